@@ -1,0 +1,1 @@
+"""Directions in parameter space: how they are stored, drawn, shaped and applied."""

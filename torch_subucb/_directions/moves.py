@@ -1,0 +1,74 @@
+"""The weights after a step, one tensor at a time, rounded without bias."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .batch import Directions, Params
+from .pieces import matrix_shape
+from .streams import derive, generator, working_dtype
+
+_CHUNK = 2**18  # elements of a 16-bit tensor widened at a time
+_DROPPED_BITS = {torch.bfloat16: 16, torch.float16: 13}
+
+
+@dataclass
+class Move:
+    """New values for the parameters `indices`. A trial and its commit get the same bits."""
+
+    indices: Collection[int]
+    value: Callable[[int], Tensor]
+
+    @torch.no_grad()
+    def commit(self, params: Params) -> None:
+        for index in self.indices:
+            params[index].copy_(self.value(index))
+
+
+class Rounder:
+    """Stochastic rounding to 16 bits, so that updates below one ulp survive on average."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._dither: dict[torch.device, Tensor] = {}
+
+    def __call__(self, value: Tensor, dtype: torch.dtype, *place: int) -> Tensor:
+        """Round `value`, which is overwritten. Each `place` gets its own dither."""
+        if dtype not in _DROPPED_BITS:
+            return value
+        if value.device not in self._dither:
+            stream = generator(self._seed, value.device)
+            self._dither[value.device] = torch.randint(
+                2**16, (2 * _CHUNK,), generator=stream, dtype=torch.int32, device=value.device
+            )
+        dropped = _DROPPED_BITS[dtype]
+        bits = value.contiguous().view(torch.int32)
+        for number, chunk in enumerate(bits.view(-1).split(_CHUNK)):
+            start = derive(self._seed, *place, number) % _CHUNK
+            dither = self._dither[value.device][start : start + len(chunk)]
+            chunk.add_(dither if dropped == 16 else dither >> 16 - dropped)
+            chunk.bitwise_and_(-(1 << dropped))
+        return bits.view(torch.float32).to(dtype)
+
+
+def move_along(step: Directions, params: Params, rounder: Rounder) -> Move:
+    """The move to `params + step`, for a single direction `step`."""
+
+    def value(index: int) -> Tensor:
+        param, piece = params[index].detach(), step.pieces[index]
+        matrix = param.reshape(matrix_shape(param.shape))
+        if param.dtype not in _DROPPED_BITS:
+            return piece.added_to(matrix, slice(None)).view(param.shape)
+        result = torch.empty_like(matrix)
+        height = max(_CHUNK // matrix.shape[1], 1)
+        for start in range(0, len(matrix), height):
+            rows = slice(start, start + height)
+            wide = piece.added_to(matrix[rows].to(working_dtype(param)), rows)
+            result[rows] = rounder(wide, param.dtype, index, start)
+        return result.view(param.shape)
+
+    return Move(step.pieces.keys(), value)

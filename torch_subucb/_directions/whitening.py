@@ -1,0 +1,85 @@
+"""Running statistics of a linear layer's inputs, and the metric they define.
+
+A weight change `u vᵀ` moves the layer's output by `u (v·x)`. Language models' inputs `x` have
+a large mean and a few huge coordinates, so an isotropic `v` spends nearly all its effect on
+those. Measuring `v` in the metric of the inputs' second moment C spreads it evenly.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._stored import stored
+from .streams import working_dtype
+
+RIDGE = 0.1  # of the mean variance, so that directions the data never shows stay bounded
+MEMORY = 20  # batches
+
+
+@stored
+@dataclass
+class InputStatistics:
+    """C is modelled as `diag(variance) + mean meanᵀ`, or held whole in `moment` for a head."""
+
+    batches: int
+    mean: Tensor
+    square: Tensor
+    moment: Tensor | None = None
+
+    @staticmethod
+    def from_sums(sums: Tensor) -> InputStatistics:
+        """From the rows (count, Σx, Σx²) that `input_sums` gives."""
+        count = sums[0].clamp_min(1)
+        return InputStatistics(1, sums[1] / count, sums[2] / count)
+
+    def updated(self, sums: Tensor, rows: Tensor | None = None) -> InputStatistics:
+        """Blend in a batch. `rows`, the inputs themselves, feed the whole second moment."""
+        new = InputStatistics.from_sums(sums)
+        share = 1 / min(self.batches + 1, MEMORY)
+        moment = self.moment
+        if rows is not None:
+            if moment is None:
+                moment = self.variance().diag() + self.mean.outer(self.mean)
+            moment = moment.lerp(rows.T @ rows / len(rows), share)
+        mean, square = self.mean.lerp(new.mean, share), self.square.lerp(new.square, share)
+        return InputStatistics(self.batches + 1, mean, square, moment)
+
+    def like(self, param: Tensor) -> InputStatistics:
+        place = (param.device, working_dtype(param))
+        moment = None if self.moment is None else self.moment.to(*place)
+        return InputStatistics(self.batches, self.mean.to(*place), self.square.to(*place), moment)
+
+    def variance(self) -> Tensor:
+        return (self.square - self.mean.square()).clamp_min(0)
+
+    def _ridge(self) -> Tensor:
+        ridge = RIDGE * self.variance().mean() + 1e-4 * self.square.mean()
+        return torch.where(ridge > 1e-20, ridge, 1.0)
+
+    def solve(self, x: Tensor) -> Tensor:
+        """(C + ridge)⁻¹ applied to each row of `x`."""
+        if self.moment is not None:
+            shifted = self.moment + self._ridge().expand(len(self.mean)).diag()
+            return torch.cholesky_solve(x.T, torch.linalg.cholesky_ex(shifted).L).T
+        diagonal = self.variance() + self._ridge()
+        pull = self.mean / diagonal  # Sherman-Morrison
+        return x / diagonal - (x @ pull / (1 + self.mean @ pull))[:, None] * pull
+
+    def whiten(self, noise: Tensor) -> Tensor:
+        """Turn standard normal rows into `v` with covariance ∝ C⁻¹ and E (v·x)² near 1."""
+        scale = (self.variance() + self._ridge()).rsqrt()
+        mean = self.mean * scale
+        root = (1 + mean @ mean).sqrt()
+        # (I + m mᵀ)^(-1/2) = I - m mᵀ / (root (1 + root))
+        white = noise - (noise @ mean)[..., None] * (mean / (root * (1 + root)))
+        return white * (scale / len(scale) ** 0.5)
+
+
+def input_sums(rows: Tensor, mask: Tensor | None = None) -> Tensor:
+    """The rows (count, Σx, Σx²) over the rows of a matrix. They add across calls and ranks."""
+    weights = rows.new_ones(len(rows)) if mask is None else mask.flatten().to(rows)
+    count = weights.sum().expand(rows.shape[1])
+    return torch.stack([count, weights @ rows, weights @ rows.square()])

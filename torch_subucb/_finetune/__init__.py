@@ -1,0 +1,1 @@
+"""The `torch-subucb` command: configs, data, tasks, runs and reports."""

@@ -1,0 +1,49 @@
+"""Loss plots."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .storage import write_atomically
+
+AXES = {"seconds": "wall time (s)", "forwards": "cost in forward passes"}
+
+
+def _save(figure: Figure, path: Path) -> None:
+    for axes in figure.axes:
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    for text in figure.axes[-1].legend(frameon=False).get_texts():
+        text.set_parse_math(False)
+    write_atomically(path, lambda partial: figure.savefig(partial, dpi=120))
+
+
+def plot_run(path: Path, losses: list[float], curve: list[dict[str, float]]) -> None:
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(losses, alpha=0.35, linewidth=1, label="training batch")
+    axes.plot([p["step"] for p in curve], [p["loss"] for p in curve], "o-", label="validation")
+    axes.set(xlabel="step", ylabel="loss")
+    _save(figure, path)
+
+
+def mean_curve(runs: list[dict[str, Any]], axis: str) -> tuple[Any, Any]:
+    """The validation loss of several runs against `axis`, averaged at the first run's points."""
+    curves = [[(p[axis], p["loss"]) for p in run["validation"]] for run in runs]
+    x = np.array([point[0] for point in curves[0]])
+    return x, np.mean([np.interp(x, *np.array(curve, float).T) for curve in curves], axis=0)
+
+
+def plot_comparison(path: Path, chosen: dict[str, list[dict[str, Any]]], axis: str) -> None:
+    figure = Figure(figsize=(6.4, 4), layout="constrained")
+    axes = figure.subplots()
+    for label, runs in chosen.items():
+        finished = [run for run in runs if not run["diverged"]]
+        note = "" if finished == runs else f" ({len(runs) - len(finished)} of {len(runs)} diverged)"
+        axes.plot(*(mean_curve(finished, axis) if finished else ([], [])), "o-", label=label + note)
+    axes.set(xlabel=AXES[axis], ylabel="validation loss")
+    _save(figure, path)

@@ -1,0 +1,1 @@
+"""`SubspaceUCB` and its step rules."""

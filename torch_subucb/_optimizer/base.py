@@ -1,0 +1,184 @@
+"""What `SubspaceUCB` and the baselines share: a step is all or nothing, and says why."""
+
+from __future__ import annotations
+
+import copy
+import math
+import warnings
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+from torch.optim.optimizer import Optimizer, ParamsT
+
+from .._directions.batch import Params
+from .._directions.moves import Move
+from .._directions.streams import derive
+from .._oracle.replay import Closure, Replay, full_precision
+from .report import StepReport
+
+STATE_VERSION = 1
+FAILURES_BEFORE_WARNING = 10
+_RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
+
+
+@dataclass
+class Context:
+    """The inputs of one step."""
+
+    replay: Replay
+    params: Params
+    groups: dict[int, dict[str, Any]]  # each parameter's
+    memory: Any  # as the last step's `Outcome` left it, or None
+    step: int
+    seed: int
+
+
+@dataclass
+class Outcome:
+    loss: Tensor
+    report: StepReport
+    move: Move | None
+    memory: Any = None  # plain containers and tensors
+
+
+def require_number(name: str, value: Any, *, below: float = math.inf) -> None:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < below:
+        limit = "" if below == math.inf else f" and below {below}"
+        raise ValueError(f"{name} must be a finite number, at least 0{limit}, not {value!r}.")
+
+
+def require_count(name: str, value: Any, *, least: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+
+
+def require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+class ForwardOptimizer(Optimizer, ABC):
+    """An optimizer that needs only a closure's forward passes."""
+
+    _PER_GROUP: ClassVar[tuple[str, ...]] = ("lr", "weight_decay")
+    last_step: StepReport | None = None
+
+    def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+        if isinstance(params, torch.nn.Module):
+            raise TypeError("Pass `model.parameters()`, not the model.")
+        if defaults["seed"] is None:
+            defaults["seed"] = torch.initial_seed()
+        require_count("seed", defaults["seed"], least=0)
+        defaults["seed"] = int(defaults["seed"])
+        super().__init__(params, defaults)
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        for name in self._PER_GROUP:
+            require_number(name, param_group.get(name, self.defaults[name]))
+        for name in self.defaults.keys() - self._PER_GROUP:
+            if param_group.get(name, self.defaults[name]) != self.defaults[name]:
+                raise ValueError(f"{name} applies to the whole optimizer; a group cannot set it.")
+        super().add_param_group(param_group)
+        for param in self.param_groups[-1]["params"]:
+            if param.requires_grad and not param.is_floating_point():
+                self.param_groups.pop()
+                raise ValueError(f"Parameters must be real floating-point, not {param.dtype}.")
+
+    @abstractmethod
+    def _find_step(self, context: Context) -> Outcome:
+        """Work out a step without changing the parameters or `context.memory`."""
+
+    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+        """Take one step, and return the loss before it.
+
+        `closure` takes no arguments and returns the loss. It is called several times, and
+        must use the same batch each time.
+        """
+        if not callable(closure):
+            raise TypeError(
+                f"{type(self).__name__}.step needs a closure that returns the loss, as in "
+                "`optimizer.step(lambda: model(**batch).loss)`."
+            )
+        params, groups = self._trainable()
+        run = self.state.get(_RUN) or {"steps": 0, "failures": 0, "memory": None}  # type: ignore[call-overload]
+        devices = {param.device for param in params.values()}
+        replay = Replay(closure, devices)
+        seed = derive(self.param_groups[0]["seed"], run["steps"])
+        with torch.no_grad(), full_precision({device.type for device in devices}):
+            outcome = self._find_step(
+                Context(replay, params, groups, run["memory"], run["steps"], seed)
+            )
+            if outcome.move is not None:
+                outcome.move.commit(params)
+        report = self.last_step = replace(outcome.report, calls=replay.calls)
+        replay.finish(buffers=math.isfinite(report.loss))
+        failed = report.reason not in ("accepted", "zero learning rate")
+        failures = run["failures"] + 1 if failed else 0
+        self.state[_RUN] = {  # type: ignore[index]
+            "steps": run["steps"] + 1,
+            "failures": failures,
+            "memory": outcome.memory,
+        }
+        if failures >= FAILURES_BEFORE_WARNING and math.log10(failures).is_integer():
+            warnings.warn(
+                f"{type(self).__name__} has left the weights unchanged for {failures} steps in a "
+                f"row. The last reason: {report.reason}.",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        return outcome.loss
+
+    def _all_params(self) -> list[tuple[Tensor, dict[str, Any]]]:
+        return [(param, group) for group in self.param_groups for param in group["params"]]
+
+    def _trainable(self) -> tuple[dict[int, Tensor], dict[int, dict[str, Any]]]:
+        params, groups, seen = {}, {}, set()
+        for index, (param, group) in enumerate(self._all_params()):
+            if param.requires_grad and param.numel() and id(param) not in seen:
+                params[index], groups[index] = param, group
+                seen.add(id(param))
+        if not params:
+            raise ValueError("No parameter is trainable: all have requires_grad=False.")
+        return params, groups
+
+    def _header(self) -> dict[str, Any]:
+        shapes = [list(param.shape) for param, _ in self._all_params()]
+        name = next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith(_PACKAGE))
+        return {"version": STATE_VERSION, "optimizer": name, "shapes": shapes}
+
+    def state_dict(self) -> dict[str, Any]:
+        """The state, in containers that default `torch.load` accepts."""
+        return {**super().state_dict(), "format": self._header()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        saved, own = state_dict.get("format", {}), self._header()
+        if saved.get("optimizer") != own["optimizer"]:
+            origin = saved.get("optimizer", "another optimizer")
+            raise ValueError(f"This state was saved by {origin}, not by {own['optimizer']}.")
+        if saved["version"] > STATE_VERSION:
+            raise ValueError(
+                f"This state has format version {saved['version']}, and this release reads up to "
+                f"{STATE_VERSION}. Upgrade torch-subucb."
+            )
+        if saved["shapes"] != own["shapes"]:
+            pairs = zip(saved["shapes"], own["shapes"], strict=False)
+            difference = next(
+                (
+                    f"parameter {i} had shape {a}, not {b}"
+                    for i, (a, b) in enumerate(pairs)
+                    if a != b
+                ),
+                f"it has {len(saved['shapes'])} parameters, not {len(own['shapes'])}",
+            )
+            raise ValueError(f"This state belongs to another model: {difference}.")
+        super().load_state_dict({**state_dict, "state": copy.deepcopy(state_dict["state"])})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "last_step": self.last_step}
+
+
+_PACKAGE = __name__.partition(".")[0] + "."

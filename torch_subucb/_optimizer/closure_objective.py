@@ -1,0 +1,55 @@
+"""The objective that a PyTorch closure defines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._directions.batch import Directions
+from .._directions.moves import Move, Rounder, move_along
+from .._oracle.forward_mode import Slopes, forward_slopes
+from .._oracle.replay import Replay
+from .._oracle.survey import Survey, survey_closure
+from .._oracle.tangents import LaneTangents
+from .._oracle.trial import trial_loss
+from .objective import Objective, Request
+
+
+@dataclass(kw_only=True)
+class ClosureObjective(Objective):
+    replay: Replay
+    rounder: Rounder
+    loss_tensor: Tensor | None = None
+    _survey: Survey | None = None
+
+    def note_loss(self, loss: Tensor) -> None:
+        super().note_loss(loss)
+        self.loss_tensor = loss
+
+    def survey(self) -> Survey:
+        if self._survey is None:
+            exact = self.differencer is None
+            loss, self._survey = survey_closure(self.replay, self.params, differentiable=exact)
+            self.note_loss(loss)
+        return self._survey
+
+    def exact_slopes(self, request: Request) -> Slopes:
+        first = request.first_shared
+        return forward_slopes(
+            self.replay,
+            self.params,
+            request.count,
+            lambda lane, running: LaneTangents(request.batches, first, self.params, lane, running),
+            chunk=request.chunk or request.count,
+            examples=request.examples,
+            watch=request.watch,
+            allow_constant=request.may_be_flat,
+        )
+
+    def move(self, displacement: Directions) -> Move:
+        return move_along(displacement, self.params, self.rounder)
+
+    def loss_after(self, displacement: Directions) -> float:
+        hidden = self._survey is not None and self._survey.hidden_use
+        return trial_loss(self.replay, self.params, self.move(displacement), in_place=hidden).item()

@@ -1,0 +1,110 @@
+"""The function a step minimises, as seen from the current point."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from .._directions.batch import Directions, Params
+from .._directions.per_example import ExampleSketch
+from .._directions.pieces import Dense
+from .._directions.streams import working_dtype
+from .._oracle.differentiator import Observations
+from .._oracle.finite_difference import Differencer
+from .._oracle.forward_mode import Slopes
+from .._oracle.survey import Survey
+
+
+@dataclass
+class Request:
+    """The directions to measure: those of `examples` first, then `batches` in order."""
+
+    batches: Sequence[Directions]
+    examples: ExampleSketch | None = None
+    watch: Collection[int] = ()
+    chunk: int | None = None
+    may_be_flat: bool = False
+
+    @property
+    def first_shared(self) -> int:
+        return self.examples.count if self.examples else 0
+
+    @property
+    def count(self) -> int:
+        return self.first_shared + sum(batch.count for batch in self.batches)
+
+
+@dataclass
+class Objective(ABC):
+    """The loss, plus ½ · decay · ‖θ‖² less that penalty's value at the current point.
+
+    Directions are in scaled coordinates: parameter `i` moves `rates[i]` times as far.
+    """
+
+    params: Params
+    rates: Mapping[int, float]
+    decay: Mapping[int, float] = field(default_factory=dict)
+    differencer: Differencer | None = None  # None for exact slopes
+    loss: float = math.nan  # at the current point, once something has been measured
+    precision: float = 0.0  # the loss's machine epsilon
+
+    @abstractmethod
+    def survey(self) -> Survey:
+        """Evaluate the loss, and see how it uses the parameters."""
+
+    @abstractmethod
+    def loss_after(self, displacement: Directions) -> float: ...
+
+    @abstractmethod
+    def exact_slopes(self, request: Request) -> Slopes: ...
+
+    def note_loss(self, loss: Tensor) -> None:
+        self.loss, self.precision = loss.item(), torch.finfo(loss.dtype).eps
+
+    def value(self, step: Directions) -> float:
+        """The objective after `step`. Infinite where it is not a finite number."""
+        value = self.loss_after(step.scaled(self.rates)) + self.penalty_change(step)
+        return value if math.isfinite(value) else math.inf
+
+    def measure(self, request: Request) -> Slopes:
+        batches = [batch.scaled(self.rates) for batch in request.batches]
+        if self.differencer is None:
+            slopes = self.exact_slopes(Request(**{**vars(request), "batches": batches}))
+            self.note_loss(slopes.loss)
+        else:
+            slopes = self._difference_slopes(self.differencer, batches)
+        if self.decay and batches:
+            pull = torch.cat([self._penalty_slopes(batch) for batch in batches])
+            slopes.values[request.first_shared :] += pull
+        return slopes
+
+    def _difference_slopes(self, differencer: Differencer, batches: list[Directions]) -> Slopes:
+        survey = self.survey()
+        values = torch.full((sum(b.count for b in batches),), math.nan, device="cpu").double()
+        if math.isfinite(self.loss):
+            singles = [batch.select(i, i + 1) for batch in batches for i in range(batch.count)]
+            values = differencer.slopes(
+                self.loss_after, singles, self.params, self.loss, self.precision
+            )
+        seen = Observations(set(survey.used), survey.input_sums)
+        return Slopes(values.new_tensor(self.loss), values, values.new_zeros(0, 0), seen)
+
+    def _penalty_slopes(self, displacements: Directions) -> Tensor:
+        total = torch.zeros(displacements.count, dtype=torch.float64, device="cpu")
+        for index in displacements.pieces.keys() & self.decay.keys():
+            param = self.params[index].detach()
+            weights = Dense(param.reshape(1, -1).to(working_dtype(param)), [0])
+            total += self.decay[index] * displacements.inner(Directions(1, {index: weights}))[:, 0]
+        return total
+
+    def penalty_change(self, step: Directions) -> float:
+        if not self.decay:
+            return 0.0
+        displacement = step.scaled(self.rates)
+        quadratic = displacement.inner(displacement.scaled(self.decay)).item()
+        return self._penalty_slopes(displacement).item() + quadratic / 2

@@ -1,0 +1,72 @@
+"""What a step did."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+from torch import Tensor
+
+from .._directions.batch import Directions
+
+Reason = Literal[
+    "accepted",
+    "non-finite loss",
+    "non-finite slope",
+    "zero gradient",
+    "line search failed",
+    "zero learning rate",
+]
+
+
+@dataclass(frozen=True)
+class StepReport:
+    """`optimizer.last_step`.
+
+    Attributes:
+        reason: "accepted", or why the weights were left alone.
+        loss: The loss before the step.
+        new_loss: The loss after it, on the same batch. None if the step did not evaluate it.
+        step_size: The multiple of the estimated gradient that was subtracted.
+        backtracks: How many times the line search shortened the step.
+        slopes: The loss's slope along each direction. The UCB direction comes last.
+        calls: How many times the closure ran.
+        deterministic: Whether the step took the objective to be the same as at the last one.
+        exploited: Whether the UCB direction came from the window rather than from outside it.
+        block: The parameters it worked on: "all", "late" or "head".
+    """
+
+    reason: Reason
+    loss: float
+    new_loss: float | None = None
+    step_size: float = 0.0
+    backtracks: int = 0
+    slopes: tuple[float, ...] = ()
+    calls: int = 0
+    deterministic: bool = False
+    exploited: bool = False
+    block: str = "all"
+
+    @property
+    def accepted(self) -> bool:
+        return self.reason == "accepted"
+
+
+def failure_of(loss: float, slopes: Tensor) -> Reason | None:
+    """Why no step can come of these measurements, if that is so."""
+    if not math.isfinite(loss):
+        return "non-finite loss"
+    if not slopes.isfinite().all():
+        return "non-finite slope"
+    return None if slopes.any() else "zero gradient"
+
+
+@dataclass
+class Trial:
+    """A point that a line search evaluated."""
+
+    step: Directions
+    value: float  # of the objective, weight decay included
+    size: float
+    backtracks: int = 0

@@ -1,0 +1,163 @@
+"""The optimizer."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+from torch.optim.optimizer import ParamsT
+
+from .._directions.moves import Rounder
+from .._directions.sketches import SKETCHES
+from .._directions.streams import derive
+from .._stored import from_plain, to_plain
+from .adaptive import adaptive_step
+from .base import Context, ForwardOptimizer, Outcome, require_choice, require_count
+from .closure_objective import ClosureObjective
+from .memory import Memory, Settings
+from .paper import paper_step
+from .report import StepReport
+
+Sketch = Literal["gaussian", "hashing", "haar"]
+Oracle = Literal["jvp", "finite-difference"]
+
+
+class SubspaceUCB(ForwardOptimizer):
+    """Minimise a loss from forward passes alone, with no learning rate to tune.
+
+    Each step measures the slope along one direction chosen by a sliding-window UCB bandit and
+    p - 1 random ones, then line-searches through the closure. It keeps no activations and no
+    gradients. The closure runs several times a step, and must use the same batch each time.
+
+    Args:
+        params: Parameters or parameter groups. A group may set `lr` and `weight_decay`.
+        lr: Multiplies the automatic step.
+        directions: p, or a sequence with one value a step, of which the last repeats.
+            By default it is chosen by what directions cost.
+        window: How many steps the bandit remembers. By default 8 on minibatches, and up to 64
+            on a deterministic objective.
+        ucb: If False, the bandit's direction is one more random one.
+        sketch: "hashing" and "haar" are dense and unshaped: each direction takes as much memory
+            as the parameters.
+        oracle: "finite-difference" needs only values of the loss, at two passes a direction.
+        weight_decay: λ of the penalty ½ λ ‖θ‖², as in `torch.optim.SGD`.
+        seed: Of the private random streams. By default `torch.initial_seed()`.
+        chunk_size: How many directions share a pass. By default as many as fit near
+            inference memory.
+
+    Example:
+        >>> import torch
+        >>> x = torch.zeros(3, requires_grad=True)
+        >>> optimizer = SubspaceUCB([x], seed=0)
+        >>> for _ in range(5):
+        ...     loss = optimizer.step(lambda: (x - 1).square().sum())
+        >>> torch.allclose(x, torch.ones(3), atol=1e-3)
+        True
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1.0,
+        *,
+        directions: int | Sequence[int] | None = None,
+        window: int | None = None,
+        ucb: bool = True,
+        sketch: Sketch = "gaussian",
+        oracle: Oracle = "jvp",
+        weight_decay: float = 0.0,
+        seed: int | None = None,
+        chunk_size: int | None = None,
+    ) -> None:
+        require_choice("ucb", ucb, (True, False))
+        require_choice("sketch", sketch, SKETCHES)
+        require_choice("oracle", oracle, ("jvp", "finite-difference"))
+        defaults = {
+            "lr": lr,
+            "directions": None if directions is None else checked_sizes(directions),
+            "window": _optional_count("window", window),
+            "ucb": bool(ucb),
+            "sketch": sketch,
+            "oracle": oracle,
+            "weight_decay": weight_decay,
+            "seed": seed,
+            "chunk_size": _optional_count("chunk_size", chunk_size),
+            "rule": "adaptive",
+        }
+        super().__init__(params, defaults)
+
+    @classmethod
+    def from_paper(
+        cls, params: ParamsT, directions: int | Sequence[int], **options: Any
+    ) -> SubspaceUCB:
+        """Algorithm 3 as printed: λ = 1/d, M = d/p, μ = 0.8, β = 0.5, σ = 1e-8, α ≤ 1.
+
+        Its directions are dense and its window grows to d of them, so it suits small
+        deterministic problems. `options` are the constructor's.
+        """
+        optimizer = cls(params, directions=checked_sizes(directions), **options)
+        for settings in (optimizer.defaults, *optimizer.param_groups):
+            settings["rule"] = "paper"
+        return optimizer
+
+    def _find_step(self, context: Context) -> Outcome:
+        options, params = self.param_groups[0], context.params
+        memory: Memory = from_plain(context.memory) or Memory()
+        memory.place(params)
+        lr = max(float(group["lr"]) for group in context.groups.values())
+        objective = ClosureObjective(
+            params,
+            rates={i: float(g["lr"]) / lr if lr else 0.0 for i, g in context.groups.items()},
+            decay={i: g["weight_decay"] for i, g in context.groups.items() if g["weight_decay"]},
+            differencer=memory.differencer if options["oracle"] != "jvp" else None,
+            replay=context.replay,
+            rounder=Rounder(derive(context.seed, "rounding")),
+        )
+        settings = Settings(
+            lr,
+            size_at(options["directions"], context.step),
+            *(options[name] for name in ("window", "ucb", "sketch", "chunk_size")),
+            context.seed,
+            context.step,
+        )
+        if lr > 0:
+            rule = paper_step if options["rule"] == "paper" else adaptive_step
+            trial, report = rule(objective, memory, settings)
+        else:
+            objective.survey()
+            trial, report = None, StepReport("zero learning rate", objective.loss)
+        move = None
+        if trial is not None:
+            move = objective.move(trial.step.scaled(objective.rates))
+            report = replace(
+                report,
+                reason="accepted",
+                new_loss=trial.value - objective.penalty_change(trial.step),
+                step_size=trial.size,
+                backtracks=trial.backtracks,
+            )
+        assert objective.loss_tensor is not None
+        return Outcome(objective.loss_tensor, report, move, to_plain(memory))
+
+
+def _optional_count(name: str, value: int | None) -> int | None:
+    if value is None:
+        return None
+    require_count(name, value)
+    return int(value)
+
+
+def checked_sizes(directions: int | Sequence[int]) -> int | list[int]:
+    if not isinstance(directions, Sequence) or isinstance(directions, str) or not directions:
+        require_count("directions", directions)
+        return int(directions)  # type: ignore[arg-type]
+    for size in directions:
+        require_count("directions", size)
+    return [int(size) for size in directions]
+
+
+def size_at(directions: int | list[int] | None, step: int) -> int | None:
+    return (
+        directions[min(step, len(directions) - 1)] if isinstance(directions, list) else directions
+    )

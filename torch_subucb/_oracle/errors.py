@@ -1,0 +1,28 @@
+"""What the oracle says when it cannot give a true slope."""
+
+from __future__ import annotations
+
+_ADVICE = 'Pass oracle="finite-difference", which needs only values of the loss.'
+
+
+class ForwardModeError(RuntimeError):
+    """Forward-mode differentiation cannot follow this closure."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(cause if cause.endswith(_ADVICE) else f"{cause} {_ADVICE}")
+
+
+class HiddenUseError(ForwardModeError):
+    """A parameter was read where no stand-in for it can be substituted."""
+
+    @staticmethod
+    def of(shape: tuple[int, ...]) -> HiddenUseError:
+        return HiddenUseError(
+            f"A parameter of shape {shape} reaches the loss by a route that cannot be "
+            "intercepted: a tensor computed from it outside the closure, TorchScript, a C++ "
+            "extension or another thread. Move that computation into the closure as plain PyTorch."
+        )
+
+
+class LayoutError(Exception):
+    """The closure does not treat its examples separately, so they must share directions."""

@@ -1,0 +1,145 @@
+"""Swap parameters for stand-ins inside a closure that knows nothing of it."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import Function
+from torch.func import debug_unwrap
+from torch.overrides import TorchFunctionMode
+
+from .._directions.batch import Params
+from .errors import HiddenUseError
+
+Args = tuple[Any, ...]
+Kwargs = dict[str, Any]
+
+# Reading these is no use of a parameter's values.
+_PROPERTIES = "shape dtype device ndim layout requires_grad grad grad_fn is_leaf is_cuda is_cpu"
+_PROPERTIES += " is_meta is_sparse is_nested is_quantized _version"
+_METHODS = "size dim numel stride is_floating_point is_complex is_contiguous element_size __len__"
+_METADATA = {
+    *(getattr(Tensor, name).__get__ for name in _PROPERTIES.split()),
+    *(getattr(Tensor, name) for name in _METHODS.split()),
+    Tensor.grad.__set__,  # type: ignore[union-attr, attr-defined]
+}
+# What a closure written for backprop does, and what stands in for it here.
+_IGNORED: dict[Any, Callable[..., Any]] = {
+    Tensor.backward: lambda *_, **__: None,
+    torch.autograd.backward: lambda *_, **__: None,
+    Tensor.retain_grad: lambda _: None,
+    Tensor.requires_grad_: lambda tensor, *_, **__: tensor,
+    Tensor.requires_grad.__set__: lambda *_: None,  # type: ignore[attr-defined]
+}
+_EXPORTS = {Tensor.item, Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__float__}
+
+
+def graph_leaves(tensor: Tensor) -> set[int]:
+    """The ids of the leaf tensors that autograd recorded `tensor` as depending on."""
+    leaves, seen, pending = {id(tensor)}, set(), [tensor.grad_fn]
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            if hasattr(node, "variable"):
+                leaves.add(id(node.variable))
+            pending.extend(parent for parent, _ in node.next_functions)
+    return leaves
+
+
+class Interceptor(TorchFunctionMode):
+    """Hands each operator `stand_in(index)` in place of a parameter, found by identity.
+
+    Every tensor that requires grad is detached on its way into an operator, so autograd records
+    nothing. That also makes it a tripwire: a graph can only grow from a use that this mode
+    never saw, where a stand-in would silently have had no effect.
+    """
+
+    def __init__(self, params: Params) -> None:
+        super().__init__()
+        self.params = params
+        self.touched: dict[int, None] = {}  # in order of first use
+        self._positions = {id(param): index for index, param in params.items()}
+
+    def stand_in(self, index: int) -> Tensor:
+        return self.params[index].detach()
+
+    def call(self, func: Callable[..., Any], args: Args, kwargs: Kwargs) -> Any:
+        return func(*self.swap(args), **self.swap(kwargs))
+
+    def call_function(self, function: type[Function], apply: Callable[..., Any], args: Args) -> Any:
+        """Run a custom `autograd.Function`."""
+        return apply(*args)
+
+    def position(self, value: Any) -> int | None:
+        """The index of `value` if it is one of the parameters, which then counts as used."""
+        index = self._positions.get(id(value))
+        if index is not None:
+            self.touched[index] = None
+        return index
+
+    def swap(self, value: Any) -> Any:
+        if isinstance(value, Tensor):
+            index = self.position(value)
+            if index is not None:
+                return self.stand_in(index)
+            return self.audited(value) if value.requires_grad else value
+        if type(value) is tuple or type(value) is list:
+            return type(value)([self.swap(item) for item in value])
+        if type(value) is dict:
+            return {key: self.swap(item) for key, item in value.items()}
+        return value
+
+    def audited(self, tensor: Tensor) -> Tensor:
+        """`tensor` detached, unless its graph shows a hidden use of a parameter."""
+        plain = debug_unwrap(tensor)
+        if plain.grad_fn is not None:
+            for leaf in graph_leaves(plain) & self._positions.keys():
+                raise HiddenUseError.of(tuple(self.params[self._positions[leaf]].shape))
+        return tensor.detach()
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Args = (), kwargs: Kwargs | None = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in _METADATA:
+            return func(*args, **kwargs)
+        if func in _IGNORED:
+            return _IGNORED[func](*args, **kwargs)
+        if func in _EXPORTS:
+            return self.export(func, args, kwargs)
+        return self.call(func, args, kwargs)
+
+    def export(self, func: Callable[..., Any], args: Args, kwargs: Kwargs) -> Any:
+        """Let values leave torch, as logging does."""
+        value = self.swap(args[0]).detach()
+        with torch._C._DisableFuncTorch():
+            return func(debug_unwrap(value), *args[1:], **kwargs)
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Enter the mode. `Function.apply` bypasses modes, so it is rerouted meanwhile."""
+        original = vars(Function)["apply"]
+        thread = threading.get_ident()
+
+        def apply(function: type[Function], *args: Any, **kwargs: Any) -> Any:
+            def run(*inputs: Any) -> Any:
+                return original.__get__(None, function)(*inputs, **kwargs)
+
+            if threading.get_ident() != thread:
+                return run(*args)
+            if function.__name__ == "CheckpointFunction":  # there is no backward to save for
+                return args[0](*args[2:])
+            return self.call_function(function, run, args)
+
+        Function.apply = classmethod(apply)  # type: ignore[method-assign, assignment]
+        try:
+            with torch.compiler.set_stance("force_eager"), torch.enable_grad(), self:
+                yield
+        finally:
+            Function.apply = original  # type: ignore[method-assign]

@@ -1,0 +1,146 @@
+"""Evaluate a closure several times as though it were the first."""
+
+from __future__ import annotations
+
+import random
+import threading
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.func import debug_unwrap
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+Closure = Callable[[], Any]
+_LARGEST_BUFFER = 2**20  # elements; larger buffers are frozen weights, not running statistics
+
+
+@contextmanager
+def full_precision(device_types: Iterable[str]) -> Iterator[None]:
+    """Switch off a caller's autocast, for arithmetic that is not the model's."""
+    with ExitStack() as stack:
+        for kind in device_types:
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        yield
+
+
+class _RandomState:
+    """The global generators that a closure may draw from."""
+
+    def __init__(self, devices: Iterable[torch.device]) -> None:
+        self._cpu = torch.get_rng_state()
+        self._python, self._numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+        self._devices = {
+            device: torch.get_device_module(device).get_rng_state(device)
+            for device in devices
+            if device.type != "cpu"
+        }
+
+    def restore(self) -> None:
+        torch.set_rng_state(self._cpu)
+        random.setstate(self._python)
+        np.random.set_state(self._numpy)  # noqa: NPY002
+        for device, state in self._devices.items():
+            torch.get_device_module(device).set_rng_state(state, device)
+
+
+class Replay:
+    """Every call sees the same random numbers and buffers, and leaves no trace.
+
+    `finish` then applies the side effects of the first call, once.
+    """
+
+    def __init__(self, closure: Closure, devices: Iterable[torch.device]) -> None:
+        self._closure = closure
+        self._devices = set(devices)
+        self._autocast = {
+            kind: torch.get_autocast_dtype(kind)
+            for kind in {device.type for device in self._devices}
+            if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
+        }
+        self._before = _RandomState(self._devices)
+        self._after: _RandomState | None = None
+        self._new_buffers: list[tuple[nn.Module, str, Tensor]] = []
+        self.calls = 0
+        self.math_attention = False  # fused kernels would draw other dropout masks
+
+    def __call__(self, mode: AbstractContextManager[Any]) -> Any:
+        """The closure's result, computed under `mode`."""
+        first = self._after is None
+        self.calls += 1
+        try:
+            with ExitStack() as stack:
+                for kind, dtype in self._autocast.items():
+                    stack.enter_context(torch.autocast(kind, dtype))
+                stack.enter_context(
+                    sdpa_kernel(SDPBackend.MATH) if self.math_attention else nullcontext()
+                )
+                if first or self._new_buffers:
+                    stack.enter_context(self._scratch_buffers(record=first))
+                with mode:
+                    result = self._closure()
+            if first:
+                self._after = _RandomState(self._devices)
+            return result
+        finally:
+            self._before.restore()
+
+    @contextmanager
+    def _scratch_buffers(self, *, record: bool) -> Iterator[None]:
+        """Give each training module copies of its buffers as it is called."""
+        originals: dict[tuple[nn.Module, str], Tensor] = {}
+        thread = threading.get_ident()
+
+        def lend_copies(module: nn.Module, _: Any) -> None:
+            if module.training and threading.get_ident() == thread:
+                for name, buffer in module._buffers.items():
+                    fresh = buffer is not None and (module, name) not in originals
+                    if fresh and buffer is not None and buffer.numel() <= _LARGEST_BUFFER:
+                        originals[module, name] = buffer
+                        module._buffers[name] = buffer.clone()
+
+        try:
+            with nn.modules.module.register_module_forward_pre_hook(lend_copies):
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
+                    yield
+            if record:
+                self._new_buffers = [
+                    (module, name, debug_unwrap(new))
+                    for (module, name), old in originals.items()
+                    if (new := module._buffers[name]) is not None and not torch.equal(old, new)
+                ]
+        finally:
+            for (module, name), buffer in originals.items():
+                module._buffers[name] = buffer
+
+    @torch.no_grad()
+    def finish(self, *, buffers: bool = True) -> None:
+        if self._after is not None:
+            self._after.restore()
+        for module, name, new in self._new_buffers if buffers else ():
+            old = module.get_buffer(name)
+            if old.shape == new.shape:
+                old.copy_(new)
+            else:
+                module._buffers[name] = new.detach()
+
+
+def scalar_loss(result: Any) -> Tensor:
+    """Check what a closure returned, and give it as a 0-dimensional tensor."""
+    if isinstance(result, int | float | np.number):
+        return torch.tensor(float(result), dtype=torch.float64)
+    if not isinstance(result, Tensor):
+        hint = " Return its `.loss`." if hasattr(result, "loss") else ""
+        raise TypeError(f"The closure must return the loss, not {type(result).__name__}.{hint}")
+    if result.numel() != 1 or result.is_complex():
+        raise ValueError(
+            f"The closure must return a real scalar loss, not a {result.dtype} tensor of shape "
+            f"{tuple(result.shape)}. Reduce it, for example with `.mean()`."
+        )
+    return result.reshape(()) if result.is_floating_point() else result.reshape(()).double()

@@ -1,0 +1,95 @@
+"""The tangents that a step's directions inject, for one direction (a lane) of a `vmap`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from .._directions.batch import Directions, Params
+from .._directions.pieces import Factored, Piece
+from .rules import plus
+
+
+class Tangents(Protocol):
+    """How the parameters move along the current lane. None means that they do not."""
+
+    def whole(self, index: int) -> Tensor | None: ...
+
+    def through_linear(self, index: int, x: Tensor, *, transposed: bool) -> Tensor | None:
+        """The tangent of a linear layer's output, for a constant input `x`."""
+
+    def rows(self, index: int, ids: Tensor) -> Tensor | None:
+        """The tangent of an embedding lookup."""
+
+
+class LaneTangents:
+    """Lane `lane` of `batches`, numbered from `first`. Only lanes in `running` are in the pass."""
+
+    def __init__(
+        self,
+        batches: Sequence[Directions],
+        first: int,
+        params: Params,
+        lane: Tensor,
+        running: range,
+    ) -> None:
+        self._params, self._lane = params, lane
+        self._batches = []
+        for batch in batches:
+            if first < running.stop and running.start < first + batch.count:
+                self._batches.append((first, batch))
+            first += batch.count
+        self._selectors: dict[tuple[int, tuple[int, ...], torch.device, torch.dtype], Tensor] = {}
+
+    def _pieces(self, index: int) -> Iterator[tuple[Piece, Tensor, Tensor | None]]:
+        """Each piece, with 0/1 weights that pick the lane's terms.
+
+        A batch of one direction is computed once, outside the `vmap`, and gated afterwards.
+        """
+        for first, batch in self._batches:
+            if (piece := batch.pieces.get(index)) is not None:
+                like = piece.tensors[0]
+                key = (first, tuple(piece.owners), like.device, like.dtype)
+                if key not in self._selectors:
+                    owners = torch.tensor(piece.owners, device="cpu")
+                    self._selectors[key] = (owners + first == self._lane).to(like)
+                selector = self._selectors[key]
+                if batch.count == 1:
+                    yield piece, like.new_ones(len(piece.owners)), selector[0]
+                else:
+                    yield piece, selector, None
+
+    def whole(self, index: int) -> Tensor | None:
+        total = None
+        for piece, weights, gate in self._pieces(index):
+            total = plus(total, _gated(piece.flat(weights).view(self._params[index].shape), gate))
+        return total
+
+    def through_linear(self, index: int, x: Tensor, *, transposed: bool) -> Tensor | None:
+        total = None
+        for piece, weights, gate in self._pieces(index):
+            if isinstance(piece, Factored):
+                inner, outer = piece.tensors if transposed else piece.tensors[::-1]
+                term = ((x @ inner.T.to(x)) * weights.to(x)) @ outer.to(x)
+            else:
+                matrix = piece.flat(weights).view(self._params[index].shape).to(x)
+                term = x @ (matrix if transposed else matrix.T)
+            total = plus(total, _gated(term, gate))
+        return total
+
+    def rows(self, index: int, ids: Tensor) -> Tensor | None:
+        total = None
+        for piece, weights, gate in self._pieces(index):
+            if isinstance(piece, Factored):
+                term = (piece.left.T[ids] * weights) @ piece.right
+            else:
+                term = piece.flat(weights).view(self._params[index].shape)[ids]
+            total = plus(total, _gated(term, gate))
+        return total
+
+
+def _gated(term: Tensor, gate: Tensor | None) -> Tensor:
+    return term if gate is None else term * gate.to(term.dtype)

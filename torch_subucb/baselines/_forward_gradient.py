@@ -1,0 +1,59 @@
+"""Forward gradients: Baydin et al., "Gradients without Backpropagation"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+from torch.optim.optimizer import ParamsT
+
+from .._directions.seeded import draw
+from .._optimizer.base import Context, ForwardOptimizer, Outcome
+from .._oracle.forward_mode import forward_slopes
+from ._common import descent, report
+
+
+@dataclass
+class _SeededTangents:
+    """One dense Gaussian direction, redrawn wherever a parameter is used."""
+
+    context: Context
+
+    def whole(self, index: int) -> Tensor:
+        return draw(self.context.seed, index, self.context.params[index], rademacher=False)
+
+    def through_linear(self, index: int, x: Tensor, *, transposed: bool) -> Tensor:
+        tangent = self.whole(index).to(x.dtype)
+        return x @ (tangent if transposed else tangent.T)
+
+    def rows(self, index: int, ids: Tensor) -> Tensor:
+        return self.whole(index)[ids]
+
+
+class ForwardGradient(ForwardOptimizer):
+    """θ ← θ - lr · (∇L·v) v for one Gaussian v, with the slope from one forward-mode pass.
+
+    Args:
+        params: Parameters or parameter groups.
+        lr: The learning rate. It needs a search.
+        weight_decay: Also subtracts lr · weight_decay · θ.
+        seed: Of the private random streams. By default `torch.initial_seed()`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 5e-7,
+        *,
+        weight_decay: float = 0.0,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "seed": seed})
+
+    def _find_step(self, context: Context) -> Outcome:
+        tangents = _SeededTangents(context)
+        measured = forward_slopes(context.replay, context.params, 1, lambda *_: tangents, chunk=1)
+        slope = measured.values.item()
+        result = report(context, measured.loss, [slope])
+        move = descent(context, {context.seed: slope}) if result.accepted else None
+        return Outcome(measured.loss, result, move)

@@ -1,0 +1,60 @@
+"""FZOO, the fast zeroth-order optimizer with a step normalised by the spread of its losses."""
+
+from __future__ import annotations
+
+import math
+import statistics
+from dataclasses import replace
+
+from torch.optim.optimizer import ParamsT
+
+from .._directions.streams import derive
+from .._optimizer.base import Context, ForwardOptimizer, Outcome, require_count
+from ._common import descent, perturbed_loss, plain_loss, report, require_radius
+
+
+class FZOO(ForwardOptimizer):
+    """θ ← θ - lr · Σ (Lᵢ - L₀) uᵢ / (N · std(Lᵢ)), with Lᵢ = L(θ + εuᵢ) for Rademacher uᵢ.
+
+    A step takes N + 1 forward passes, run one after another.
+
+    Args:
+        params: Parameters or parameter groups.
+        lr: The learning rate. It needs a search.
+        eps: ε.
+        directions: N.
+        weight_decay: Also subtracts lr · weight_decay · θ.
+        seed: Of the private random streams. By default `torch.initial_seed()`.
+    """
+
+    def __init__(
+        self,
+        params: ParamsT,
+        lr: float = 1e-5,
+        *,
+        eps: float = 1e-3,
+        directions: int = 8,
+        weight_decay: float = 0.0,
+        seed: int | None = None,
+    ) -> None:
+        require_radius(eps)
+        require_count("directions", directions, least=2)
+        defaults = {"lr": lr, "eps": eps, "directions": directions}
+        super().__init__(params, defaults | {"weight_decay": weight_decay, "seed": seed})
+
+    def _find_step(self, context: Context) -> Outcome:
+        eps, count = self.param_groups[0]["eps"], self.param_groups[0]["directions"]
+        loss = plain_loss(context)
+        seeds = [derive(context.seed, number) for number in range(count)]
+        changes = [
+            perturbed_loss(context, seed, eps, rademacher=True).item() - loss.item()
+            for seed in seeds
+        ]
+        result = report(context, loss, [change / eps for change in changes])
+        if not result.accepted:
+            return Outcome(loss, result, None)
+        spread = statistics.stdev(changes)
+        if not 0 < spread < math.inf:
+            return Outcome(loss, replace(result, reason="zero gradient", step_size=0.0), None)
+        weights = {s: change / (count * spread) for s, change in zip(seeds, changes, strict=True)}
+        return Outcome(loss, result, descent(context, weights, rademacher=True))
