@@ -22,6 +22,8 @@ from .whitening import InputStatistics
 
 _KEYS = 2**16
 _POSITIONS = 2**12
+ANCHOR = 0.5  # the weight of the token a sentence is read from, against the mean of all
+SCATTER = 1.0  # the weight of a random mixture of the tokens, where each has a loss
 
 
 @dataclass
@@ -30,6 +32,7 @@ class Tokens:
 
     keys: Tensor  # (examples,) hashes of their token ids
     mask: Tensor  # (examples, length), False at padding
+    causal: bool | None  # None until an attention layer has shown it
 
 
 class ExampleSketch:
@@ -71,12 +74,14 @@ class ExampleSketch:
     def _token_weights(self, tokens: Tokens, like: Tensor) -> Tensor:
         """How an example's tokens are pooled into the one input that stands for it."""
         mask = tokens.mask.to(like)
-        if not self._loss_per_token:
-            return mask
-        # Every token has a gradient of its own, and the mean alone would miss most of them.
-        places = tokens.keys.to(like.device)[:, None] + mask.cumsum(1).long() % _POSITIONS
-        mean = mask.sum(1, keepdim=True).clamp_min(1).rsqrt()
-        return (mean + self._noise[like.device][places]) * mask
+        length, position = mask.sum(1, keepdim=True).clamp_min(1), mask.cumsum(1)
+        weights = 1 / length
+        if self._loss_per_token:  # each token has a gradient of its own, which the mean would miss
+            places = tokens.keys.to(like.device)[:, None] + position.long() % _POSITIONS
+            weights = weights + SCATTER * self._noise[like.device][places] / length.sqrt()
+        elif tokens.causal is not None:  # a decoder is read at its last token, an encoder its first
+            weights = weights + ANCHOR * (position == (length if tokens.causal else 1))
+        return weights * mask
 
     def tangent(self, index: int, x: Tensor, tokens: Tokens) -> tuple[Tensor, Tensor, Tensor]:
         """For inputs (examples, length, n): `u`, `w` and each token's gain `w·x`."""

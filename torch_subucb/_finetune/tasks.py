@@ -88,7 +88,9 @@ class Task(ABC):
     def _last_logits(self, sequences: Sequence[list[int]], count: int) -> Tensor:
         """A causal LM's logits at the last `count` positions."""
         inputs = self._inputs(sequences)
-        optional = {"logits_to_keep": count, "use_cache": False}
+        # Positions, not a count: for a strided slice, `matmul` copies the weight for each example.
+        keep = torch.arange(-count, 0, device=self.model.device)
+        optional: dict[str, Any] = {"logits_to_keep": keep, "use_cache": False}
         if not self._virtual_tokens:
             optional["position_ids"] = (inputs["attention_mask"].cumsum(1) - 1).clamp_min(0)
         inputs |= {name: value for name, value in optional.items() if name in self._accepted}

@@ -6,7 +6,6 @@ import math
 from dataclasses import replace
 
 from .._directions.batch import Directions
-from .._directions.pieces import Factored
 from .._oracle.errors import LayoutError
 from .damped import damped_step, steer
 from .line_search import backtrack, search_line, search_plane
@@ -16,7 +15,7 @@ from .plan import make_plan, next_block
 from .report import StepReport, Trial, failure_of
 from .sampling import Sample, sample_block
 
-DIRECTIONS = {"head": 24, "per-example": 3, "language model": 4, "other": 8}
+DIRECTIONS = {"head": 24, "per-example": 5, "language model": 4, "other": 8}
 LONGEST_WAIT = 16  # steps between two tries at exploiting
 WINDOW_BYTES = 2**25
 WINDOW_RANK = 16
@@ -71,7 +70,11 @@ def adaptive_step(
             steer(block, report.slopes[-1])
         block.patience = 1 if len(sample.slopes) > 1 else 4
     if settings.ucb:
-        _remember(objective, block, sample, settings, searching=searching)
+        if searching and trial is not None:  # the slope that would give this decrease on a parabola
+            slope = 2 * (objective.loss - trial.value)
+            _remember(block, trial.step * -1, slope, settings.window, _horizon(objective, block, sample))
+        elif sample.gaussian is not None:
+            _remember(block, sample.gaussian.direction, sample.gaussian.slope, settings.window, 8)
     if trial is not None:
         memory.last_loss = trial.value - objective.penalty_change(trial.step)
     return trial, replace(report, reason="line search failed", deterministic=searching)
@@ -95,7 +98,7 @@ def _sample(
     else:
         kind = "language model" if plan.language_model and not steady else "other"
     dimension = sum(objective.params[index].numel() for index in block.members)
-    count = settings.directions or min(DIRECTIONS[kind], max(dimension, 2))
+    count = settings.directions or min(DIRECTIONS[kind], dimension + 1)
     block.waited += 1
     exploit = settings.ucb and bool(block.window.rounds) and block.waited >= block.patience
     if exploit:
@@ -144,7 +147,7 @@ def _full_search(
         gain = alone / (len(sample.slopes) - (ucb is not None))
         block.gain += (gain - block.gain) * (0.15 if block.gain else 1.0)
     if block.waited == 0:
-        paid = decrease - alone > block.gain
+        paid = decrease - alone > block.gain or _horizon(objective, block, sample) == 1
         patience = block.patience // 2 if paid else 2 * block.patience
         block.patience = min(max(patience, 1 if gaussian else 2), LONGEST_WAIT)
     if trial is None or lr == 1:
@@ -152,18 +155,22 @@ def _full_search(
     return backtrack(objective, trial.step * lr, trial.size * lr, ceiling=ceiling, tries=20)
 
 
+def _horizon(objective: Objective, block: Block, sample: Sample) -> int:
+    """How many steps of a deterministic objective to remember: an eighth of a gradient's worth.
+
+    Where one step measures half of it, remembering only that step gives conjugate gradients.
+    """
+    dimension = sum(objective.params[index].numel() for index in block.members)
+    count = len(sample.slopes)
+    return 1 if 2 * (count - 1) >= dimension else min(max(dimension // (8 * count), 4), 64)
+
+
 def _remember(
-    objective: Objective, block: Block, sample: Sample, settings: Settings, *, searching: bool
+    block: Block, ascent: Directions, slope: float, window: int | None, horizon: int
 ) -> None:
-    """Add what the fresh directions showed to the window, as one unit direction and its slope."""
-    if sample.gaussian is None:
-        return
-    entry: Directions = sample.gaussian.direction.truncated(WINDOW_RANK)
-    if not 0 < (length := entry.norm()) < math.inf:
-        return
-    keep = 8
-    if searching and not any(isinstance(piece, Factored) for piece in entry.pieces.values()):
-        dimension = sum(objective.params[index].numel() for index in block.members)
-        keep = max(min(64, dimension // (4 * len(sample.slopes)), WINDOW_BYTES // entry.nbytes), 2)
-    response = sample.slopes.new_tensor([sample.gaussian.slope / length])
-    block.window.add(entry * (1 / length), response, keep=settings.window or keep)
+    """Add a step's estimate of the gradient to the window, as one unit direction."""
+    entry = ascent.truncated(WINDOW_RANK)
+    if 0 < (length := entry.norm()) < math.inf:
+        keep = window or min(horizon, max(WINDOW_BYTES // entry.nbytes, 4))
+        response = block.window.responses.new_tensor([slope / length])
+        block.window.add(entry * (1 / length), response, keep=keep)

@@ -15,7 +15,7 @@ from .memory import Block
 from .objective import Objective
 from .report import Trial
 
-DAMPING = {"head": 0.15, "per-example": 0.12, "shared": 0.05, "ucb": 0.15}
+DAMPING = {"head": 0.2, "per-example": 0.12, "shared": 0.05, "ucb": 0.15}
 HALF_LIFE = 300  # steps of a block, after which the damping has halved
 REACH = {True: 0.04, False: 0.01}  # of a language model's hidden outputs, by `per_example`
 STEERING = 0.06

@@ -13,7 +13,7 @@ from .._oracle.survey import Survey
 from .memory import Block, Plan
 
 LATE = 0.6  # the share of the linear layers that come before the late block
-HEAD_SHARE = 0.5
+HEAD_SHARE = 1.0
 ALL_SHARE = 1 / 32
 
 

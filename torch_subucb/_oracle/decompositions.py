@@ -10,20 +10,16 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+from torch.func import debug_unwrap
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.utils._pytree import tree_map
 
 from .errors import ForwardModeError
-from .interceptor import Args, Kwargs
+from .interceptor import outside_transforms
 
+_RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 # These have a fused kernel with no forward rule, beside an unfused one that has.
-FUSED = {
-    F.scaled_dot_product_attention,
-    F.multi_head_attention_forward,
-    torch.lstm,
-    torch.gru,
-    torch.rnn_tanh,
-    torch.rnn_relu,
-}
+FUSED = {F.scaled_dot_product_attention, F.multi_head_attention_forward, *_RECURRENT}
 
 
 @contextmanager
@@ -69,27 +65,58 @@ def _embedding_bag(input: Tensor, weight: Tensor, offsets: Tensor | None, **call
     return torch.stack([reduce(bag, 0) if len(bag) else bag.sum(0) for bag in bags])  # type: ignore[operator]
 
 
+def _rearrangement(func: Callable[..., Any], leading: int) -> Callable[..., Any]:
+    """Packing and unpacking sequences only move rows. Move the rows' numbers, then gather."""
+
+    def rule(data: Tensor, sizes: Tensor, batch_first: bool, *padding: Any) -> Any:
+        rows = data.flatten(0, leading - 1)
+        with outside_transforms():
+            numbers = torch.arange(len(rows), device=data.device).view(data.shape[:leading])
+            rest = (-1, *padding[1:]) if padding else ()
+            moved, other = func(numbers, debug_unwrap(sizes), batch_first, *rest)
+        filler = rows.new_full((1, *rows.shape[1:]), padding[0] if padding else 0)
+        return torch.cat([rows, filler])[moved], other
+
+    return rule
+
+
+def _recurrent(func: Callable[..., Any]) -> Callable[..., Any]:
+    """A recurrent layer on packed sequences, run on one sequence at a time."""
+
+    def rule(data: Tensor, sizes: Any, state: Any, *rest: Any) -> Any:
+        if not isinstance(sizes, Tensor) or sizes.is_floating_point():
+            return NotImplemented
+        if rest[3] and rest[4]:
+            raise ForwardModeError("Dropout between recurrent layers cannot take packed sequences.")
+        starts = sizes.cumsum(0) - sizes
+        rows, results = [], []
+        for n in range(int(sizes[0])):
+            rows.append((starts[sizes > n] + n).to(data.device))
+            own = tree_map(lambda tensor, n=n: tensor[:, n : n + 1], state)
+            with unfused():
+                results.append(func(data[rows[-1], None], own, *rest, False))
+        outputs, *states = zip(*results, strict=True)
+        ordered = torch.cat(outputs)[torch.cat(rows).argsort(), 0]
+        return ordered, *(torch.cat(parts, dim=1) for parts in states)
+
+    return rule
+
+
 DECOMPOSITIONS: dict[Any, Callable[..., Any]] = {
     torch._grouped_mm: _grouped_mm,
     torch._weight_norm: _weight_norm,
     torch.cdist: _cdist,
     F.embedding_bag: _embedding_bag,
+    torch._pack_padded_sequence: _rearrangement(torch._pack_padded_sequence, 2),
+    torch._pad_packed_sequence: _rearrangement(torch._pad_packed_sequence, 1),
+    **{func: _recurrent(func) for func in _RECURRENT},
 }
 
 
-def without_forward_rule(
-    func: Callable[..., Any], args: Args, kwargs: Kwargs, error: RuntimeError
-) -> Any:
-    """`func` raised `error`. If that is for want of a rule, use PyTorch's own decomposition."""
+def name_missing_rule(func: Callable[..., Any], error: RuntimeError) -> None:
+    """`func` raised `error`. If that is for want of a forward rule, say so instead."""
     found = re.search(r"forward AD with (\w+)|forward(?:-mode)? (?:AD|derivative)", str(error))
-    if found is None:
-        raise error
-    from torch._decomp import decomposition_table
-
-    name = getattr(func, "__name__", str(func))
-    operator = getattr(getattr(torch.ops.aten, name, None), "default", None)
-    try:
-        return decomposition_table[operator](*args, **kwargs)
-    except (KeyError, TypeError, RuntimeError):
+    if found is not None:
+        name = getattr(func, "__name__", str(func))
         kernel = f" (kernel {found[1]})" if found[1] and found[1] != name else ""
         raise ForwardModeError(f"`{name}`{kernel} has no forward-mode rule.") from error

@@ -17,7 +17,7 @@ from torch.utils._pytree import tree_leaves
 from .._directions.batch import Params
 from .._directions.per_example import ExampleSketch
 from .._directions.streams import working_dtype
-from .decompositions import DECOMPOSITIONS, FUSED, unfused, without_forward_rule
+from .decompositions import DECOMPOSITIONS, FUSED, name_missing_rule, unfused
 from .errors import ForwardModeError, LayoutError
 from .interceptor import Args, Interceptor, Kwargs
 from .layout import LOSSES, Layout, Linear
@@ -97,7 +97,9 @@ class Differentiator(Interceptor):
         args, kwargs = self.swap(args), self.swap(kwargs)
         if func in LOSSES:
             return self._loss(func, args, kwargs)
-        return self._differentiate(func, args, kwargs) if self.live else func(*args, **kwargs)
+        if self.live or func is F.dropout or func in DECOMPOSITIONS:
+            return self._differentiate(func, args, kwargs)
+        return func(*args, **kwargs)
 
     def _differentiate(self, func: Callable[..., Any], args: Args, kwargs: Kwargs) -> Any:
         rule = RULES.get(func) or DECOMPOSITIONS.get(func)
@@ -110,7 +112,8 @@ class Differentiator(Interceptor):
         try:
             result = func(*args, **kwargs)
         except RuntimeError as error:
-            return without_forward_rule(func, args, kwargs, error)
+            name_missing_rule(func, error)
+            raise
         if isinstance(func, torch._ops.OpOverload | torch._ops.OpOverloadPacket):
             # A library's custom operator drops tangents without a word.
             floats = [

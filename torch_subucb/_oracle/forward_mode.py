@@ -49,7 +49,7 @@ def forward_slopes(
     def one_lane(lane: Tensor, running: range) -> tuple[Tensor, Tensor, Tensor]:
         def evaluate(_: Tensor) -> tuple[Tensor, Tensor]:
             mode = Differentiator(params, tangents(lane, running), lane, examples, watch)
-            loss = mode.swap(scalar_loss(replay(mode.active())))
+            loss = scalar_loss(mode.swap(replay(mode.active())))
             mode.audited(loss)
             expected = mode.live or not mode.touched
             if split(loss)[1] is None and expected and not allow_constant:

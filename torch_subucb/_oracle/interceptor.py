@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd import Function
 from torch.func import debug_unwrap
@@ -30,6 +31,7 @@ _METADATA = {
 }
 # What a closure written for backprop does, and what stands in for it here.
 _IGNORED: dict[Any, Callable[..., Any]] = {
+    torch._C._set_grad_enabled: lambda _: None,  # `no_grad` would disarm the tripwire below
     Tensor.backward: lambda *_, **__: None,
     torch.autograd.backward: lambda *_, **__: None,
     Tensor.retain_grad: lambda _: None,
@@ -37,6 +39,11 @@ _IGNORED: dict[Any, Callable[..., Any]] = {
     Tensor.requires_grad.__set__: lambda *_: None,  # type: ignore[attr-defined]
 }
 _EXPORTS = {Tensor.item, Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__float__}
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    """Run operators on unwrapped tensors as though no `vmap` or `jvp` were active."""
+    return torch._C._DisableFuncTorch()  # type: ignore[attr-defined]
 
 
 def graph_leaves(tensor: Tensor) -> set[int]:
@@ -113,12 +120,15 @@ class Interceptor(TorchFunctionMode):
             return _IGNORED[func](*args, **kwargs)
         if func in _EXPORTS:
             return self.export(func, args, kwargs)
+        if func is F.linear and args and args[0].ndim > 2:
+            # Given a strided input and a detached weight, `matmul` copies the weight for each example.
+            args = (self.swap(args[0]).contiguous(), *args[1:])
         return self.call(func, args, kwargs)
 
     def export(self, func: Callable[..., Any], args: Args, kwargs: Kwargs) -> Any:
         """Let values leave torch, as logging does."""
         value = self.swap(args[0]).detach()
-        with torch._C._DisableFuncTorch():
+        with outside_transforms():
             return func(debug_unwrap(value), *args[1:], **kwargs)
 
     @contextmanager

@@ -66,6 +66,7 @@ class Layout:
         self.keys: Tensor | None = None
         self._ids: Tensor | None = None
         self._masks: dict[int, Tensor] = {}  # by sequence length
+        self._causal: bool | None = None
 
     @property
     def examples(self) -> int:
@@ -77,7 +78,7 @@ class Layout:
             if padding is not None:
                 self._masks[args[0].shape[1]] = args[0] != padding
         elif func is F.scaled_dot_product_attention and self._ids is not None:
-            self._see_attention(bind("query key value attn_mask", args, kwargs))
+            self._see_attention(bind("query key value attn_mask dropout_p is_causal", args, kwargs))
 
     def _see_attention(self, call: Kwargs) -> None:
         length, mask = call["query"].shape[-2], call.get("attn_mask")
@@ -85,10 +86,13 @@ class Layout:
             return
         if mask is None:
             self._masks.pop(length, None)
+            self._causal = bool(call.get("is_causal"))
         elif mask.ndim == 4 and len(mask) in (1, self.examples):
             visible = mask[:, 0] if mask.dtype == torch.bool else mask[:, 0] > -1e4
             visible = visible.expand(self.examples, length, length)
             self._masks[length] = visible.diagonal(dim1=1, dim2=2)
+            if self._causal is None:
+                self._causal = not (self._masks[length][..., None] & visible).triu(1).any()
 
     def length(self, x: Tensor) -> int | None:
         """Tokens per example in `x`, or None if its rows do not line up with the examples."""
@@ -108,7 +112,7 @@ class Layout:
             real = self._mask_or_ones(self._ids.shape[1])
             place = real.cumsum(1)
             self.keys = ((self._ids + 1) * (place * place * 7919 + 104729) * real).sum(1) % 65521
-        return Tokens(self.keys, self._mask_or_ones(length))
+        return Tokens(self.keys, self._mask_or_ones(length), self._causal)
 
     def _mask_or_ones(self, length: int) -> Tensor:
         assert self._ids is not None

@@ -131,6 +131,7 @@ class Replay:
                 module._buffers[name] = new.detach()
 
 
+@torch.enable_grad()  # the graph, if any, is evidence
 def scalar_loss(result: Any) -> Tensor:
     """Check what a closure returned, and give it as a 0-dimensional tensor."""
     if isinstance(result, int | float | np.number):

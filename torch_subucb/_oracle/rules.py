@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 from torch.func import debug_unwrap
 
+from .interceptor import outside_transforms
 from .layout import bind
 
 _ROWS = 2**20  # elements of logits handled at a time
@@ -86,6 +87,15 @@ def _power(base: Any, exponent: Any, **kwargs: Any) -> Any:
     if kwargs or dx is None or type(exponent) not in (int, float) or exponent != 2:
         return NotImplemented
     return join(x**2, dx * (2 * x))
+
+
+def _dropout(input: Tensor, p: float, training: bool, inplace: bool) -> Tensor:
+    """Draw the mask as a plain pass does. `vmap` would lay it out differently."""
+    if not training or not p:
+        return input
+    with outside_transforms():
+        mask = F.dropout(torch.ones_like(debug_unwrap(input)), p)
+    return input.mul_(mask) if inplace else input * mask
 
 
 def _attention(*args: Any, **kwargs: Any) -> Any:
@@ -160,6 +170,7 @@ RULES: dict[Any, Callable[..., Any]] = {
     **dict.fromkeys([torch.add, Tensor.add, Tensor.__add__, Tensor.__radd__], _add),
     **dict.fromkeys([torch.mul, Tensor.mul, Tensor.__mul__, Tensor.__rmul__], _multiply),
     **dict.fromkeys([torch.pow, Tensor.pow, Tensor.__pow__], _power),
+    F.dropout: _dropout,
     F.silu: _activation(F.silu, torch.ops.aten.silu_backward),
     F.gelu: _activation(F.gelu, torch.ops.aten.gelu_backward),
     F.scaled_dot_product_attention: _attention,

@@ -127,7 +127,7 @@ def survey_closure(
     """
     surveyor = _Surveyor(params, keep_graph=differentiable)
     with saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0)):
-        loss = scalar_loss(replay(surveyor.active()))
+        loss = scalar_loss(surveyor.swap(replay(surveyor.active())))
     survey = surveyor.survey
     used: Collection[int] = surveyor.touched
     if differentiable:
@@ -135,7 +135,6 @@ def survey_closure(
         # With no graph, as under `no_grad`, the forward-mode pass has the last word.
         used = [index for index, param in params.items() if id(param) in leaves] or used or params
     else:
-        surveyor.audited(loss)
         survey.hidden_use |= not used
         used = params if survey.hidden_use else used
     survey.used = sorted(used)
@@ -144,4 +143,4 @@ def survey_closure(
     survey.lengths = {i: n for i, n in survey.lengths.items() if i in linear - surveyor.unaligned}
     survey.lane_bytes = lane_bytes(surveyor.activations)
     survey.weight_bytes = sum(surveyor.weights.values())
-    return loss.detach(), survey
+    return loss.detach().clone(), survey

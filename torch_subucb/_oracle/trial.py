@@ -43,7 +43,7 @@ def trial_loss(replay: Replay, params: Params, move: Move, *, in_place: bool = F
     if not in_place and sum(params[index].nbytes for index in move.indices) > _BACKUP_BYTES:
         mode = _Substitute(params, move)
         try:
-            return mode.audited(mode.swap(scalar_loss(replay(mode.active()))))
+            return scalar_loss(mode.swap(replay(mode.active())))
         except HiddenUseError:
             pass
     backup = {index: params[index].detach().clone() for index in move.indices}
