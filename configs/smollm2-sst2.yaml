@@ -13,5 +13,5 @@ task:
   prompt: "{text} It was"
   label_words: {negative: " terrible", positive: " great"}
 train:
-  forwards: 900
+  forwards: 980
   evaluations: 2

@@ -20,7 +20,10 @@ ARCHITECTURES = {
     "qwen2": (hf.AutoModelForCausalLM, _DECODER),
     "qwen3": (hf.AutoModelForCausalLM, {**_DECODER, "head_dim": 8}),
     "mixtral": (hf.AutoModelForCausalLM, {**_EXPERTS, "num_local_experts": 4}),
-    "qwen3_moe": (hf.AutoModelForCausalLM, {**_EXPERTS, "num_experts": 4, "moe_intermediate_size": 8}),
+    "qwen3_moe": (
+        hf.AutoModelForCausalLM,
+        {**_EXPERTS, "num_experts": 4, "moe_intermediate_size": 8},
+    ),
     "t5": (
         hf.AutoModelForSeq2SeqLM,
         {"d_model": 16, "d_kv": 8, "d_ff": 32, "num_layers": 2, "decoder_start_token_id": 0},
@@ -100,3 +103,8 @@ def assert_identical(a, b):
         assert torch.equal(a, b)
     else:
         assert a == b
+
+
+def examples(name, seed, size):
+    batch = token_batch(name, seed, size)
+    return [{key: value[row] for key, value in batch.items()} for row in range(size)]

@@ -7,5 +7,5 @@ compare:
   search_seeds: 1
   methods:
     subspace-ucb:
-    mezo: {lr: [3e-5, 1e-4]}
-    fzoo: {lr: [1e-4, 3e-4]}
+    mezo: {lr: [1e-4, 3e-4, 1e-3]}
+    fzoo: {lr: [3e-4, 1e-3, 3e-3]}

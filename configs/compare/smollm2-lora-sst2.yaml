@@ -8,5 +8,5 @@ train: {forwards: 300, batch_size: 8, threads: 1}
 compare:
   methods:
     subspace-ucb:
-    mezo: {lr: [3e-4, 1e-3], eps: 1e-2}
-    fzoo: {lr: [3e-3, 1e-2], eps: 1e-2}
+    mezo: {lr: [1e-3, 3e-3], eps: 1e-2}
+    fzoo: {lr: [1e-2, 3e-2], eps: 1e-2}

@@ -27,9 +27,13 @@ def test_algebra_matches_dense_matrices(params):
     dense_a, dense_b, c = as_matrix(a, params), as_matrix(b, params), torch.randn(5).double()
     assert a.nbytes < dense_a.nbytes / 20
     torch.testing.assert_close(a.inner(b), dense_a @ dense_b.T)
-    torch.testing.assert_close(Directions.from_matrix(dense_a, params).inner(b), dense_a @ dense_b.T)
+    torch.testing.assert_close(
+        Directions.from_matrix(dense_a, params).inner(b), dense_a @ dense_b.T
+    )
     both = Directions.cat([a, b])
-    torch.testing.assert_close(as_matrix(both.select(2, 4), params), torch.stack([dense_a[2], dense_b[0]]))
+    torch.testing.assert_close(
+        as_matrix(both.select(2, 4), params), torch.stack([dense_a[2], dense_b[0]])
+    )
     step, expected = both.combine(c), c @ torch.cat([dense_a, dense_b])
     assert step.norm() == pytest.approx(expected.norm().item())
     before = flat(params.values())
@@ -74,7 +78,11 @@ def test_factored_tangents_and_substituted_trials(name, monkeypatch):
     batches = [drawn, drawn.combine(torch.randn(3))]
     assert any(isinstance(piece, pieces.Factored) for piece in drawn.pieces.values())
     slopes = forward_slopes(
-        Replay(closure, []), params, 4, lambda *lane: LaneTangents(batches, 0, params, *lane), chunk=3
+        Replay(closure, []),
+        params,
+        4,
+        lambda *lane: LaneTangents(batches, 0, params, *lane),
+        chunk=3,
     )
     expected = as_matrix(Directions.cat(batches), params) @ gradient(closure, trainable(model))[1]
     torch.testing.assert_close(slopes.values, expected, rtol=1e-3, atol=1e-3)

@@ -71,7 +71,8 @@ def test_minibatches(scale, size):
 
 
 @pytest.mark.parametrize(
-    ("name", "lora"), [("bert", False), ("bert", True), ("llama", False), ("gpt2", False), ("t5", True)]
+    ("name", "lora"),
+    [("bert", False), ("bert", True), ("llama", False), ("gpt2", False), ("t5", True)],
 )
 def test_language_models(name, lora):
     model = language_model(name, **{} if name == "t5" else {"initializer_range": 0.2})
@@ -108,7 +109,8 @@ def test_micro_batches_take_the_step_of_the_whole_batch(name):
             batch = token_batch(name, step, 8)
             micro = [{key: value[part] for key, value in batch.items()} for part in parts]
             counts = [
-                len(m["labels"]) if name == "bert" else (m["labels"][:, 1:] >= 0).sum() for m in micro
+                len(m["labels"]) if name == "bert" else (m["labels"][:, 1:] >= 0).sum()
+                for m in micro
             ]
             pairs = list(zip(micro, counts, strict=True))
             optimizer.step(lambda: sum(model(**m).loss * n for m, n in pairs) / sum(counts))  # noqa: B023

@@ -158,7 +158,9 @@ def test_every_evaluation_sees_the_same_dropout_and_buffers_move_once():
 
     model.load_state_dict(start)
     torch.manual_seed(3)
-    SubspaceUCB(model.parameters()).step(lambda: (closure(), draws.append(torch.rand(()).item()))[0])
+    SubspaceUCB(model.parameters()).step(
+        lambda: (closure(), draws.append(torch.rand(()).item()))[0]
+    )
     assert len(draws) > 2
     assert len(set(draws)) == 1
     assert torch.equal(flat(model.buffers()), buffers)

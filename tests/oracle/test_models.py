@@ -114,7 +114,10 @@ def test_embedding_bag(mode):
 
 @pytest.mark.parametrize("kind", [nn.LSTM, nn.GRU])
 def test_packed_sequences(kind):
-    layers, x = nn.ModuleList([nn.Linear(3, 3), kind(3, 4, 2, bidirectional=True)]), torch.randn(4, 3, 3)
+    layers, x = (
+        nn.ModuleList([nn.Linear(3, 3), kind(3, 4, 2, bidirectional=True)]),
+        torch.randn(4, 3, 3),
+    )
 
     def closure():
         packed = nn.utils.rnn.pack_padded_sequence(layers[0](x), [2, 4, 3], enforce_sorted=False)

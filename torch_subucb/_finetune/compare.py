@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import json
 import math
 import multiprocessing
 import statistics
@@ -13,7 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from .config import CompareConfig, Config, dump_config
+from .config import CompareConfig, Config, changed_settings
 from .errors import UsageError, suggestion
 from .methods import METHODS, check_method
 from .quiet import quiet_libraries
@@ -23,6 +24,7 @@ from .storage import read_json, write_json
 
 BLOW_UP = 3  # times the starting validation loss, beyond which a run has diverged
 MOST_EXTENSIONS = 4
+TIE = 1.005
 Result = dict[str, Any]
 
 
@@ -37,7 +39,7 @@ def compare(config: Config, only: Sequence[str] = ()) -> str:
     for label in set(only) - methods.keys():
         raise UsageError(f"compare.methods has no `{label}`. {suggestion(label, methods)}")
     for label, options in methods.items():
-        check_method({"name": label} if not options else options)
+        check_method(options or {"name": label})
     folder = Path(config.output) / "compare"
     if folder.is_dir() and any(folder.iterdir()) and not (folder / "runs").is_dir():
         raise UsageError(f"{folder} holds something other than a comparison. Set another `output`.")
@@ -51,10 +53,10 @@ def compare(config: Config, only: Sequence[str] = ()) -> str:
 
 
 def _search(config: Config, label: str, options: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Choose a learning rate on validation loss, widening the grid while the best is at its edge."""
+    """Choose a learning rate on validation loss. While the best is at an edge, widen the grid."""
     seeds = range(config.train.seed, config.train.seed + config.compare.seeds)
     rates = options.get("lr")
-    grid = rates if isinstance(rates, list) else [rates]
+    grid: list[Any] = rates if isinstance(rates, list) else [rates]
     if isinstance(rates, list):
         if not rates or not all(type(lr) in (int, float) and lr > 0 for lr in rates):
             raise UsageError(f"compare.methods.{label}.lr must list positive numbers.")
@@ -84,9 +86,11 @@ def _search(config: Config, label: str, options: dict[str, Any], folder: Path) -
                 results[lr] = [fetch(lr, seed, bar) for seed in searched]
         best = min(grid, key=mean_loss)
         at_edge = len(grid) > 1 and best in (grid[0], grid[-1])
-        if not at_edge or extensions == MOST_EXTENSIONS:
+        # Rates too small to learn anything all tie, and the best of those means nothing.
+        upwards = len(grid) > 1 and mean_loss(grid[-1]) <= TIE * mean_loss(best) < math.inf
+        if not (at_edge or upwards) or extensions == MOST_EXTENSIONS:
             break
-        edge, inner = grid[:2] if best == grid[0] else grid[:-3:-1]
+        edge, inner = grid[:-3:-1] if upwards else grid[:2]
         grid = sorted([*grid, float(f"{edge * edge / inner:.2g}")])
     results[best] += [fetch(best, seed, math.inf) for seed in seeds[len(searched) :]]
     runs = [{"lr": lr, **result} for lr in grid for result in results[lr]]
@@ -99,7 +103,8 @@ def final_loss(result: Result) -> float:
 
 def _result(config: Config, label: str, folder: Path, test_below: float) -> Result:
     """A run's result, from the file that its settings name or else from a new process."""
-    path = folder / f"{hashlib.sha256(dump_config(config).encode()).hexdigest()[:16]}.json"
+    settings = json.dumps(changed_settings(config), sort_keys=True)
+    path = folder / f"{hashlib.sha256(settings.encode()).hexdigest()[:16]}.json"
     title = f"{label}, lr {config.optimizer.get('lr', 'default')}, seed {config.train.seed}"
     result = read_json(path) if path.exists() else None
     if result is None or (not result["tested"] and final_loss(result) <= test_below):
@@ -129,6 +134,7 @@ def _train(config: Config, test_below: float) -> Result:
     test = run.evaluate("test") if tested and not diverged and "test" in run.examples else None
     record = {key: value for key, value in run.record().items() if key != "train_loss"}
     return {
+        "settings": changed_settings(config),
         "seed": config.train.seed,
         "diverged": diverged,
         "tested": tested,

@@ -200,3 +200,14 @@ def _section(values: dict[Any, Any], cls: type, prefix: str) -> Any:
 
 def dump_config(config: Config) -> str:
     return yaml.safe_dump(dataclasses.asdict(config), sort_keys=False, allow_unicode=True)
+
+
+def changed_settings(config: Config) -> dict[str, Any]:
+    """The settings that differ from their defaults. One added by a later release is not listed."""
+    defaults = _flat(Config())
+    return {key: value for key, value in _flat(config).items() if defaults.get(key) != value}
+
+
+def _flat(config: Config) -> dict[str, Any]:
+    sections = {k: v for k, v in dataclasses.asdict(config).items() if isinstance(v, dict)}
+    return {f"{name}.{key}": v for name, keys in sections.items() for key, v in keys.items()}

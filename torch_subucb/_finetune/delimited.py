@@ -56,7 +56,8 @@ def _find_header(
     delimiters = "\t,;|" if path.suffix.lower() == ".tsv" else ",;\t|"
     for number, line in enumerate(lines[:_HEADER_WITHIN]):
         for delimiter in delimiters:
-            header = _names(next(csv.reader([line[:100_000]], delimiter=delimiter, **_DIALECT), []))
+            reader = csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)
+            header = _names(next(reader, []))
             if set(columns) <= set(header):
                 return number, delimiter, header
     first = next((line for line in lines if line.strip()), "")
@@ -65,9 +66,6 @@ def _find_header(
         f"{', '.join(columns)}. The file begins {first[:80]!r}. task.prompt, task.completion and "
         "task.label say which columns are read."
     )
-
-
-_DIALECT: dict[str, bool] = {"skipinitialspace": True}
 
 
 def _unquoted_rows(lines: list[str], width: int) -> list[Row] | None:
@@ -82,7 +80,7 @@ def _unquoted_rows(lines: list[str], width: int) -> list[Row] | None:
 
 def _quoted_rows(lines: list[str], delimiter: str, path: Path, offset: int) -> Iterator[Row]:
     stream = io.StringIO("\n".join(line.rstrip(" ") for line in lines))
-    reader = csv.reader(stream, delimiter=delimiter, strict=True, **_DIALECT)  # type: ignore[arg-type]
+    reader = csv.reader(stream, delimiter=delimiter, strict=True, skipinitialspace=True)
     number = 1
     try:
         for cells in reader:

@@ -135,9 +135,7 @@ def _write_results(run: Run, folder: Path, truncated: dict[str, int]) -> None:
 
     write_atomically(folder / "model", save_model)
     before, after, spent = run.curve[0], run.curve[-1], run.spent
-    print(
-        f"{spent.steps} steps in {spent.seconds:.0f} s, the time of {spent.forwards:.0f} forward passes"
-    )
+    print(f"{spent.steps} steps in {spent.seconds:.0f} s, or {spent.forwards:.0f} forward passes")
     print(f"validation loss      {before['loss']:.3f} -> {after['loss']:.3f}")
     print(f"validation accuracy  {before['accuracy']:.1%} -> {after['accuracy']:.1%}")
     if run.config.task.objective == "f1":

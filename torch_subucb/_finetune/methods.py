@@ -21,6 +21,7 @@ METHODS: dict[str, Any] = {
     "head-only": torch.optim.AdamW,
 }
 BACKPROP = ("adamw", "head-only")
+_NOT_OPTIONS = ("params", "process_group")
 
 
 def check_method(options: dict[str, Any]) -> str:
@@ -28,7 +29,7 @@ def check_method(options: dict[str, Any]) -> str:
     name = str(options.get("name", DEFAULT)).lower()
     if name not in METHODS:
         raise UsageError(f"There is no optimizer {name!r}. {suggestion(name, METHODS)}")
-    known = [key for key in inspect.signature(METHODS[name]).parameters if key != "params"]
+    known = [key for key in inspect.signature(METHODS[name]).parameters if key not in _NOT_OPTIONS]
     for key in options.keys() - {"name", *known}:
         raise UsageError(f"{name} has no option `{key}`. {suggestion(key, known)}")
     return name

@@ -66,11 +66,9 @@ def load_base(config: ModelConfig, labels: list[str] | None) -> tuple[Any, list[
         options["label2id"] = {label: index for index, label in enumerate(labels)}
         options["ignore_mismatched_sizes"] = True
     model, info = _from_pretrained(auto, config.name, **options)
-    if labels is None and getattr(model.config, "is_decoder", None) is False:
-        if type(model.config) in transformers.MODEL_FOR_MASKED_LM_MAPPING:
-            raise UsageError(
-                f"{config.name} is an encoder. It takes task.kind=classification without label_words."
-            )
+    masked = type(model.config) in transformers.MODEL_FOR_MASKED_LM_MAPPING
+    if labels is None and masked and getattr(model.config, "is_decoder", None) is False:
+        raise UsageError(f"{config.name} is an encoder: it takes classification, no label_words.")
     new = [*info["missing_keys"], *(mismatch[0] for mismatch in info["mismatched_keys"])]
     return (model if "device_map" in options else model.to(device)).eval(), new
 

@@ -88,7 +88,7 @@ class Run:
             self.curve.append({**place, "progress": self.progress, **self.evaluate("validation")})
 
     def steps(self) -> Iterator[None]:
-        """Train, pausing after each step. Validation falls at ..., 1/4, 1/2 and all of the budget."""
+        """Train, pausing after each step. Validate at ..., 1/4, 1/2 and all of the budget."""
         self._validate()
         typical = self._batches.typical()
         meter = Meter(lambda: self.task.loss(typical), self.model.device, self.spent)

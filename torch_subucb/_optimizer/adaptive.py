@@ -17,6 +17,7 @@ from .sampling import Sample, sample_block
 
 DIRECTIONS = {"head": 24, "per-example": 5, "language model": 4, "other": 8}
 LONGEST_WAIT = 16  # steps between two tries at exploiting
+MINIBATCH_WAIT = 3
 WINDOW_BYTES = 2**25
 WINDOW_RANK = 16
 
@@ -68,11 +69,13 @@ def adaptive_step(
         )
         if exploit:
             steer(block, report.slopes[-1])
-        block.patience = 1 if len(sample.slopes) > 1 else 4
+        block.patience = MINIBATCH_WAIT
     if settings.ucb:
         if searching and trial is not None:  # the slope that would give this decrease on a parabola
             slope = 2 * (objective.loss - trial.value)
-            _remember(block, trial.step * -1, slope, settings.window, _horizon(objective, block, sample))
+            _remember(
+                block, trial.step * -1, slope, settings.window, _horizon(objective, block, sample)
+            )
         elif sample.gaussian is not None:
             _remember(block, sample.gaussian.direction, sample.gaussian.slope, settings.window, 8)
     if trial is not None:

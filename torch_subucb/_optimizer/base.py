@@ -7,29 +7,35 @@ import math
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
+from .._checks import require_count, require_number
 from .._directions.batch import Params
 from .._directions.moves import Move
 from .._directions.streams import derive
+from .._oracle.oracle import Oracle
+from .._oracle.ranks import Ranks
 from .._oracle.replay import Closure, Replay, full_precision
 from .report import StepReport
 
 STATE_VERSION = 1
 FAILURES_BEFORE_WARNING = 10
 _RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
+_GRADIENTS_IGNORED = (
+    "The parameters hold gradients from a backward pass, and this optimizer ignores them. To "
+    "accumulate micro-batches, run them all inside one closure."
+)
 
 
 @dataclass
 class Context:
     """The inputs of one step."""
 
-    replay: Replay
+    oracle: Oracle
     params: Params
     groups: dict[int, dict[str, Any]]  # each parameter's
     memory: Any  # as the last step's `Outcome` left it, or None
@@ -45,29 +51,16 @@ class Outcome:
     memory: Any = None  # plain containers and tensors
 
 
-def require_number(name: str, value: Any, *, below: float = math.inf) -> None:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < below:
-        limit = "" if below == math.inf else f" and below {below}"
-        raise ValueError(f"{name} must be a finite number, at least 0{limit}, not {value!r}.")
-
-
-def require_count(name: str, value: Any, *, least: int = 1) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}.")
-
-
-def require_choice(name: str, value: Any, choices: tuple[Any, ...]) -> None:
-    if value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
 class ForwardOptimizer(Optimizer, ABC):
     """An optimizer that needs only a closure's forward passes."""
 
     _PER_GROUP: ClassVar[tuple[str, ...]] = ("lr", "weight_decay")
     last_step: StepReport | None = None
+    _process_group: Any = None
+    _agreed = False  # with the other ranks, on the seed and the weights
 
-    def __init__(self, params: ParamsT, defaults: dict[str, Any]) -> None:
+    def __init__(self, params: ParamsT, defaults: dict[str, Any], process_group: Any) -> None:
+        self._process_group = process_group
         if isinstance(params, torch.nn.Module):
             raise TypeError("Pass `model.parameters()`, not the model.")
         if defaults["seed"] is None:
@@ -96,7 +89,8 @@ class ForwardOptimizer(Optimizer, ABC):
         """Take one step, and return the loss before it.
 
         `closure` takes no arguments and returns the loss. It is called several times, and
-        must use the same batch each time.
+        must use the same batch each time. Under `torch.distributed` it may return
+        `(loss, count)`, to say how many examples or tokens this rank's loss is the mean of.
         """
         if not callable(closure):
             raise TypeError(
@@ -104,17 +98,24 @@ class ForwardOptimizer(Optimizer, ABC):
                 "`optimizer.step(lambda: model(**batch).loss)`."
             )
         params, groups = self._trainable()
+        if any(param.grad is not None and param.grad.any() for param in params.values()):
+            warnings.warn(_GRADIENTS_IGNORED, RuntimeWarning, stacklevel=3)
         run = self.state.get(_RUN) or {"steps": 0, "failures": 0, "memory": None}  # type: ignore[call-overload]
         devices = {param.device for param in params.values()}
-        replay = Replay(closure, devices)
+        ranks = Ranks.of(self._process_group)
+        if ranks is not None and not self._agreed:
+            self._agree(ranks, run["steps"])
+        replay = Replay(closure, devices, weigh=ranks is not None)
+        oracle = Oracle(replay, params, ranks)
         seed = derive(self.param_groups[0]["seed"], run["steps"])
         with torch.no_grad(), full_precision({device.type for device in devices}):
             outcome = self._find_step(
-                Context(replay, params, groups, run["memory"], run["steps"], seed)
+                Context(oracle, params, groups, run["memory"], run["steps"], seed)
             )
             if outcome.move is not None:
                 outcome.move.commit(params)
-        report = self.last_step = replace(outcome.report, calls=replay.calls)
+        sent = ranks.bytes_sent if ranks else 0
+        report = self.last_step = replace(outcome.report, calls=replay.calls, bytes_sent=sent)
         replay.finish(buffers=math.isfinite(report.loss))
         failed = report.reason not in ("accepted", "zero learning rate")
         failures = run["failures"] + 1 if failed else 0
@@ -132,12 +133,20 @@ class ForwardOptimizer(Optimizer, ABC):
             )
         return outcome.loss
 
+    def _agree(self, ranks: Ranks, step: int) -> None:
+        params = [param for param, _ in self._all_params()]
+        seed = ranks.agree(params, self.param_groups[0]["seed"], step)
+        for settings in (self.defaults, *self.param_groups):
+            settings["seed"] = seed
+        self._agreed = True
+
     def _all_params(self) -> list[tuple[Tensor, dict[str, Any]]]:
         return [(param, group) for group in self.param_groups for param in group["params"]]
 
     def _trainable(self) -> tuple[dict[int, Tensor], dict[int, dict[str, Any]]]:
         params, groups, seen = {}, {}, set()
         for index, (param, group) in enumerate(self._all_params()):
+            _refuse_shards(param)
             if param.requires_grad and param.numel() and id(param) not in seen:
                 params[index], groups[index] = param, group
                 seen.add(id(param))
@@ -176,9 +185,20 @@ class ForwardOptimizer(Optimizer, ABC):
             )
             raise ValueError(f"This state belongs to another model: {difference}.")
         super().load_state_dict({**state_dict, "state": copy.deepcopy(state_dict["state"])})
+        self._agreed = False
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "last_step": self.last_step}
+        group = False if self._process_group is False else None  # a group cannot be pickled
+        return {**super().__getstate__(), "last_step": self.last_step, "_process_group": group}
+
+
+def _refuse_shards(param: Tensor) -> None:
+    marked = hasattr(param, "_fsdp_flattened") or hasattr(param, "ds_id")
+    if marked or type(param).__name__ in ("DTensor", "FlatParameter"):
+        raise NotImplementedError(
+            "Sharded parameters (FSDP, DeepSpeed ZeRO-3, tensor parallelism) are not supported. "
+            "Give each rank a whole replica, or spread one over devices with `device_map`."
+        )
 
 
 _PACKAGE = __name__.partition(".")[0] + "."

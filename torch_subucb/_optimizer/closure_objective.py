@@ -8,17 +8,16 @@ from torch import Tensor
 
 from .._directions.batch import Directions
 from .._directions.moves import Move, Rounder, move_along
-from .._oracle.forward_mode import Slopes, forward_slopes
-from .._oracle.replay import Replay
-from .._oracle.survey import Survey, survey_closure
+from .._oracle.forward_mode import Slopes
+from .._oracle.oracle import Oracle
+from .._oracle.survey import Survey
 from .._oracle.tangents import LaneTangents
-from .._oracle.trial import trial_loss
 from .objective import Objective, Request
 
 
 @dataclass(kw_only=True)
 class ClosureObjective(Objective):
-    replay: Replay
+    oracle: Oracle
     rounder: Rounder
     loss_tensor: Tensor | None = None
     _survey: Survey | None = None
@@ -30,15 +29,13 @@ class ClosureObjective(Objective):
     def survey(self) -> Survey:
         if self._survey is None:
             exact = self.differencer is None
-            loss, self._survey = survey_closure(self.replay, self.params, differentiable=exact)
+            loss, self._survey = self.oracle.survey(differentiable=exact)
             self.note_loss(loss)
         return self._survey
 
     def exact_slopes(self, request: Request) -> Slopes:
         first = request.first_shared
-        return forward_slopes(
-            self.replay,
-            self.params,
+        return self.oracle.slopes(
             request.count,
             lambda lane, running: LaneTangents(request.batches, first, self.params, lane, running),
             chunk=request.chunk or request.count,
@@ -52,4 +49,4 @@ class ClosureObjective(Objective):
 
     def loss_after(self, displacement: Directions) -> float:
         hidden = self._survey is not None and self._survey.hidden_use
-        return trial_loss(self.replay, self.params, self.move(displacement), in_place=hidden).item()
+        return self.oracle.loss(self.move(displacement), in_place=hidden).item()

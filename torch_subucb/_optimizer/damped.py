@@ -18,8 +18,8 @@ from .report import Trial
 DAMPING = {"head": 0.2, "per-example": 0.12, "shared": 0.05, "ucb": 0.15}
 HALF_LIFE = 300  # steps of a block, after which the damping has halved
 REACH = {True: 0.04, False: 0.01}  # of a language model's hidden outputs, by `per_example`
-STEERING = 0.06
-BOLDNESS = (0.25, 8.0)
+STEERING = 0.1
+BOLDNESS = (0.7, 8.0)
 
 
 def damped_step(
@@ -93,9 +93,12 @@ def _measure_scale(
 
 def _best_multiple(objective: Objective, component: Component, t: float) -> float:
     """The minimum of a parabola fitted at the multiple `t`."""
-    ahead, slope = objective.value(component.direction * -t), component.slope
-    if not component.exact:
-        slope = (objective.value(component.direction * t) - ahead) / (2 * t)
-    if not 0 <= slope < math.inf:
-        return 0.0
-    return parabola_minimum(objective.loss, slope, t, ahead)
+    ahead = objective.value(component.direction * -t)
+    if component.exact:
+        return parabola_minimum(objective.loss, component.slope, t, ahead)
+    behind = objective.value(component.direction * t)
+    slope = (behind - ahead) / (2 * t)
+    if not 0 < slope < math.inf or behind < objective.loss:
+        return 0.0  # too far out for a parabola
+    # A loss that splits by example is not negative, so neither is the parabola's minimum.
+    return min(parabola_minimum(objective.loss, slope, t, ahead), 2 * objective.loss / slope)

@@ -35,6 +35,7 @@ class StepReport:
         deterministic: Whether the step took the objective to be the same as at the last one.
         exploited: Whether the UCB direction came from the window rather than from outside it.
         block: The parameters it worked on: "all", "late" or "head".
+        bytes_sent: What this rank told the others.
     """
 
     reason: Reason
@@ -47,6 +48,7 @@ class StepReport:
     deterministic: bool = False
     exploited: bool = False
     block: str = "all"
+    bytes_sent: int = 0
 
     @property
     def accepted(self) -> bool:

@@ -8,12 +8,13 @@ from typing import Any, Literal
 
 from torch.optim.optimizer import ParamsT
 
+from .._checks import checked_sizes, require_choice, require_count, size_at
 from .._directions.moves import Rounder
 from .._directions.sketches import SKETCHES
 from .._directions.streams import derive
 from .._stored import from_plain, to_plain
 from .adaptive import adaptive_step
-from .base import Context, ForwardOptimizer, Outcome, require_choice, require_count
+from .base import Context, ForwardOptimizer, Outcome
 from .closure_objective import ClosureObjective
 from .memory import Memory, Settings
 from .paper import paper_step
@@ -45,6 +46,8 @@ class SubspaceUCB(ForwardOptimizer):
         seed: Of the private random streams. By default `torch.initial_seed()`.
         chunk_size: How many directions share a pass. By default as many as fit near
             inference memory.
+        process_group: The ranks that train together. By default all of `torch.distributed`,
+            if it is initialised. False trains this rank alone.
 
     Example:
         >>> import torch
@@ -69,6 +72,7 @@ class SubspaceUCB(ForwardOptimizer):
         weight_decay: float = 0.0,
         seed: int | None = None,
         chunk_size: int | None = None,
+        process_group: Any = None,
     ) -> None:
         require_choice("ucb", ucb, (True, False))
         require_choice("sketch", sketch, SKETCHES)
@@ -85,7 +89,7 @@ class SubspaceUCB(ForwardOptimizer):
             "chunk_size": _optional_count("chunk_size", chunk_size),
             "rule": "adaptive",
         }
-        super().__init__(params, defaults)
+        super().__init__(params, defaults, process_group)
 
     @classmethod
     def from_paper(
@@ -111,15 +115,15 @@ class SubspaceUCB(ForwardOptimizer):
             rates={i: float(g["lr"]) / lr if lr else 0.0 for i, g in context.groups.items()},
             decay={i: g["weight_decay"] for i, g in context.groups.items() if g["weight_decay"]},
             differencer=memory.differencer if options["oracle"] != "jvp" else None,
-            replay=context.replay,
+            oracle=context.oracle,
             rounder=Rounder(derive(context.seed, "rounding")),
         )
         settings = Settings(
             lr,
             size_at(options["directions"], context.step),
-            *(options[name] for name in ("window", "ucb", "sketch", "chunk_size")),
-            context.seed,
-            context.step,
+            seed=context.seed,
+            step=context.step,
+            **{name: options[name] for name in ("window", "ucb", "sketch", "chunk_size")},
         )
         if lr > 0:
             rule = paper_step if options["rule"] == "paper" else adaptive_step
@@ -146,18 +150,3 @@ def _optional_count(name: str, value: int | None) -> int | None:
         return None
     require_count(name, value)
     return int(value)
-
-
-def checked_sizes(directions: int | Sequence[int]) -> int | list[int]:
-    if not isinstance(directions, Sequence) or isinstance(directions, str) or not directions:
-        require_count("directions", directions)
-        return int(directions)  # type: ignore[arg-type]
-    for size in directions:
-        require_count("directions", size)
-    return [int(size) for size in directions]
-
-
-def size_at(directions: int | list[int] | None, step: int) -> int | None:
-    return (
-        directions[min(step, len(directions) - 1)] if isinstance(directions, list) else directions
-    )

@@ -19,12 +19,23 @@ from .._directions.per_example import ExampleSketch
 from .._directions.streams import working_dtype
 from .decompositions import DECOMPOSITIONS, FUSED, name_missing_rule, unfused
 from .errors import ForwardModeError, LayoutError
-from .interceptor import Args, Interceptor, Kwargs
+from .interceptor import Args, Interceptor, Kwargs, outside_transforms
 from .layout import LOSSES, Layout, Linear
 from .replay import full_precision
-from .rules import RULES, join, loss_rows, plus, plus_product, split
+from .rules import (
+    QUANTISED_PRODUCTS,
+    RULES,
+    join,
+    loss_rows,
+    plus,
+    plus_product,
+    quantised_product,
+    split,
+)
 from .survey import add_input_sums
 from .tangents import Tangents
+
+_SET_DATA = Tensor.data.__set__  # type: ignore[attr-defined]
 
 
 @dataclass
@@ -89,12 +100,16 @@ class Differentiator(Interceptor):
             return self._linear(layer)
         if self._watch:
             self._layout.see(func, args, kwargs)
-        if func is F.embedding and kwargs.get("max_norm") is None:
-            if (index := self.position(args[1])) is not None:
-                return self._embedding(index, args[0], kwargs)
+        lookup = func is F.embedding and kwargs.get("max_norm") is None
+        if lookup and (index := self.position(args[1])) is not None:
+            return self._embedding(index, args[0], kwargs)
         if func is torch.autograd.grad:
             raise ForwardModeError("The closure calls `torch.autograd.grad`, which is backprop.")
         args, kwargs = self.swap(args), self.swap(kwargs)
+        if func == _SET_DATA and debug_unwrap(args[0]) is args[0] and not _has_tangent(args[1]):
+            # A frozen weight that is converted on first use must not keep a transform's wrapper.
+            with outside_transforms():
+                return func(args[0], debug_unwrap(args[1]))
         if func in LOSSES:
             return self._loss(func, args, kwargs)
         if self.live or func is F.dropout or func in DECOMPOSITIONS:
@@ -109,12 +124,17 @@ class Differentiator(Interceptor):
             self.seen.attention_dropout |= func is F.scaled_dot_product_attention
             with unfused():
                 return func(*args, **kwargs)
+        custom = isinstance(func, torch._ops.OpOverload | torch._ops.OpOverloadPacket)
+        if custom and str(func).startswith(QUANTISED_PRODUCTS):
+            result = quantised_product(func, args, kwargs)
+            self.seen.activations[result.nbytes] += 1
+            return result
         try:
             result = func(*args, **kwargs)
         except RuntimeError as error:
             name_missing_rule(func, error)
             raise
-        if isinstance(func, torch._ops.OpOverload | torch._ops.OpOverloadPacket):
+        if custom:
             # A library's custom operator drops tangents without a word.
             floats = [
                 x for x in tree_leaves(result) if torch.is_tensor(x) and x.is_floating_point()
@@ -127,9 +147,9 @@ class Differentiator(Interceptor):
     def _linear(self, layer: Linear) -> Tensor:
         """ẏ = ẋ Wᵀ + x Ẇᵀ + ḃ, without the terms that are zero and without forming Ẇ."""
         index = self.position(layer.weight)
-        if index is None and not self.live and self.position(layer.bias) is None:
-            if self.position(layer.x) is None:
-                return layer(*self.swap((layer.x, layer.weight, layer.bias)))
+        operands = (layer.x, layer.weight, layer.bias)
+        if not self.live and all(self.position(operand) is None for operand in operands):
+            return layer(*self.swap(operands))
         (x, dx), (bias, dbias) = split(self.swap(layer.x)), split(self.swap(layer.bias))
         if index is None:
             weight, dweight = split(self.swap(layer.weight))

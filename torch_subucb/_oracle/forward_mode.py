@@ -32,6 +32,16 @@ class Slopes:
     vmap_failed: bool = False
 
 
+def _reattached(loss: Tensor, parts: list[Tensor]) -> Tensor:
+    """A closure may call `backward` on parts of its loss, and return their sum as a bare number."""
+    if not parts or any(part.numel() != 1 for part in parts):
+        return loss
+    total = scalar_loss(sum(parts))
+    tolerance = 4 * len(parts) * torch.finfo(total.dtype).eps
+    same = total.detach().isclose(loss.to(total), rtol=tolerance, atol=0, equal_nan=True)
+    return total if same else loss
+
+
 def forward_slopes(
     replay: Replay,
     params: Params,
@@ -50,6 +60,8 @@ def forward_slopes(
         def evaluate(_: Tensor) -> tuple[Tensor, Tensor]:
             mode = Differentiator(params, tangents(lane, running), lane, examples, watch)
             loss = scalar_loss(mode.swap(replay(mode.active())))
+            if split(loss)[1] is None:
+                loss = _reattached(loss, mode.backward_losses)
             mode.audited(loss)
             expected = mode.live or not mode.touched
             if split(loss)[1] is None and expected and not allow_constant:

@@ -27,12 +27,11 @@ _METHODS = "size dim numel stride is_floating_point is_complex is_contiguous ele
 _METADATA = {
     *(getattr(Tensor, name).__get__ for name in _PROPERTIES.split()),
     *(getattr(Tensor, name) for name in _METHODS.split()),
-    Tensor.grad.__set__,  # type: ignore[union-attr, attr-defined]
+    Tensor.grad.__set__,  # type: ignore[union-attr]
 }
 # What a closure written for backprop does, and what stands in for it here.
 _IGNORED: dict[Any, Callable[..., Any]] = {
     torch._C._set_grad_enabled: lambda _: None,  # `no_grad` would disarm the tripwire below
-    Tensor.backward: lambda *_, **__: None,
     torch.autograd.backward: lambda *_, **__: None,
     Tensor.retain_grad: lambda _: None,
     Tensor.requires_grad_: lambda tensor, *_, **__: tensor,
@@ -43,7 +42,7 @@ _EXPORTS = {Tensor.item, Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor._
 
 def outside_transforms() -> AbstractContextManager[Any]:
     """Run operators on unwrapped tensors as though no `vmap` or `jvp` were active."""
-    return torch._C._DisableFuncTorch()  # type: ignore[attr-defined]
+    return torch._C._DisableFuncTorch()
 
 
 def graph_leaves(tensor: Tensor) -> set[int]:
@@ -71,6 +70,7 @@ class Interceptor(TorchFunctionMode):
         super().__init__()
         self.params = params
         self.touched: dict[int, None] = {}  # in order of first use
+        self.backward_losses: list[Tensor] = []  # what the closure called `backward` on
         self._positions = {id(param): index for index, param in params.items()}
 
     def stand_in(self, index: int) -> Tensor:
@@ -116,12 +116,14 @@ class Interceptor(TorchFunctionMode):
         kwargs = kwargs or {}
         if func in _METADATA:
             return func(*args, **kwargs)
+        if func is Tensor.backward:
+            return self.backward_losses.append(args[0])
         if func in _IGNORED:
             return _IGNORED[func](*args, **kwargs)
         if func in _EXPORTS:
             return self.export(func, args, kwargs)
         if func is F.linear and args and args[0].ndim > 2:
-            # Given a strided input and a detached weight, `matmul` copies the weight for each example.
+            # For a strided input, `matmul` copies a detached weight for each example.
             args = (self.swap(args[0]).contiguous(), *args[1:])
         return self.call(func, args, kwargs)
 

@@ -14,6 +14,10 @@ import torch
 from torch import Tensor, nn
 from torch.func import debug_unwrap
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils._pytree import tree_map_only
+
+from .weighing import TargetCounter, split_weight
 
 Closure = Callable[[], Any]
 _LARGEST_BUFFER = 2**20  # elements; larger buffers are frozen weights, not running statistics
@@ -27,6 +31,24 @@ def full_precision(device_types: Iterable[str]) -> Iterator[None]:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         yield
+
+
+@contextmanager
+def _without_ddp() -> Iterator[None]:
+    """Call a DDP wrapper's module directly. It would wait for a backward pass that never comes."""
+
+    def forward(ddp: DistributedDataParallel, *args: Any, **kwargs: Any) -> Any:
+        if ddp.device_ids:
+            device = torch.device(ddp.device_type, ddp.device_ids[0])
+            args, kwargs = tree_map_only(Tensor, lambda x: x.to(device), (args, kwargs))
+        return ddp.module(*args, **kwargs)
+
+    original = DistributedDataParallel.forward
+    DistributedDataParallel.forward = forward  # type: ignore[method-assign, assignment]
+    try:
+        yield
+    finally:
+        DistributedDataParallel.forward = original  # type: ignore[method-assign]
 
 
 class _RandomState:
@@ -55,8 +77,11 @@ class Replay:
     `finish` then applies the side effects of the first call, once.
     """
 
-    def __init__(self, closure: Closure, devices: Iterable[torch.device]) -> None:
-        self._closure = closure
+    def __init__(
+        self, closure: Closure, devices: Iterable[torch.device], *, weigh: bool = False
+    ) -> None:
+        self._closure, self._weigh = closure, weigh
+        self.weight = 1.0  # of this rank's loss, if `weigh`
         self._devices = set(devices)
         self._autocast = {
             kind: torch.get_autocast_dtype(kind)
@@ -82,10 +107,12 @@ class Replay:
                 )
                 if first or self._new_buffers:
                     stack.enter_context(self._scratch_buffers(record=first))
-                with mode:
-                    result = self._closure()
+                counter = TargetCounter()
+                with _without_ddp(), mode, counter if first and self._weigh else nullcontext():
+                    result, count = split_weight(self._closure())
             if first:
                 self._after = _RandomState(self._devices)
+                self.weight = next(n for n in (count, counter.count, 1.0) if n is not None)
             return result
         finally:
             self._before.restore()
@@ -105,10 +132,10 @@ class Replay:
                         module._buffers[name] = buffer.clone()
 
         try:
-            with nn.modules.module.register_module_forward_pre_hook(lend_copies):
-                with warnings.catch_warnings():
-                    warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
-                    yield
+            hook = nn.modules.module.register_module_forward_pre_hook(lend_copies)
+            with hook, warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
+                yield
             if record:
                 self._new_buffers = [
                     (module, name, debug_unwrap(new))

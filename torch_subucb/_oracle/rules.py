@@ -19,6 +19,7 @@ from .interceptor import outside_transforms
 from .layout import bind
 
 _ROWS = 2**20  # elements of logits handled at a time
+QUANTISED_PRODUCTS = ("bitsandbytes.gemm_4bit", "bitsandbytes.gemv_4bit")
 
 
 def split(value: Any) -> tuple[Any, Tensor | None]:
@@ -136,6 +137,14 @@ def _attention(*args: Any, **kwargs: Any) -> Any:
     return join(output, tangent.view(output.shape))
 
 
+def quantised_product(func: Callable[..., Tensor], args: Any, kwargs: Any) -> Tensor:
+    """A product with frozen 4-bit weights is linear in its first operand and its bias."""
+    (x, dx), (bias, dbias) = split(args[0]), split(kwargs.get("bias"))
+    options = {name: value for name, value in kwargs.items() if name != "bias"}
+    output = func(x, *args[1:], **options, **({} if bias is None else {"bias": bias}))
+    return join(output, plus(None if dx is None else func(dx, *args[1:], **options), dbias))
+
+
 def loss_rows(func: Callable[..., Tensor], args: Any, kwargs: Any) -> tuple[Tensor, Tensor | None]:
     """A loss before its reduction, and the tangent of that."""
     kwargs = {**kwargs, "reduction": "none"}
@@ -167,11 +176,11 @@ def _is_plain_cross_entropy(func: Callable[..., Tensor], args: Any, kwargs: Any)
 
 
 RULES: dict[Any, Callable[..., Any]] = {
-    **dict.fromkeys([torch.add, Tensor.add, Tensor.__add__, Tensor.__radd__], _add),
-    **dict.fromkeys([torch.mul, Tensor.mul, Tensor.__mul__, Tensor.__rmul__], _multiply),
-    **dict.fromkeys([torch.pow, Tensor.pow, Tensor.__pow__], _power),
     F.dropout: _dropout,
     F.silu: _activation(F.silu, torch.ops.aten.silu_backward),
     F.gelu: _activation(F.gelu, torch.ops.aten.gelu_backward),
     F.scaled_dot_product_attention: _attention,
 }
+RULES |= dict.fromkeys([torch.add, Tensor.add, Tensor.__add__, Tensor.__radd__], _add)
+RULES |= dict.fromkeys([torch.mul, Tensor.mul, Tensor.__mul__, Tensor.__rmul__], _multiply)
+RULES |= dict.fromkeys([torch.pow, Tensor.pow, Tensor.__pow__], _power)

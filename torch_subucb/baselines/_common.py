@@ -10,15 +10,8 @@ from torch import Tensor
 from .._directions.moves import Move, Rounder
 from .._directions.seeded import SeededStep
 from .._directions.streams import derive
-from .._optimizer.base import Context, require_number
+from .._optimizer.base import Context
 from .._optimizer.report import Reason, StepReport
-from .._oracle.trial import trial_loss
-
-
-def require_radius(eps: float) -> None:
-    require_number("eps", eps)
-    if eps == 0:
-        raise ValueError("eps must be above 0.")
 
 
 def rounded_move(
@@ -37,11 +30,11 @@ def perturbed_loss(context: Context, seed: int, eps: float, *, rademacher: bool 
     """The loss at θ + eps · direction(seed)."""
     step = SeededStep({seed: eps}, dict.fromkeys(context.params, 1.0), {}, rademacher)
     move = rounded_move(context, context.params.keys(), step.moved)
-    return trial_loss(context.replay, context.params, move)
+    return context.oracle.loss(move)
 
 
 def plain_loss(context: Context) -> Tensor:
-    return trial_loss(context.replay, context.params, Move((), context.params.__getitem__))
+    return context.oracle.loss(Move((), context.params.__getitem__))
 
 
 def descent(context: Context, weights: dict[int, float], *, rademacher: bool = False) -> Move:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._directions.seeded import draw
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
-from .._oracle.forward_mode import forward_slopes
 from ._common import descent, report
 
 
@@ -38,6 +38,7 @@ class ForwardGradient(ForwardOptimizer):
         lr: The learning rate. It needs a search.
         weight_decay: Also subtracts lr · weight_decay · θ.
         seed: Of the private random streams. By default `torch.initial_seed()`.
+        process_group: As for `SubspaceUCB`.
     """
 
     def __init__(
@@ -47,12 +48,15 @@ class ForwardGradient(ForwardOptimizer):
         *,
         weight_decay: float = 0.0,
         seed: int | None = None,
+        process_group: Any = None,
     ) -> None:
-        super().__init__(params, {"lr": lr, "weight_decay": weight_decay, "seed": seed})
+        super().__init__(
+            params, {"lr": lr, "weight_decay": weight_decay, "seed": seed}, process_group
+        )
 
     def _find_step(self, context: Context) -> Outcome:
         tangents = _SeededTangents(context)
-        measured = forward_slopes(context.replay, context.params, 1, lambda *_: tangents, chunk=1)
+        measured = context.oracle.slopes(1, lambda *_: tangents, chunk=1)
         slope = measured.values.item()
         result = report(context, measured.loss, [slope])
         move = descent(context, {context.seed: slope}) if result.accepted else None

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 import statistics
 from dataclasses import replace
+from typing import Any
 
 from torch.optim.optimizer import ParamsT
 
+from .._checks import require_count, require_positive
 from .._directions.streams import derive
-from .._optimizer.base import Context, ForwardOptimizer, Outcome, require_count
-from ._common import descent, perturbed_loss, plain_loss, report, require_radius
+from .._optimizer.base import Context, ForwardOptimizer, Outcome
+from ._common import descent, perturbed_loss, plain_loss, report
 
 
 class FZOO(ForwardOptimizer):
@@ -25,6 +27,7 @@ class FZOO(ForwardOptimizer):
         directions: N.
         weight_decay: Also subtracts lr · weight_decay · θ.
         seed: Of the private random streams. By default `torch.initial_seed()`.
+        process_group: As for `SubspaceUCB`.
     """
 
     def __init__(
@@ -36,11 +39,14 @@ class FZOO(ForwardOptimizer):
         directions: int = 8,
         weight_decay: float = 0.0,
         seed: int | None = None,
+        process_group: Any = None,
     ) -> None:
-        require_radius(eps)
+        require_positive("eps", eps)
         require_count("directions", directions, least=2)
         defaults = {"lr": lr, "eps": eps, "directions": directions}
-        super().__init__(params, defaults | {"weight_decay": weight_decay, "seed": seed})
+        super().__init__(
+            params, defaults | {"weight_decay": weight_decay, "seed": seed}, process_group
+        )
 
     def _find_step(self, context: Context) -> Outcome:
         eps, count = self.param_groups[0]["eps"], self.param_groups[0]["directions"]

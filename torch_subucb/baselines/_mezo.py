@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
+from .._checks import require_choice, require_number, require_positive
 from .._directions.seeded import draw
-from .._optimizer.base import Context, ForwardOptimizer, Outcome, require_choice, require_number
-from ._common import descent, perturbed_loss, report, require_radius, rounded_move
+from .._optimizer.base import Context, ForwardOptimizer, Outcome
+from ._common import descent, perturbed_loss, report, rounded_move
 
 
 class MeZO(ForwardOptimizer):
@@ -26,6 +27,7 @@ class MeZO(ForwardOptimizer):
         betas: Adam's.
         weight_decay: Adds weight_decay · θ to g.
         seed: Of the private random streams. By default `torch.initial_seed()`.
+        process_group: As for `SubspaceUCB`.
     """
 
     def __init__(
@@ -39,8 +41,9 @@ class MeZO(ForwardOptimizer):
         betas: tuple[float, float] = (0.9, 0.999),
         weight_decay: float = 0.0,
         seed: int | None = None,
+        process_group: Any = None,
     ) -> None:
-        require_radius(eps)
+        require_positive("eps", eps)
         require_choice("variant", variant, ("sgd", "adam"))
         require_number("momentum", momentum, below=1)
         for beta in betas:
@@ -49,7 +52,9 @@ class MeZO(ForwardOptimizer):
             raise ValueError('momentum is for variant="sgd". Adam takes betas.')
         defaults = {"lr": lr, "eps": eps, "variant": variant, "momentum": momentum}
         super().__init__(
-            params, defaults | {"betas": tuple(betas), "weight_decay": weight_decay, "seed": seed}
+            params,
+            defaults | {"betas": tuple(betas), "weight_decay": weight_decay, "seed": seed},
+            process_group,
         )
 
     def _find_step(self, context: Context) -> Outcome:

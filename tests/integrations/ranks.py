@@ -1,0 +1,103 @@
+"""What each of two gloo processes does for `test_distributed`. It saves what it found."""
+
+import math
+import os
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from accelerate import Accelerator
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+from tests.helpers import flat, language_model, mlp, regression, token_batch, with_lora
+from tests.integrations.test_trainer import make_trainer
+from torch_subucb import SubspaceUCB
+from torch_subucb.baselines import FZOO, ForwardGradient, MeZO
+
+OPTIMIZERS = {
+    "ucb": SubspaceUCB,
+    "differences": lambda params: SubspaceUCB(params, oracle="finite-difference"),
+    "mezo": lambda params: MeZO(params, 1e-3),
+    "fzoo": lambda params: FZOO(params, 1e-3),
+    "forward-gradient": lambda params: ForwardGradient(params, 1e-3),
+}
+CASES = [("llama", "ucb"), *(("bert", method) for method in OPTIMIZERS)]
+
+
+def train(name, method, rows=slice(None), seed=0, wrap=lambda *both: both):
+    """The change in the weights. Batches have 8 examples, of which this process gets `rows`."""
+    torch.manual_seed(seed)
+    model = language_model(name, initializer_range=0.2).double()
+    torch.manual_seed(0)
+    start = flat(language_model(name, initializer_range=0.2))
+    torch.manual_seed(seed)
+    wrapped, optimizer = wrap(model, OPTIMIZERS[method](model.parameters()))
+    for step in range(6):
+        batch = {key: value[rows] for key, value in token_batch(name, step, 8).items()}
+        optimizer.step(lambda: wrapped(**batch).loss)  # noqa: B023
+    return flat(model) - start
+
+
+def with_trainer(folder, size):
+    torch.manual_seed(0)
+    model = with_lora(
+        language_model("llama", initializer_range=0.2).double(), task_type="CAUSAL_LM"
+    )
+    start = flat(model)
+    make_trainer(folder, model=model, per_device_train_batch_size=size, max_steps=2).train()
+    return flat(model) - start
+
+
+def outcome(optimizer, closure):
+    try:
+        optimizer.step(closure)
+    except (RuntimeError, ZeroDivisionError) as error:
+        return repr(error)
+    return optimizer.last_step.reason
+
+
+def faults(rank):
+    model = mlp()
+    optimizer, loss = SubspaceUCB(model.parameters()), regression(model, rank)
+    found = {"first": outcome(optimizer, loss)}
+    before = flat(model)
+    found["nan"] = outcome(optimizer, lambda: loss() * (math.nan if rank else 1))
+    found["raises"] = outcome(optimizer, lambda: loss() * (1 / rank))
+    found["unchanged"] = torch.equal(flat(model), before)
+    found["empty"] = outcome(optimizer, lambda: (loss() * math.nan, 0) if rank else (loss(), 16))
+    found["alone"] = (
+        outcome(SubspaceUCB(model.parameters(), process_group=False), loss) if rank else None
+    )
+    sharded = fully_shard(mlp(), mesh=init_device_mesh("cpu", (2,)))
+    found["fsdp"] = outcome(SubspaceUCB(sharded.parameters()), regression(sharded))
+    return found
+
+
+def main(folder):
+    torch.set_num_threads(1)
+    dist.init_process_group("gloo", timeout=timedelta(seconds=120))
+    rank = dist.get_rank()
+    rows = slice(5, 8) if rank else slice(5)
+    found = {case: train(*case, rows, seed=rank) for case in CASES}
+    ddp = lambda model, optimizer: (DistributedDataParallel(model), optimizer)  # noqa: E731
+    found["ddp"] = train("llama", "ucb", rows, wrap=ddp)
+    found["accelerate"] = train("llama", "ucb", rows, wrap=Accelerator(cpu=True).prepare)
+    found["trainer"] = with_trainer(folder, 4)
+    found |= faults(rank)
+
+    model = mlp()
+    optimizer, loss = SubspaceUCB(model.parameters()), regression(model, rank)
+    optimizer.step(loss)
+    if rank:
+        torch.save(found, folder / "1.pt")
+    found["death"] = outcome(optimizer, lambda: os._exit(0) if rank else loss())
+    torch.save(found, folder / "0.pt")
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,86 @@
+import lightning
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+from tests.helpers import examples, flat, language_model, token_batch
+from torch_subucb import SubspaceUCB
+from torch_subucb.integrations.lightning import ForwardModule
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(workers|LeafSpec|eval mode)")
+
+
+def llama():
+    torch.manual_seed(0)
+    return language_model("llama", initializer_range=0.2).double()
+
+
+class Module(ForwardModule):
+    def __init__(self, accumulate=1):
+        super().__init__(accumulate)
+        self.model = llama()
+
+    def compute_loss(self, batch):
+        return self.model(**batch).loss
+
+    def count_targets(self, batch):
+        return int((batch["labels"][:, 1:] != -100).sum())
+
+    def validation_step(self, batch):
+        self.log("validation", self.compute_loss(batch))
+
+    def configure_optimizers(self):
+        optimizer = super().configure_optimizers()
+        return [optimizer], [torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.5)]
+
+
+def fit(module, size=8, epochs=1, checkpoint=None, **options):
+    quiet = {"logger": False, "enable_progress_bar": False, "enable_model_summary": False}
+    trainer = lightning.Trainer(
+        max_epochs=epochs, accelerator="cpu", enable_checkpointing=False, **quiet, **options
+    )
+    held_out = DataLoader(examples("llama", 1, 8), 8) if isinstance(module, Module) else None
+    trainer.fit(module, DataLoader(examples("llama", 0, 44), size), held_out, ckpt_path=checkpoint)
+    return trainer
+
+
+def test_micro_batches_step_like_one_batch():
+    one, two, start = Module(), Module(accumulate=2), flat(llama())
+    assert fit(one, 16).global_step == fit(two, 8).global_step == 3
+    assert (flat(one) - flat(two)).norm() < 1e-2 * (flat(one) - start).norm()
+
+
+def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
+    whole, resumed = Module(2), Module(2)
+    trainer = fit(whole, epochs=2)
+    fit(Module(2)).save_checkpoint(tmp_path / "half.ckpt")
+    fit(resumed, epochs=2, checkpoint=tmp_path / "half.ckpt")
+    assert torch.equal(flat(whole), flat(resumed))
+    assert trainer.optimizers[0].param_groups[0]["lr"] == 0.25
+    assert {"loss", "step_size", "validation"} <= trainer.callback_metrics.keys()
+
+
+class Plain(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.model = llama()
+
+    def training_step(self, batch):
+        loss = self.model(**batch).loss
+        self.log("loss", loss, on_epoch=True)
+        return loss
+
+    def configure_optimizers(self):
+        return SubspaceUCB(self.parameters())
+
+
+def test_automatic_optimization():
+    module, batch = Plain(), token_batch("llama", 1, 32)
+    before = module.model(**batch).loss
+    trainer = fit(module, epochs=2)
+    assert module.model(**batch).loss < trainer.callback_metrics["loss_epoch"] + 0.2 < before + 0.2
+
+
+def test_lightnings_own_accumulation_is_not_dropped_silently():
+    with pytest.warns(RuntimeWarning, match="inside one closure"):
+        fit(Plain(), accumulate_grad_batches=2)

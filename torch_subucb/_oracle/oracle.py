@@ -1,0 +1,64 @@
+"""All that an optimizer may ask of a closure, answered for the batches of all ranks together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from torch import Tensor
+
+from .._directions.batch import Params
+from .._directions.moves import Move
+from .forward_mode import Slopes, forward_slopes
+from .pooling import packed, pool_slopes, pool_surveys, pool_values
+from .ranks import Ranks
+from .replay import Replay
+from .survey import Survey, survey_closure
+from .tangents import Tangents
+from .trial import trial_loss
+
+_T = TypeVar("_T")
+
+
+@dataclass
+class Oracle:
+    replay: Replay
+    params: Params
+    ranks: Ranks | None
+
+    def survey(self, *, differentiable: bool) -> tuple[Tensor, Survey]:
+        def measure() -> tuple[Tensor, Survey]:
+            loss, survey = survey_closure(self.replay, self.params, differentiable=differentiable)
+            return (loss.cpu(), packed(survey)) if self.ranks else (loss, survey)
+
+        if self.ranks is None:
+            return measure()
+        parts, shares = self._gather(measure)
+        losses, surveys = zip(*parts, strict=True)
+        return pool_values(losses, shares), pool_surveys(surveys, self.params)
+
+    def slopes(
+        self, count: int, tangents: Callable[[Tensor, range], Tangents], **options: Any
+    ) -> Slopes:
+        def measure() -> Slopes:
+            own = forward_slopes(self.replay, self.params, count, tangents, **options)
+            return replace(own, loss=own.loss.cpu(), seen=packed(own.seen)) if self.ranks else own
+
+        return pool_slopes(*self._gather(measure), self.params) if self.ranks else measure()
+
+    def loss(self, move: Move, *, in_place: bool = False) -> Tensor:
+        def measure() -> Tensor:
+            loss = trial_loss(self.replay, self.params, move, in_place=in_place)
+            return loss.cpu() if self.ranks else loss
+
+        return pool_values(*self._gather(measure)) if self.ranks else measure()
+
+    def _gather(self, measure: Callable[[], _T]) -> tuple[list[_T], list[float]]:
+        """The results of the ranks that have examples, and each one's share of those."""
+        assert self.ranks is not None
+        results = self.ranks.gather(lambda: (measure(), self.replay.weight))
+        total = sum(weight for _, weight in results)
+        if total == 0:
+            return [results[0][0]], [1.0]
+        return [r for r, weight in results if weight], [w / total for _, w in results if w]

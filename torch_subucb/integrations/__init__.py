@@ -1,0 +1,1 @@
+"""Forward-only training inside other libraries' loops. Each module needs its library."""

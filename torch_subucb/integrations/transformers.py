@@ -1,0 +1,137 @@
+"""`transformers.Trainer`, with no backward pass."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
+
+from .._extras import require
+from .._optimizer.base import ForwardOptimizer
+from .._optimizer.report import StepReport
+from .._optimizer.subspace_ucb import SubspaceUCB
+from ._steps import count_targets, joined_loss, step_statistics
+
+require("finetune", "transformers", "accelerate")
+
+from transformers import Trainer, TrainingArguments  # noqa: E402
+
+_SMALLEST_MULTIPLIER = 0.01
+
+
+class ForwardTrainer(Trainer):
+    """A `Trainer` that steps with `SubspaceUCB`, and takes the same arguments.
+
+    `optimizer_cls_and_kwargs` sets its options or chooses a baseline, as in
+    `(MeZO, {"lr": 1e-4})`. `optimizers` takes one that is already built.
+
+    A `learning_rate` below 0.01 was meant for Adam, so `SubspaceUCB` ignores it. A larger one
+    multiplies the automatic step. A baseline uses any but the default.
+    """
+
+    optimizer_cls_and_kwargs: Any
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        unsupported = {
+            "FSDP": self.is_fsdp_enabled or self.is_fsdp_xla_enabled,
+            "DeepSpeed": self.is_deepspeed_enabled,
+            "fp16=True, whose loss scaling needs gradients (use bf16=True)": self.args.fp16,
+            "DataParallel (launch one process for each GPU)": self.args.n_gpu > 1,
+        }
+        for name in filter(unsupported.get, unsupported):
+            raise NotImplementedError(f"ForwardTrainer does not support {name}.")
+        kind, options = self.optimizer_cls_and_kwargs or (SubspaceUCB, {})
+        if not issubclass(
+            kind if self.optimizer is None else type(self.optimizer), ForwardOptimizer
+        ):
+            raise TypeError("ForwardTrainer takes SubspaceUCB or one of torch_subucb.baselines.")
+        if self.optimizer is None:
+            self.optimizer_cls_and_kwargs = kind, self._learning_rate_for(kind) | options
+        self._pending: list[tuple[dict[str, Any], Any]] = []
+        self._hooks: list[RemovableHandle] = []
+        self._reports: list[StepReport] = []
+
+    def _learning_rate_for(self, kind: type) -> dict[str, float]:
+        rate = self.args.learning_rate
+        if rate == TrainingArguments.learning_rate:
+            return {}
+        if issubclass(kind, SubspaceUCB) and 0 < rate < _SMALLEST_MULTIPLIER:
+            message = f"learning_rate={rate} suits Adam. SubspaceUCB ignores it, and finds its own."
+            warnings.warn(message, stacklevel=3)
+            return {}
+        return {"lr": rate}
+
+    def _wrap_model(self, model: nn.Module, training: bool = True, **options: Any) -> nn.Module:
+        if training and self.args.world_size > 1:
+            # Prepared like this it gets no DDP wrapper, whose buckets are as large as gradients.
+            return self.accelerator.prepare_model(model, evaluation_mode=True)
+        return super()._wrap_model(model, training, **options)
+
+    def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
+        self._forget_step()
+        return super().get_batch_samples(*args, **kwargs)
+
+    def training_step(
+        self, model: nn.Module, inputs: dict[str, Any], num_items_in_batch: Any = None
+    ) -> Tensor:
+        """Keep the micro-batch. The optimizer's step will run them all, inside one closure."""
+        model.train()
+        self._pending.append((self._prepare_inputs(inputs), num_items_in_batch))
+        if self.accelerator.sync_gradients:
+            self._supply_closure(model)
+        return torch.zeros((), device=self.args.device)
+
+    def _supply_closure(self, model: nn.Module) -> None:
+        """Hook into the `optimizer.step()` that the training loop is about to call."""
+        optimizer = self.optimizer
+        while not isinstance(optimizer, ForwardOptimizer):
+            optimizer = optimizer.optimizer
+        self._hooks += [
+            optimizer.register_step_pre_hook(
+                lambda *_: ((optimizer, lambda: self._loss(model)), {})
+            ),
+            optimizer.register_step_post_hook(lambda *_: self._record(optimizer.last_step)),
+        ]
+
+    def _record(self, report: StepReport) -> None:
+        self._reports.append(report)
+        self._tr_loss += report.loss  # past the filter that would hide a NaN
+
+    def _forget_step(self) -> None:
+        self._pending = []
+        while self._hooks:
+            self._hooks.pop().remove()
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return super().train(*args, **kwargs)
+        finally:
+            self._forget_step()
+
+    def _loss(self, model: nn.Module) -> tuple[Tensor, int]:
+        with self.compute_loss_context_manager():
+            total = self._pending[0][1]
+            if self.compute_loss_func is not None and total is not None:  # it divides by `total`
+                parts = (
+                    self.compute_loss(model, dict(inputs), num_items_in_batch=total)
+                    for inputs, _ in self._pending
+                )
+                return torch.stack(list(parts)).sum(), int(total)
+            return joined_loss(
+                (
+                    self.compute_loss(model, dict(inputs)),
+                    count_targets(inputs, shifted=self._loss_shifts_labels),
+                )
+                for inputs, _ in self._pending
+            )
+
+    def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if "loss" in logs and self._reports:
+            logs.pop("grad_norm", None)
+            logs |= step_statistics(self._reports)
+            self._reports = []
+        super().log(logs, *args, **kwargs)

@@ -1,0 +1,139 @@
+"""Every evaluation of the user's function goes through here, once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+HISTORY_VERSION = 1
+
+
+class BudgetSpent(Exception):
+    pass
+
+
+class Bank:
+    """The points evaluated so far. A failed evaluation has an infinite value.
+
+    `outputs` has a row for each point: its residuals, or its value if the function is scalar.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Array], Any],
+        dimension: int,
+        budget: int | None,
+        *,
+        vector: bool,
+        catch: tuple[type[Exception], ...],
+    ) -> None:
+        self._function, self.budget, self.vector, self._catch = function, budget, vector, catch
+        self._points, self._values = np.empty((16, dimension)), np.empty(16)
+        self._outputs = np.empty((16, 0))
+        self._index: dict[int, list[int]] = {}  # by the hash of a point
+        self.size = self.spent = 0
+
+    @property
+    def points(self) -> Array:
+        return self._points[: self.size]
+
+    @property
+    def values(self) -> Array:
+        return self._values[: self.size]
+
+    @property
+    def outputs(self) -> Array:
+        return self._outputs[: self.size]
+
+    @property
+    def best(self) -> int:
+        return int(self.values.argmin())
+
+    def _find(self, x: Array) -> tuple[int | None, list[int]]:
+        bucket = self._index.setdefault(hash((x + 0.0).tobytes()), [])  # + 0.0 turns -0.0 into 0.0
+        return next((i for i in bucket if np.array_equal(self._points[i], x)), None), bucket
+
+    def evaluate(self, x: Array) -> int:
+        """The index of `x`, which is evaluated if it is new."""
+        if (known := self._find(x)[0]) is not None:
+            return known
+        if self.spent == self.budget:
+            raise BudgetSpent
+        self.spent += 1
+        try:
+            output = self._function(x.copy())
+        except self._catch:
+            if not self.size:
+                raise
+            output = None
+        return self._store(x, output)
+
+    def value(self, x: Array) -> float:
+        if not np.isfinite(x).all():
+            return math.inf
+        index = self.evaluate(x)
+        return float(self._values[index])
+
+    def _checked(self, output: Any) -> Array | None:
+        """The output as a row, or None if the evaluation failed."""
+        if output is None:
+            return None
+        if np.iscomplexobj(output):
+            raise ValueError("The function must return real numbers, not complex ones.")
+        row = np.asarray(output, dtype=float)
+        if not self.vector and row.size != 1:
+            raise ValueError(
+                f"fun must return a scalar, not shape {row.shape}. For residuals use least_squares."
+            )
+        if self.vector and (row.ndim > 1 or row.size == 0):
+            raise ValueError(f"residuals must return a non-empty 1-D array, not shape {row.shape}.")
+        if not np.isfinite(row).all():
+            return None
+        if (width := self._outputs.shape[1]) not in (0, row.size):
+            raise ValueError(f"residuals returned {row.size} values, and {width} before.")
+        return row.reshape(-1)
+
+    def _store(self, x: Array, output: Any) -> int:
+        row, index = self._checked(output), self.size
+        if index == len(self._values):
+            self._points, self._values, self._outputs = (
+                np.concatenate([array, np.empty_like(array)])
+                for array in (self._points, self._values, self._outputs)
+            )
+        if row is not None and not self._outputs.shape[1]:
+            self._outputs = np.full((len(self._values), len(row)), np.nan)
+        self._points[index], self._outputs[index] = x, np.nan if row is None else row
+        with np.errstate(over="ignore"):
+            self._values[index] = math.inf if row is None else row @ row if self.vector else row[0]
+        self._find(x)[1].append(index)
+        self.size += 1
+        return index
+
+    def history(self) -> dict[str, Any]:
+        """Arrays that `numpy.savez` can store, and `load` takes back."""
+        history = {"version": HISTORY_VERSION, "x": self.points.copy(), "fun": self.values.copy()}
+        return history | {"residuals": self.outputs.copy()} if self.vector else history
+
+    def load(self, history: Mapping[str, Any]) -> None:
+        name = "residuals" if self.vector else "fun"
+        if not isinstance(history, Mapping) or "x" not in history or name not in history:
+            raise ValueError(
+                f'history must map "x" and "{name}" to arrays, as result.history does.'
+            )
+        if history.get("version", HISTORY_VERSION) > HISTORY_VERSION:
+            raise ValueError("This history was saved by a newer torch-subucb. Upgrade it.")
+        points, outputs = np.asarray(history["x"], dtype=float), np.asarray(history[name])
+        dimension = self._points.shape[1]
+        if outputs.ndim == 0 or points.shape != (len(outputs), dimension):
+            raise ValueError(
+                f"history has points of shape {points.shape} and {name} of shape {outputs.shape}. "
+                f"Each needs a row for each evaluation, and the points {dimension} columns."
+            )
+        for x, output in zip(points, outputs, strict=True):
+            if self._find(x)[0] is None:
+                self._store(x, output if np.size(output) else None)

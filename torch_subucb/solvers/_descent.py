@@ -1,0 +1,134 @@
+"""The solvers that work from directional derivatives."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import count
+
+import numpy as np
+import torch
+
+from .._bandit.window import Window
+from .._checks import size_at
+from .._directions.batch import Directions
+from .._directions.streams import derive
+from .._optimizer.memory import Memory, Settings
+from .._optimizer.objective import Objective, Request
+from .._optimizer.report import StepReport, Trial
+from .._oracle.differentiator import Observations
+from .._oracle.forward_mode import Slopes
+from .._oracle.survey import Survey
+from ._arm import choose, least_covered_axis, to_directions, to_rows, window_rows
+from ._bank import Array, Bank
+from ._driver import Iteration, Iterations
+
+PATIENCE = 5  # iterations in a row without progress, before stopping
+Rule = Callable[[Objective, Memory, Settings], tuple[Trial | None, StepReport]]
+
+
+@dataclass
+class SlopeOracle:
+    """The user's `jvp`, or else forward differences: one evaluation a slope."""
+
+    bank: Bank
+    jvp: Callable[[Array, Array], float] | None
+    calls: int = 0
+
+    def __call__(self, x: Array, direction: Array) -> float:
+        if self.jvp is not None:
+            self.calls += 1
+            slope = np.asarray(self.jvp(x.copy(), direction.copy()), dtype=float)
+            if slope.size != 1:
+                raise ValueError(f"jvp(x, v) must return a scalar, not shape {slope.shape}.")
+            return slope.item()
+        if not direction.any():
+            return 0.0
+        h = 1.5e-8 * max(float(np.linalg.norm(x)), 1.0) / np.linalg.norm(direction)
+        for signed in (h, -h):
+            if math.isfinite(value := self.bank.value(x + signed * direction)):
+                return float((value - self.bank.value(x)) / signed)
+        return 0.0  # the function fails on both sides, so the step must keep off this direction
+
+
+@dataclass(kw_only=True)
+class _ArrayObjective(Objective):
+    oracle: SlopeOracle
+    measured: list[Array] = field(default_factory=list)
+
+    def point(self, displacement: Directions) -> Array:
+        return self.params[0].numpy() + to_rows(displacement)[0]
+
+    def survey(self) -> Survey:
+        return Survey(used=[0])
+
+    def loss_after(self, displacement: Directions) -> float:
+        return self.oracle.bank.value(self.point(displacement))
+
+    def exact_slopes(self, request: Request) -> Slopes:
+        rows = [row for batch in request.batches for row in to_rows(batch)]
+        self.measured += rows
+        x = self.params[0].numpy()
+        values = torch.tensor([self.oracle(x, row) for row in rows], dtype=torch.float64)
+        return Slopes(values.new_tensor(self.loss), values, values.new_zeros(0), Observations({0}))
+
+
+def line_search_descent(
+    x: Array,
+    oracle: SlopeOracle,
+    rule: Rule,
+    *,
+    directions: int | list[int] | None,
+    window: int | None,
+    ucb: bool,
+    sketch: str,
+    seed: int,
+    tol: float,
+) -> Iterations:
+    """Algorithms 1 and 3, and the optimizer's default, by the optimizer's own step rules."""
+    memory, idle = Memory(doubt=0), 0
+    for k in count():
+        start = oracle.bank.value(x)
+        objective = _ArrayObjective({0: torch.from_numpy(x)}, {0: 1.0}, loss=start, oracle=oracle)
+        settings = Settings(
+            1.0, size_at(directions, k), window, ucb, sketch, None, derive(seed, k), k
+        )
+        trial, report = rule(objective, memory, settings)
+        origin, x = x, objective.point(trial.step) if trial else x
+        yield Iteration(origin, np.array(objective.measured), x, trial.value if trial else start)
+        idle = 0 if trial and start - trial.value > tol * abs(start) else idle + 1
+        if idle == PATIENCE:
+            return "failed" if report.reason == "non-finite slope" else "converged"
+    raise AssertionError
+
+
+def linear_ucb_descent(
+    x: Array,
+    oracle: SlopeOracle,
+    *,
+    step_size: float | Sequence[float] | Callable[[int], float],
+    gradient_bound: float | Callable[[Array], float],
+    regulariser: float,
+    window: int,
+) -> Iterations:
+    """Algorithm 2. It has no line search: a step is shortened only if the function fails there."""
+    memory, flat = Window(), 0
+    sizes = None if callable(step_size) else np.atleast_1d(step_size)
+    for k in count():
+        bound = gradient_bound(x.copy()) if callable(gradient_bound) else gradient_bound
+        explorer = least_covered_axis(len(x), window_rows(memory, len(x)))
+        s = choose(memory, explorer, regulariser=regulariser, bound=float(bound))
+        if not math.isfinite(r := oracle(x, s)):
+            return "failed"
+        memory.add(to_directions(s[None]), torch.tensor([r], dtype=torch.float64), keep=window + 1)
+        alpha = step_size(k) if sizes is None else sizes[min(k, len(sizes) - 1)]  # type: ignore[operator]
+        origin, x = x, x - alpha * r * s
+        while not math.isfinite(value := oracle.bank.value(x)):
+            alpha = alpha / 2 if math.isfinite(alpha) else 0.0
+            x = origin - alpha * r * s
+        yield Iteration(origin, s[None], x, value)
+        flat = flat + 1 if np.array_equal(x, origin) else 0
+        if flat > len(x) + window:
+            return "converged"
+    raise AssertionError
