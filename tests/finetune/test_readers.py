@@ -30,6 +30,7 @@ SAME = {
     "gaps.csv": CSV.replace("NA", ",\n\nNA").encode(),
     "header.csv": CSV.replace("text,label", " Text , LABEL ,").encode(),
     "decomposed.csv": CSV.replace("é", "e\u0301").encode(),
+    "unseen.csv": CSV.replace("a ", "a\xa0").replace("NA", "NA\0").encode(),
     "quotes.tsv": TSV.encode(),
     "spreadsheet.tsv": TSV.replace('a "fine" café', '"a ""fine"" café"').encode(),
     "table.txt": TSV.encode(),
@@ -94,7 +95,11 @@ def test_labels_however_spelt():
         return find_labels([Row({"label": label}, "") for label in labels], "label")
 
     assert classes("Good", "good ", "bad", "Good") == ["bad", "Good"]
-    assert classes("1", "1.0", "0", "01") == ["0", "1"]
+    assert classes("1", "1.0", "0", "01", "1e+00") == ["0", "1"]
+    with pytest.raises(UsageError, match="#DIV/0!, which is not a label"):
+        classes("0", "1", "#DIV/0!")
+    with pytest.warns(UserWarning, match="no other row has the label '10'"):
+        classes(*"01" * 10, "10")
 
 
 def test_braces_stay_text():

@@ -56,8 +56,9 @@ def _dispatch(args: argparse.Namespace) -> int:
 
         if args.max_new_tokens < 1:
             raise UsageError("--max-new-tokens must be at least 1.")
+        escape = not (sys.stdout.encoding or "").lower().startswith("utf")
         for result in predict(args.run, args.words, args.file, args.max_new_tokens, args.encoding):
-            print(json.dumps(result, ensure_ascii=False))
+            print(json.dumps(result, ensure_ascii=escape))
         return 0
     if args.command == "compare":
         from .compare import compare

@@ -173,6 +173,8 @@ def _convert(value: Any, hint: Any, where: str) -> Any:
         return {str(k): _convert(v, arguments[1], f"{where}.{k}") for k, v in (value or {}).items()}
     if isinstance(hint, type) and dataclasses.is_dataclass(hint) and isinstance(value, dict | None):
         return _section(value or {}, hint, f"{where}." if where else "")
+    if hint in (int, float) and isinstance(value, str) and re.fullmatch(r"\d{1,15}(\.\d+)?", value):
+        value = yaml.load(value, _Loader)  # a number in quotes
     if hint in (int, float) and type(value) in (int, hint):
         least = 0 if where.endswith("seed") else 1 if hint is int else math.ulp(0)
         if not least <= value < math.inf:

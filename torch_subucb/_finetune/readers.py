@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import re
-import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any
 
 from .delimited import column_key, delimited_records
 from .errors import UsageError, suggestion
-from .text import check_size, read_text
+from .text import check_size, read_text, tidied
 
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".txt")
 LONGEST_TEXT = 131_072
@@ -76,7 +75,7 @@ def _cell(value: Any, name: str, origin: str) -> str:
         raise UsageError(
             f"{origin}: `{name}` must be text or a number, not {type(value).__name__}."
         )
-    text = unicodedata.normalize("NFC", str(value)).strip()
+    text = tidied(str(value)).strip()
     if len(text) > LONGEST_TEXT:
         raise UsageError(f"{origin}: `{name}` has over {LONGEST_TEXT:,} characters. Split it.")
     if not text.isascii() and re.search("[\ud800-\udfff]", text):

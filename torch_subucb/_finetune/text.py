@@ -43,11 +43,11 @@ def check_size(path: Path, limit: int = LARGEST_FILE) -> None:
 
 
 def read_text(path: Path, encoding: str | None = None, limit: int = LARGEST_FILE) -> str:
-    """The file's text in NFC with Unix line ends. A byte-order mark overrides `encoding`."""
+    """The file's text, with Unix line ends. A byte-order mark overrides `encoding`."""
     check_size(path, limit)
     raw = path.read_bytes()
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if marked is None and b"\0" in raw[:64]:  # UTF-16 with no mark
+    if marked is None and 4 * raw[:64].count(0) > len(raw[:64]):  # UTF-16 with no mark
         marked = "utf-16-le" if raw[1:64:2].count(0) > raw[:64:2].count(0) else "utf-16-be"
     encoding = marked or encoding or "utf-8"
     try:
@@ -61,4 +61,9 @@ def read_text(path: Path, encoding: str | None = None, limit: int = LARGEST_FILE
             "as UTF-8, or for data name its code page, as in data.encoding=cp1252."
         ) from None
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\n\ufeff", "\n")
-    return unicodedata.normalize("NFC", text.lstrip("\ufeff").rstrip("\x1a\0"))
+    return tidied(text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def tidied(text: str) -> str:
+    """Without the differences that no one can see: composition, no-break spaces and NULs."""
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ").replace("\0", "")

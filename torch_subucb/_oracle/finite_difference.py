@@ -45,14 +45,14 @@ class Differencer:
                 for single, length in zip(directions, lengths, strict=True)
             ]
             values = torch.tensor(pairs, dtype=torch.float64, device="cpu")
-            flat = ((values - loss).abs().amax(1) <= 16 * precision * abs(loss)).double().mean()
+            flat = ((values - loss).abs() <= 16 * precision * abs(loss)).double().mean()
             if not values.isfinite().all():
                 self.widening = max(self.widening / 8, 1 / _WIDEST)
             elif flat == 1 and self.widening < _WIDEST:
                 self.widening *= 4
             else:
                 relaxed = max(0.95 * self.widening, min(2 * self.widening, 1.0))
-                self.widening = min(1.5 * self.widening, _WIDEST) if flat >= 0.25 else relaxed
+                self.widening = min(1.25 * self.widening, _WIDEST) if flat >= 0.1 else relaxed
                 break
         return (values[:, 0] - values[:, 1]) / (2 * values.new_tensor(lengths))
 

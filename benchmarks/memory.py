@@ -1,0 +1,107 @@
+"""Peak memory of training SmolLM2, over that of inference on the same batch.
+
+Each case has a process of its own. The peak is resident memory, less what the process held
+before it loaded the model, so the libraries' own size flatters no ratio.
+"""
+
+from __future__ import annotations
+
+import argparse
+import ctypes
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import torch
+
+from torch_subucb import SubspaceUCB
+from torch_subucb._finetune.meters import peak_memory, reset_peak_memory
+from torch_subucb.baselines import MeZO
+
+from . import smollm2
+from .common import print_table, remembered
+
+CPU = torch.device("cpu")
+METHODS = ("inference", "SubspaceUCB", "MeZO", "AdamW", "AdamW, checkpointing")
+MODELS: dict[str, dict[str, str]] = {
+    "lora": {"adapter": "lora"},
+    "full": {"adapter": "none"},
+    "nf4": {"adapter": "lora", "quantize": "nf4"},
+}
+_M_MMAP_THRESHOLD = -3
+
+
+def _stepper(method: str, model: Any) -> Any:
+    params = [param for param in model.parameters() if param.requires_grad]
+    if method == "inference":
+        return torch.no_grad()(lambda closure: closure())
+    if method in ("SubspaceUCB", "MeZO"):
+        return (SubspaceUCB if method == "SubspaceUCB" else MeZO)(params).step
+    if "checkpointing" in method:
+        model.train().gradient_checkpointing_enable()
+    optimizer = torch.optim.AdamW(params, 1e-6)
+
+    def step(closure: Any) -> None:
+        closure().backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+    return step
+
+
+def peaks(name: str, method: str, examples: int, every_token: bool, steps: int) -> list[int]:
+    """Each step's peak, in bytes."""
+    libc = ctypes.CDLL(None)
+    libc.mallopt(_M_MMAP_THRESHOLD, 2**16)  # so that glibc hands freed tensors back at once
+    _warm_up(name, method)
+    libc.malloc_trim(0)
+    reset_peak_memory(CPU)
+    empty, model, found = peak_memory(CPU), smollm2.load(**MODELS[name]), []
+    for param in model.parameters():
+        param.data = param.data.clone()  # no longer a view of the file
+    step = _stepper(method, model)
+    for number in range(steps):
+        reset_peak_memory(CPU)
+        step(smollm2.loss_of(model, examples, 64, number, every_token=every_token))
+        found.append(peak_memory(CPU) - empty)
+    return found
+
+
+def _warm_up(name: str, method: str) -> None:
+    """Load whatever code the method needs, on two layers and two tokens."""
+    model = smollm2.load(**MODELS[name], layers=2)
+    step = _stepper(method, model)
+    for number in range(3):
+        step(smollm2.loss_of(model, 2, 2, number))
+
+
+def in_new_process(*arguments: Any) -> list[int]:
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([smollm2.__name__])
+    with ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(peaks, *arguments).result()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="+", choices=MODELS)
+    parser.add_argument("--examples", type=int, default=4, help="of 64 tokens each")
+    parser.add_argument("--every-token", action="store_true", help="put a loss on every token")
+    parser.add_argument("--steps", type=int, default=3, help="of SubspaceUCB")
+    args, rows = parser.parse_args(), []
+    for name in args.models:
+        found = {}
+        for method in METHODS:
+            steps = {"inference": 1, "MeZO": 1, "SubspaceUCB": args.steps}.get(method, 2)
+            case = (name, method, args.examples, args.every_token, steps)
+            found[method] = remembered("memory", case, partial(in_new_process, *case))
+        base = found["inference"][0]
+        ratios = [f"{max(found[method]) / base:.2f}" for method in METHODS[1:]]
+        rows.append([name, f"{base / 2**20:.0f} MiB", *ratios])
+        print(name, "by step:", *(f"{peak / base:.2f}" for peak in found["SubspaceUCB"]))
+    print_table(["model", *METHODS], rows)
+
+
+if __name__ == "__main__":
+    main()

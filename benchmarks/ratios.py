@@ -1,0 +1,96 @@
+"""The paper's ratio r on CUTEst, in its three size bands and with its sketch sizes.
+
+As in the paper, slopes come from the true gradient, which the solvers never see whole.
+"""
+
+from __future__ import annotations
+
+import argparse
+import math
+import warnings
+from collections import defaultdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torch_subucb import minimize
+
+from .common import paper_ratio, print_table, remembered, save_figure
+
+BANDS = {(11, 100): (0.1, 0.01), (101, 1000): (0.01, 0.001), (1001, 10_000): (0.01, 0.001)}
+METHODS = {
+    "paper": ("practical-ucb", True),
+    "paper, random-only": ("practical-ucb", False),
+    "defaults": ("subspace-ucb", True),
+    "defaults, random-only": ("subspace-ucb", False),
+}
+Case = dict[str, dict[str, float]]  # by method
+
+
+def run(functions: Any, name: str, p: int, steps: int, seed: int) -> dict[str, float]:
+    value, gradient, start = functions
+    method, ucb = METHODS[name]
+    result = minimize(
+        value, start, method, jac=gradient, directions=p, ucb=ucb, seed=seed, maxiter=steps, tol=0
+    )
+    return {"start": float(value(start)), "end": result.fun, "nfev": result.nfev / result.nit}
+
+
+def ratio(case: Case, reference: str, contender: str) -> float:
+    return paper_ratio(case[reference]["start"], case[reference]["end"], case[contender]["end"])
+
+
+def beats_paper(case: Case) -> bool:
+    return case["defaults"]["end"] < min(case["paper"]["end"], case["paper, random-only"]["end"])
+
+
+def report(groups: dict[str, list[Case]]) -> None:
+    figure, rows = Figure(figsize=(11, 4), layout="constrained"), []
+    pairs = {name: (f"{name}, random-only", name) for name in ("paper", "defaults")}
+    pairs["defaults against the paper's UCB"] = ("paper", "defaults")
+    for axes, (title, pair) in zip(figure.subplots(1, 3, sharey=True), pairs.items(), strict=True):
+        values = [[ratio(case, *pair) for case in cases] for cases in groups.values()]
+        axes.boxplot(values, tick_labels=list(groups), orientation="horizontal")
+        axes.set(title=title, xlabel="r", xlim=(-1.05, 1.05))
+    for label, cases in groups.items():
+        medians = [np.median([ratio(case, *pair) for case in cases]) for pair in pairs.values()]
+        calls = [np.mean([case[name]["nfev"] for case in cases]) for name in ("paper", "defaults")]
+        wins = f"{np.mean([beats_paper(case) for case in cases]):.0%}"
+        cells = [*(f"{m:+.3f}" for m in medians), wins, "{:.1f} / {:.1f}".format(*calls)]
+        rows.append([label, len(cases), *cells])
+    print_table(["band", "runs", *pairs, "defaults beat both", "evaluations a step"], rows)
+    save_figure(figure, "ratios")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--slopes", type=int, default=400, help="a run's budget; at least 8 steps")
+    parser.add_argument("--every", type=int, default=3, help="take every n-th of the largest band")
+    args, groups = parser.parse_args(), defaultdict(list)
+    warnings.simplefilter("ignore")
+    from .problems import cutest  # takes minutes
+
+    for (smallest, largest), shares in BANDS.items():
+        problems = list(cutest.unconstrained(smallest, largest).items())
+        for key, problem in problems[:: args.every if smallest > 1000 else 1]:
+            functions = cutest.objective(problem)
+            for share, seed in ((share, seed) for share in shares for seed in range(args.seeds)):
+                p = math.ceil(share * problem.y0.size)
+                steps = min(max(args.slopes // p, 8), 200)
+                case = {
+                    name: remembered(
+                        "ratios",
+                        [key, name, p, steps, seed],
+                        partial(run, functions, name, p, steps, seed),
+                    )
+                    for name in METHODS
+                }
+                groups[f"d ≤ {largest:,}, p = {share} d"].append(case)
+    report(groups)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,61 @@
+"""The examples, and the code in the README and the docs, run as written."""
+
+import re
+import runpy
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import flat, language_model, token_batch
+from torch_subucb._finetune.config import load_config
+
+ROOT = Path(__file__).parents[1]
+TRAINING = [
+    "training_loop",
+    "forward_trainer",
+    "accelerate_loop",
+    "lightning_module",
+    "f1_objective",
+]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("name", TRAINING)
+def test_training_examples_beat_chance(name, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+    assert int(re.findall(r"held-out.* (\d+)%", capsys.readouterr().out)[-1]) >= 45
+
+
+def test_regret_example():
+    runpy.run_path(str(ROOT / "examples/regret.py"))
+    assert Path("runs/regret.png").stat().st_size > 0
+
+
+def code_in(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL))
+
+
+def test_readme():
+    model = language_model("llama")
+    start = flat(model)
+    exec(
+        code_in("README.md"),
+        {"model": model, "loader": [token_batch("llama", n) for n in range(3)]},
+    )
+    assert (flat(model) != start).any()
+
+
+def test_solvers_page():
+    exec(code_in("docs/solvers.md"), names := {})
+    assert names["result"].fun < 1e-8
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda path: path.stem)
+def test_configs_load(path):
+    assert load_config(path).output == f"runs/{path.stem}"
