@@ -61,6 +61,10 @@ def report(groups: dict[str, list[Case]]) -> None:
         cells = [*(f"{m:+.3f}" for m in medians), wins, "{:.1f} / {:.1f}".format(*calls)]
         rows.append([label, len(cases), *cells])
     print_table(["band", "runs", *pairs, "defaults beat both", "evaluations a step"], rows)
+    large = [case for cases in list(groups.values())[2:] for case in cases]
+    print(
+        f"At d > 100 the defaults beat both in {np.mean(list(map(beats_paper, large))):.0%} of runs."
+    )
     save_figure(figure, "ratios")
 
 
@@ -68,14 +72,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--slopes", type=int, default=400, help="a run's budget; at least 8 steps")
-    parser.add_argument("--every", type=int, default=3, help="take every n-th of the largest band")
     args, groups = parser.parse_args(), defaultdict(list)
     warnings.simplefilter("ignore")
     from .problems import cutest  # takes minutes
 
     for (smallest, largest), shares in BANDS.items():
-        problems = list(cutest.unconstrained(smallest, largest).items())
-        for key, problem in problems[:: args.every if smallest > 1000 else 1]:
+        for key, problem in cutest.unconstrained(smallest, largest).items():
             functions = cutest.objective(problem)
             for share, seed in ((share, seed) for share in shares for seed in range(args.seeds)):
                 p = math.ceil(share * problem.y0.size)

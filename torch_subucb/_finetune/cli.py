@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -45,6 +46,8 @@ def _parser() -> argparse.ArgumentParser:
 def _dispatch(args: argparse.Namespace) -> int:
     # Heavy imports come late, so that --help and a bad config answer at once.
     require("finetune", "transformers", "peft", "datasets", "yaml", "matplotlib", "tqdm")
+    if args.command == "demo":
+        os.environ.setdefault("HF_HUB_OFFLINE", "1")
     from .config import load_config
 
     config = None if args.command == "predict" else load_config(args.config, args.words)
