@@ -46,7 +46,6 @@ VARIANTS: dict[str, tuple[list[str], Change]] = {
     "no per-example directions": ([], partial(patch.object, plan, "_cheap_blocks", _shared_blocks)),
     "no whitening": ([], partial(patch.object, whitening.InputStatistics, "solve", lambda _, x: x)),
     "no anchor token": ([], partial(patch.object, per_example, "ANCHOR", 0.0)),
-    "no token mixing": ([], partial(patch.object, per_example, "SCATTER", 0.0)),
     "no steering": ([], partial(patch.object, damped, "STEERING", 0.0)),
     "batch 4": (["train.batch_size=4"], nullcontext),
     "batch 64": (["train.batch_size=64"], nullcontext),

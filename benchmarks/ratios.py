@@ -62,9 +62,7 @@ def report(groups: dict[str, list[Case]]) -> None:
         rows.append([label, len(cases), *cells])
     print_table(["band", "runs", *pairs, "defaults beat both", "evaluations a step"], rows)
     large = [case for cases in list(groups.values())[2:] for case in cases]
-    print(
-        f"At d > 100 the defaults beat both in {np.mean(list(map(beats_paper, large))):.0%} of runs."
-    )
+    print(f"At d > 100 the defaults beat both in {np.mean([*map(beats_paper, large)]):.0%}.")
     save_figure(figure, "ratios")
 
 

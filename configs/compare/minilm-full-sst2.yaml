@@ -8,4 +8,4 @@ compare:
   methods:
     subspace-ucb:
     mezo: {lr: [1e-4, 3e-4, 1e-3]}
-    fzoo: {lr: [3e-4, 1e-3, 3e-3]}
+    fzoo: {lr: [3e-4, 9e-4, 2.7e-3]}

@@ -6,7 +6,7 @@ task:
   kind: completion
   prompt: "Answer type: {label}\nQuestion:"
   completion: " {text}"
-train: {forwards: 250, batch_size: 8, threads: 1}
+train: {forwards: 200, batch_size: 8, evaluations: 3, threads: 1}
 compare:
   methods:
     subspace-ucb:

@@ -21,9 +21,8 @@ from .streams import generator, working_dtype
 from .whitening import InputStatistics
 
 _KEYS = 2**16
-_POSITIONS = 2**12
+_OFFSET = 2**12  # where the first weight's noise begins in the sequence
 ANCHOR = 0.5  # the weight of the token a sentence is read from, against the mean of all
-SCATTER = 1.0  # the weight of a random mixture of the tokens, where each has a loss
 
 
 @dataclass
@@ -54,7 +53,7 @@ class ExampleSketch:
     ) -> None:
         self.count, self.params = count, params
         self._inputs, self._rates, self._loss_per_token = inputs, rates, loss_per_token
-        *starts, size = accumulate((len(p) for p in params.values()), initial=_POSITIONS)
+        *starts, size = accumulate((len(p) for p in params.values()), initial=_OFFSET)
         self._starts = dict(zip(params, starts, strict=True))
         stream = generator(seed, torch.device("cpu"))
         noise = torch.randn(size + _KEYS, generator=stream, dtype=torch.float32, device="cpu")
@@ -76,10 +75,8 @@ class ExampleSketch:
         mask = tokens.mask.to(like)
         length, position = mask.sum(1, keepdim=True).clamp_min(1), mask.cumsum(1)
         weights = 1 / length
-        if self._loss_per_token:  # each token has a gradient of its own, which the mean would miss
-            places = tokens.keys.to(like.device)[:, None] + position.long() % _POSITIONS
-            weights = weights + SCATTER * self._noise[like.device][places] / length.sqrt()
-        elif tokens.causal is not None:  # a decoder is read at its last token, an encoder its first
+        if tokens.causal is not None and not self._loss_per_token:
+            # A decoder is read at its last token, and an encoder at its first.
             weights = weights + ANCHOR * (position == (length if tokens.causal else 1))
         return weights * mask
 
