@@ -94,10 +94,12 @@ class ForwardTrainer(Trainer):
             optimizer.register_step_pre_hook(
                 lambda *_: ((optimizer, lambda: self._loss(model)), {})
             ),
-            optimizer.register_step_post_hook(lambda *_: self._record(optimizer.last_step)),
+            optimizer.register_step_post_hook(lambda *_: self._record(optimizer)),
         ]
 
-    def _record(self, report: StepReport) -> None:
+    def _record(self, optimizer: ForwardOptimizer) -> None:
+        report = optimizer.last_step
+        assert report is not None
         self._reports.append(report)
         self._tr_loss += report.loss  # past the filter that would hide a NaN
 
