@@ -37,7 +37,8 @@ def metrics(config):
 @pytest.mark.parametrize("case", CASES)
 def test_learns_and_predicts(case, assets, config, command):
     model, overrides = CASES[case]
-    command("finetune", config, f"model.name={assets / model}", "train.steps=24", *overrides)
+    seen = f"data.validation={assets / 'data/train.jsonl'}"  # a random model need not generalise
+    command("finetune", config, f"model.name={assets / model}", seen, "train.steps=24", *overrides)
     before, after = metrics(config)["validation"]
     assert after["f1"] > before["f1"] if "F1" in case else after["loss"] < before["loss"]
     out = config.parent / "out"
@@ -87,6 +88,14 @@ def test_truncation_keeps_the_suffix_and_the_completion(assets, config, command)
     task = Run(load_config(config, [*settings, *reverse])).task
     example = task.encode(Row({"text": "film " * 50, "label": "not bad"}, ""))
     assert task.tokenizer.decode(example.ids) == "film It was not bad <end>"
+
+
+@pytest.mark.parametrize("adapter", ["lora", "prefix", "prompt"])
+def test_padding_does_not_change_the_loss(assets, config, adapter):
+    settings = [f"model.name={assets / 'llama'}", f"model.adapter={adapter}", *COMPLETION]
+    run = Run(load_config(config, settings))
+    batch = run.examples["train"][:8]
+    assert torch.isclose(run.task.loss([batch]), run.task.loss([[one] for one in batch]))
 
 
 def test_micro_batches_step_like_one_batch(config):

@@ -87,14 +87,21 @@ class Task(ABC):
 
     def _last_logits(self, sequences: Sequence[list[int]], count: int) -> Tensor:
         """A causal LM's logits at the last `count` positions."""
-        inputs = self._inputs(sequences)
+        # Padding must not come between virtual tokens and the text, so there it goes after both.
+        inputs = self._inputs(sequences, left=not self._virtual_tokens)
+        lengths, width = inputs["attention_mask"].sum(1), max(map(len, sequences))
+        span = min(count + width - int(lengths.min()), width) if self._virtual_tokens else count
         # Positions, not a count: for a strided slice, `matmul` copies the weight for each example.
-        keep = torch.arange(-count, 0, device=self.model.device)
+        keep = torch.arange(-span, 0, device=self.model.device)
         optional: dict[str, Any] = {"logits_to_keep": keep, "use_cache": False}
         if not self._virtual_tokens:
             optional["position_ids"] = (inputs["attention_mask"].cumsum(1) - 1).clamp_min(0)
         inputs |= {name: value for name, value in optional.items() if name in self._accepted}
-        return self.model(**inputs).logits[:, -count:]
+        logits = self.model(**inputs).logits[:, -span:]
+        if not self._virtual_tokens:
+            return logits
+        places = (lengths - width + span)[:, None] + torch.arange(-count, 0, device=keep.device)
+        return logits[torch.arange(len(logits), device=keep.device)[:, None], places.clamp_min(0)]
 
     def _plain_tokens(self, text: str) -> list[int]:
         return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
@@ -209,6 +216,8 @@ class Generation(Task):
         return logits.flatten(0, 1).float()
 
     def predict(self, rows: Sequence[Row], max_new_tokens: int) -> list[dict[str, Any]]:
+        if self._virtual_tokens and len(rows) > 1:  # generation would pad after the virtual tokens
+            return [output for row in rows for output in self.predict([row], max_new_tokens)]
         room = max(self.max_length - max_new_tokens, self.max_length // 2)
         inputs = self._inputs(
             [self.prompt.encode(r.cells, self._prompt_tokens, room)[0] for r in rows]
