@@ -32,3 +32,4 @@ def test_speedup():
 
     assert speedup(runs(1, 0.5, 0.25), runs(1, 0.9, 0.75)) == 4
     assert speedup(runs(1, 0.9, 0.8), runs(1, 0.9, 0.75)) is None
+    assert speedup(runs(1, 0.5, 0.25), runs(1, 1, 0.999)) is None

@@ -26,6 +26,8 @@ def speedup(runs: Runs, reference: Runs) -> float | None:
     if any(run["diverged"] for run in runs + reference):
         return None
     times, losses = mean_curve(reference, "forwards")
+    if losses[-1] > 0.99 * losses[0]:
+        return None  # the reference learnt nothing, and any wobble would reach it
     for (t0, before), (t1, after) in pairwise(zip(*mean_curve(runs, "forwards"), strict=True)):
         if before > losses[-1] >= after:
             return float(times[-1] / (t0 + (t1 - t0) * (before - losses[-1]) / (before - after)))
