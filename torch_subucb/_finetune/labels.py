@@ -40,9 +40,10 @@ def find_labels(rows: Sequence[Row], column: str) -> list[str]:
 
 def _check_strays(rows: Sequence[Row], column: str) -> None:
     """A spreadsheet's error, a total or a typing slip must not quietly become a class."""
-    counts = Counter(label_key(row.cells[column]) for row in rows)
-    for row in rows:
-        key = label_key(label := row.cells[column])
+    keys = [label_key(row.cells[column]) for row in rows]
+    counts = Counter(keys)
+    for row, key in zip(rows, keys, strict=True):
+        label = row.cells[column]
         if re.fullmatch(r"nan|-?inf(inity)?|#n/a|#[a-z/0]+[!?]", key):
             raise UsageError(f"{row.origin}: `{column}` is {label}, which is not a label.")
         if key and counts[key] == 1 and len(rows) >= 5 * len(counts):

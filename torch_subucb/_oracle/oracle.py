@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, TypeVar
 
 from torch import Tensor
@@ -11,7 +12,7 @@ from torch import Tensor
 from .._directions.batch import Params
 from .._directions.moves import Move
 from .forward_mode import Slopes, forward_slopes
-from .pooling import packed, pool_slopes, pool_surveys, pool_values
+from .pooling import packed_slopes, packed_survey, pool_slopes, pool_surveys, pool_values
 from .ranks import Ranks
 from .replay import Replay
 from .survey import Survey, survey_closure
@@ -28,31 +29,26 @@ class Oracle:
     ranks: Ranks | None
 
     def survey(self, *, differentiable: bool) -> tuple[Tensor, Survey]:
-        def measure() -> tuple[Tensor, Survey]:
-            loss, survey = survey_closure(self.replay, self.params, differentiable=differentiable)
-            return (loss.cpu(), packed(survey)) if self.ranks else (loss, survey)
-
+        measure = partial(survey_closure, self.replay, self.params, differentiable=differentiable)
         if self.ranks is None:
             return measure()
-        parts, shares = self._gather(measure)
+        parts, shares = self._gather(lambda: packed_survey(*measure()))
         losses, surveys = zip(*parts, strict=True)
         return pool_values(losses, shares), pool_surveys(surveys, self.params)
 
     def slopes(
         self, count: int, tangents: Callable[[Tensor, range], Tangents], **options: Any
     ) -> Slopes:
-        def measure() -> Slopes:
-            own = forward_slopes(self.replay, self.params, count, tangents, **options)
-            return replace(own, loss=own.loss.cpu(), seen=packed(own.seen)) if self.ranks else own
-
-        return pool_slopes(*self._gather(measure), self.params) if self.ranks else measure()
+        measure = partial(forward_slopes, self.replay, self.params, count, tangents, **options)
+        if self.ranks is None:
+            return measure()
+        return pool_slopes(*self._gather(lambda: packed_slopes(measure())), self.params)
 
     def loss(self, move: Move, *, in_place: bool = False) -> Tensor:
-        def measure() -> Tensor:
-            loss = trial_loss(self.replay, self.params, move, in_place=in_place)
-            return loss.cpu() if self.ranks else loss
-
-        return pool_values(*self._gather(measure)) if self.ranks else measure()
+        measure = partial(trial_loss, self.replay, self.params, move, in_place=in_place)
+        if self.ranks is None:
+            return measure()
+        return pool_values(*self._gather(lambda: measure().cpu()))
 
     def _gather(self, measure: Callable[[], _T]) -> tuple[list[_T], list[float]]:
         """The results of the ranks that have examples, and each one's share of those."""

@@ -18,7 +18,15 @@ from .forward_mode import Slopes
 from .survey import Survey
 
 
-def packed(record: Survey | Observations) -> Any:
+def packed_survey(loss: Tensor, survey: Survey) -> tuple[Tensor, Survey]:
+    return loss.cpu(), _packed(survey)
+
+
+def packed_slopes(slopes: Slopes) -> Slopes:
+    return replace(slopes, loss=slopes.loss.cpu(), seen=_packed(slopes.seen))
+
+
+def _packed(record: Survey | Observations) -> Any:
     """With arrays for tensors, which pickle to little more than their values."""
     return replace(record, **tree_map_only(Tensor, _array, vars(record)))
 
