@@ -26,7 +26,7 @@ from .common import RESULTS, remembered
 
 RELEASED = "62878cc"
 TESTED_FROM = 1000  # forward passes
-PACED_OVER = 150
+PACED_OVER = 100
 OURS = {"subspace-ucb": {}, "ucb=False": {"ucb": False}, "released": {}}
 TIMED = ("subspace-ucb", "released")  # their steps differ in cost
 Curve = list[dict[str, float]]

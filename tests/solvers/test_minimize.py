@@ -114,7 +114,7 @@ def test_the_best_point_outlives_an_exception(solver, error):
     except OSError as raised:
         result = raised.result
     assert result.reason == ("exception" if error is OSError else "interrupted")
-    assert len(result.history["x"]) == 11
+    assert (len(result.history["x"]), result.nfev) == (11, 12)
     assert result.fun == bowl(result.x) < bowl(np.zeros(6))
 
 

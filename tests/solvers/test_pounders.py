@@ -10,7 +10,7 @@ from benchmarks.problems import more_wild
 from torch_subucb import least_squares
 from torch_subucb.solvers._quadratic import interpolate
 from torch_subucb.solvers._subspace import Subspace
-from torch_subucb.solvers._trust_region import minimise_on_unit_ball
+from torch_subucb.solvers._trust_region import minimise_in_box
 
 PROBLEMS = more_wild.problems()
 PUBLISHED = Path(__file__).parents[3] / "shared/data/more_wild/start_values.dat"
@@ -82,7 +82,7 @@ def test_the_trust_region_step_is_a_global_minimum(seed, hard):
     values = np.sort(stream.normal(size=5)) + seed % 3
     hessian = vectors * values @ vectors.T
     gradient = vectors[:, int(hard) :] @ stream.normal(size=5 - hard) * 10.0 ** -(seed % 2)
-    z = minimise_on_unit_ball(gradient, hessian)
+    z = minimise_in_box(gradient, hessian, None, -np.inf, np.inf)
     multiplier = -z @ (hessian @ z + gradient)  # the conditions of Moré and Sorensen
     assert z @ z <= 1 + 1e-9
     assert np.allclose(hessian @ z + multiplier * z, -gradient, atol=1e-7)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,8 +91,7 @@ class Bank:
         allowed = new if self.budget is None else new[: self.budget - self.spent]
         spread = self.map if len(allowed) > 1 else map
         raised = None
-        for x, output in zip(allowed, spread(self._function, allowed), strict=True):
-            self.spent += 1
+        for x, output in zip(allowed, self._paid_for(allowed, spread), strict=True):
             if not isinstance(output, Exception):
                 self._store(x, output)
             elif isinstance(output, self._catch) and self.size:
@@ -106,6 +105,12 @@ class Bank:
         if len(allowed) < len(new):
             raise BudgetSpent
         return [index for x in points if (index := self._find(x)[0]) is not None]
+
+    def _paid_for(self, points: list[Array], spread: Map) -> Iterator[Any]:
+        """Their outputs. An evaluation counts once it is begun, even if Ctrl-C cuts it off."""
+        for together in [[x] for x in points] if spread is map else [points]:
+            self.spent += len(together)
+            yield from spread(self._function, together)
 
     def value(self, x: Array) -> float:
         if not np.isfinite(x).all():

@@ -97,8 +97,7 @@ class _Smooth:
             widths = (space.upper - space.lower) / space.unit
             space.scale[space.free] = sizes.clip(LEAST_SIZE * space.scale, widths)[space.free]
         step = np.linalg.norm(space.steps_to(solver.bank.points[verdict.centre], x))
-        solver.restart(verdict.centre, max(float(step), 10 * solver.least_radius))
-        solver.since = 0  # the old points are as true as they were
+        solver.restart(verdict.centre, max(float(step), 10 * solver.least_radius), keep_points=True)
         self._note_progress()
         return None
 

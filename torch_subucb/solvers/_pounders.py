@@ -49,12 +49,14 @@ class Solver:
         self.bank, self.space, self.options, self.d = bank, space, options, len(space.free)
         self.capacity = self.d if options.variant == "full" else min(options.max_subspace, self.d)
         self.noise = 0.0  # the length of the outputs' noise
-        self.restart(centre, options.radius)
-        self.since = 0  # the earliest point that models may use
+        self.restart(centre, options.radius, keep_points=True)
 
-    def restart(self, centre: int, radius: float, *, focus: Array | None = None) -> None:
+    def restart(
+        self, centre: int, radius: float, *, focus: Array | None = None, keep_points: bool = False
+    ) -> None:
         """Forget the models. With a `focus`, add no directions but its rows."""
-        self.centre, self.radius, self.focus, self.since = centre, radius, focus, self.bank.size
+        self.centre, self.radius, self.focus = centre, radius, focus
+        self.since = 0 if keep_points else self.bank.size  # the earliest point that models may use
         self.bandit = EffectBandit(self.d)
         self.coasting = False  # the radius, not the subspace, held the last step back
         self.settled = False  # a model of every direction promised next to nothing

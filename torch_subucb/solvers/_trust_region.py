@@ -10,13 +10,16 @@ from ._bank import Array
 BISECTIONS = 8
 
 
-def minimise_on_unit_ball(gradient: Array, hessian: Array) -> Array:
-    """argmin g·z + ½ zᵀHz over ‖z‖ ≤ 1:  -(H + μI)⁻¹g, at the least μ ≥ max(0, -λ₁) that fits."""
-    scale = max(np.abs(gradient).max(), np.abs(hessian).max())
-    if scale == 0:
-        return np.zeros_like(gradient)
+def _diagonalised(gradient: Array, hessian: Array) -> tuple[Array, Array, Array]:
+    """The model at a unit scale: its gradient and curvatures along its axes, and those axes."""
+    scale = max(np.abs(gradient).max(), np.abs(hessian).max()) or 1.0
     values, vectors = np.linalg.eigh(hessian / scale)
-    g, floor = vectors.T @ gradient / scale, 1e-14  # curvature below the floor is rounding
+    return vectors.T @ gradient / scale, values, vectors
+
+
+def _minimise_on_ball(g: Array, values: Array) -> Array:
+    """-(H + μI)⁻¹g for a diagonal H, at the least μ ≥ max(0, -λ₁) that fits in the unit ball."""
+    floor = 1e-14  # curvature below it is rounding
     gaps = np.maximum(values - min(values[0], 0.0), floor)
     z = -g / gaps
     if z @ z > 1:
@@ -31,26 +34,24 @@ def minimise_on_unit_ball(gradient: Array, hessian: Array) -> Array:
         z = -g / (gaps + shift)
     elif values[0] < -floor:  # the hard case: reach the boundary along the lowest curvature
         z[0] = np.copysign(np.sqrt(1 - z[1:] @ z[1:]), z[0])
-    return vectors @ z
+    return z
 
 
 def minimise_in_box(
     gradient: Array, hessian: Array, basis: Array | None, lower: Array, upper: Array
 ) -> Array:
-    """Likewise, subject to lower ≤ z @ basis ≤ upper, which z = 0 satisfies.
+    """argmin g·z + ½ zᵀHz over ‖z‖ ≤ 1 and lower ≤ z @ basis ≤ upper, which z = 0 satisfies.
 
     Where a bound matters, H + μI is made positive definite, and μ is bisected until the convex
     problem's solution fits in the ball.
     """
-    z = minimise_on_unit_ball(gradient, hessian)
+    g, values, vectors = _diagonalised(gradient, hessian)
+    z = vectors @ _minimise_on_ball(g, values)
     basis = np.eye(len(z)) if basis is None else basis
     if ((lower <= z @ basis) & (z @ basis <= upper)).all():
         return z
     normals, limits = np.hstack([basis, -basis]).T, np.concatenate([lower, -upper])
-    normals, limits = normals[limits > -1], limits[limits > -1]
-    scale = max(np.abs(gradient).max(), np.abs(hessian).max())
-    values, vectors = np.linalg.eigh(hessian / scale)
-    g, normals = vectors.T @ gradient / scale, normals @ vectors
+    normals, limits = normals[limits > -1] @ vectors, limits[limits > -1]
     gaps = np.maximum(values - min(values[0], 0.0), 0.0)
     low, high = 1e-12, max(2 * float(np.linalg.norm(g)), 1e-12)
     z = _minimise_on_polyhedron(g, gaps + high, normals, limits)
