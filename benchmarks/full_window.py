@@ -10,14 +10,20 @@ import math
 import warnings
 from collections import defaultdict
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .common import print_table, remembered
-from .ratios import BANDS, ratio, run
+from .ratios import BANDS, Case, ratio, run
 
 STEPS, SEEDS, CLEAR = 1000, 3, 0.01
 PAIR = ("paper, random-only", "paper")
+
+
+def runs(key: str, functions: Any, p: int, seed: int) -> Case:
+    jobs = {name: partial(run, functions, name, p, STEPS, seed) for name in PAIR}
+    return {name: remembered("ratios", [key, name, p, STEPS, seed], jobs[name]) for name in PAIR}
 
 
 def main() -> None:
@@ -29,21 +35,21 @@ def main() -> None:
 
     problems = sorted(cutest.unconstrained(11, 1000).items(), key=lambda pair: pair[1].y0.size)
     for key, problem in problems[:count]:
-        (_, largest), shares = next(band for band in BANDS.items() if problem.y0.size <= band[0][1])
-        functions, p, cases = cutest.objective(problem), math.ceil(shares[0] * problem.y0.size), []
-        for seed in range(SEEDS):
-            jobs = {name: partial(run, functions, name, p, STEPS, seed) for name in PAIR}
-            keys = {name: [key, name, p, STEPS, seed] for name in PAIR}
-            cases.append({name: remembered("ratios", keys[name], jobs[name]) for name in PAIR})
-        lower = np.median([case[PAIR[0]]["end"] - case[PAIR[1]]["end"] for case in cases]) > 0
-        r = np.median([ratio(case, *PAIR) for case in cases])
-        print(f"{key}: d = {problem.y0.size}, r = {r:+.1e}", flush=True)
-        bands[f"d ≤ {largest:,}, p = {shares[0]} d"].append((r, lower, r > CLEAR, r < -CLEAR))
+        d, functions = problem.y0.size, cutest.objective(problem)
+        (_, largest), shares = next(band for band in BANDS.items() if d <= band[0][1])
+        for share in shares:
+            cases = [runs(key, functions, math.ceil(share * d), seed) for seed in range(SEEDS)]
+            lead = np.median([case[PAIR[0]]["end"] - case[PAIR[1]]["end"] for case in cases])
+            r = np.median([ratio(case, *PAIR) for case in cases])
+            print(f"{key}: d = {d}, p = {share} d, r = {r:+.1e}", flush=True)
+            found = (r, lead > 0, lead < 0, r > CLEAR, r < -CLEAR)
+            bands[f"d ≤ {largest:,}, p = {share} d"].append(found)
     rows = [
         [band, len(own), f"{np.median([x[0] for x in own]):+.4f}", *np.sum(own, 0)[1:].astype(int)]
         for band, own in bands.items()
     ]
-    print_table(["band", "problems", "median r", "ends lower", "r > 0.01", "r < -0.01"], rows)
+    header = ["band", "problems", "median r", "ends lower", "ends higher", "r > 0.01", "r < -0.01"]
+    print_table(header, rows)
 
 
 if __name__ == "__main__":

@@ -55,3 +55,4 @@ SOLVERS: dict[str, Callable[[Residuals, Array, int, int], None]] = {
     "DFBGN, p = d/10": partial(_dfbgn, 0.1),
     "DFBGN, p = d": partial(_dfbgn, 1.0),
 }
+SEEDED = (DEFAULT, "UCB", "random-only", "full-space", "DFBGN, p = d/10")

@@ -19,7 +19,7 @@ import scipy.optimize
 from matplotlib.figure import Figure
 
 from .common import print_table, remembered, save_figure
-from .peers import DEFAULT, SOLVERS
+from .peers import DEFAULT, SEEDED, SOLVERS
 from .problems import more_wild
 from .problems.more_wild import Array, Problem
 
@@ -103,7 +103,7 @@ def load(name: str) -> dict[str, Problem]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("problems", choices=["midscale", "rotated"])
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=3, help="for our variants and DFBGN at d/10")
     parser.add_argument("--seconds", type=float, default=20, help="of CPU time, for one run")
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     args = parser.parse_args()
@@ -112,7 +112,7 @@ def main() -> None:
     for solver in args.solvers:
         for key, problem in problems.items():
             floor = remembered(args.problems, ["lowest", key], partial(lowest, problem))
-            for seed in range(args.seeds):
+            for seed in range(args.seeds if solver in SEEDED else 1):
                 job = partial(run, solver, problem, floor, seed, args.seconds)
                 result = remembered(args.problems, [solver, key, seed, args.seconds], job)
                 results.setdefault(solver, []).append(result)
