@@ -15,7 +15,7 @@ from functools import partial
 import torch
 
 from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory
-from torch_subucb._optimizer.rules.default import FIRST_REST
+from torch_subucb._optimizer.rules.default import FIRST_RARE
 from torch_subucb._optimizer.rules.minibatch.probing import EARLY
 
 from . import smollm2
@@ -41,7 +41,7 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
     ours = method == "SubspaceUCB"
     for number in range(steps + (1 + LATE) * ours):
         if number == steps:
-            step.__self__.state["run"]["steps"] = FIRST_REST - 1
+            step.__self__.state["run"]["steps"] = FIRST_RARE[0] - 1
             step.__self__.state["run"]["memory"]["minibatch"] |= {
                 "steps": EARLY,
                 "allowance": -LATE,

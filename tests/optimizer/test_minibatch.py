@@ -175,3 +175,18 @@ def test_a_head_that_is_tied_to_the_embedding_may_move_the_output(dtype):
     reports = train(build("llama", vocab_size=4200).to(dtype), "llama", 12)
     assert all(report.accepted for report in reports)
     assert reports[-1].loss < 0.9 * reports[0].loss
+
+
+@pytest.mark.parametrize(
+    ("answer", "kinds"), [(1, {"v_proj"}), (6, {"v_proj", "o_proj", "down_proj"})]
+)
+def test_a_short_answer_trains_the_values_and_a_text_the_other_layers_too(answer, kinds):
+    model = build("llama")
+    optimizer = SubspaceUCB(model.parameters())
+    for step in range(6):
+        before = {name: x.clone() for name, x in model.model.layers.named_parameters()}
+        ids = torch.randint(3, 12, (8, 7))
+        labels = ids.masked_fill(torch.arange(7) < 7 - answer, -100)
+        optimizer.step(lambda: model(input_ids=ids, labels=labels).loss)  # noqa: B023
+    after = model.model.layers.named_parameters()
+    assert {name.split(".")[-2] for name, x in after if not x.equal(before[name])} == kinds

@@ -36,6 +36,8 @@ class Plan:
     layer_bytes: int = 0  # what one more lane adds to a pass through the layers
     output_bytes: int = 0  # and on from there to the loss
     logit_bytes: int = 0  # inference holds the logits too, so until then lanes may take as much
+    outputs: int = 0  # that the loss has depended on so far
+    examples: int = 0  # that they came from
     lift_no_grad: bool = False
     vmap: bool = True
     outdated: bool = False  # a step met something that the survey did not
@@ -63,6 +65,8 @@ class Plan:
         self.vmap &= not seen.vmap_failed
         self.outdated |= not seen.touched <= {*self.used, *self.idle}
         self.logit_bytes = seen.logit_bytes
+        self.outputs += seen.outputs
+        self.examples += seen.examples
         if seen.activations:
             self._measure_lanes(seen.activations)
         for index, sums in seen.input_sums.items():
@@ -96,6 +100,8 @@ def make_plan(survey: Survey, params: Params, old: Plan | None) -> Plan:
         language_model=survey.reads_tokens and survey.layers >= DEEP,
         weight_bytes=survey.weight_bytes,
         network=survey.network,
+        outputs=old.outputs if old else 0,
+        examples=old.examples if old else 0,
         lift_no_grad=survey.lift_no_grad,
     )
     plan._measure_lanes(survey.activations)

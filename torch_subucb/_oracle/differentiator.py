@@ -58,6 +58,8 @@ class Observations:
     vmap_failed: bool = False
     out_of_memory: bool = False
     logit_bytes: int = 0  # of the largest result of an output layer
+    outputs: int = 0  # rows of the model's output that the loss depends on
+    examples: int = 0  # that those rows come from
 
 
 def _has_tangent(value: Any) -> bool:

@@ -52,6 +52,8 @@ def _pool_seen(parts: Sequence[Observations], params: Params) -> Observations:
         vmap_failed=any(part.vmap_failed for part in parts),
         out_of_memory=any(part.out_of_memory for part in parts),
         logit_bytes=max(part.logit_bytes for part in parts),
+        outputs=sum(part.outputs for part in parts),
+        examples=sum(part.examples for part in parts),
     )
 
 

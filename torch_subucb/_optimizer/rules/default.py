@@ -18,7 +18,8 @@ from .shared import block_step, shared_step
 
 Found = tuple[Trial | None, StepReport]
 MOST_DOUBT = 10
-FIRST_REST, LONGEST_REST = 32, 256  # steps between two on the parameters outside the layers
+FIRST_RARE, LONGEST_REST = (32, 128), 256  # when the parameters outside the layers take a step
+RARE_DIRECTIONS = 2
 RETRY = 8  # steps after which a deterministic objective tries the rule that paid less
 
 
@@ -95,10 +96,11 @@ def _changing_step(objective: Objective, state: State, settings: Settings) -> Fo
     network = affordable(plan, objective.rates)
     rest = [i for i in plan.used if i not in network.members and objective.rates[i]]
     number = settings.step + 1
-    rare = number % LONGEST_REST == 0 or (number >= FIRST_REST and number.bit_count() == 1)
+    rare = number % LONGEST_REST == 0 or number in FIRST_RARE
     if rest and (rare if network.hidden else number % 2 == 0):
-        # A window of directions over so many parameters would cost more memory than it repays.
-        settings = replace(settings, ucb=settings.ucb and not network.hidden)
+        if network.hidden:  # a window over so many parameters would cost more than it repays
+            directions = settings.directions or RARE_DIRECTIONS
+            settings = replace(settings, ucb=False, directions=directions)
         return block_step(objective, state.shared, "all", rest, plan, settings)
     found = minibatch_step(objective, state.minibatch, plan, settings)
     if found is None and not objective.surveyed:  # this closure is not the one that was surveyed

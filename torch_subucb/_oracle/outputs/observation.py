@@ -82,8 +82,11 @@ class Observation:
             for readout in self.readouts
             if readout and (gradient := self._gradients[readout.target]) is not None
         }
-        for readout in self._live(self.readouts) if probe.count else ():
-            slopes = slopes + self._row_slopes(readout).sum(1).to(slopes.device)
+        for readout in self._live(self.readouts):
+            mode.seen.outputs += len(self.contexts[readout.target][0])
+            mode.seen.examples += readout.grid[0]
+            if probe.count:
+                slopes = slopes + self._row_slopes(readout).sum(1).to(slopes.device)
         self._real_places: dict[int, Tensor] = {}
         self._heeded: dict[int, Tensor] = {}
         mode.seen.touched = set(mode.touched)

@@ -25,6 +25,7 @@ from .state import MinibatchState
 STATE_SHARE = 0.1  # of the weights' memory, for the bandits and the inputs' moments
 INPUTS_SHARE = 0.125  # likewise, for the layers' inputs within a step
 LEAST_ROOM = 2**25  # bytes for either
+FEW_OUTPUTS = 4  # for each example, below which the loss is on an answer and not on a text
 EARLY = 32  # steps during which the trail is measured every second step, not every fourth
 
 
@@ -35,8 +36,12 @@ def affordable(plan: Plan, rates: Mapping[int, float]) -> Network:
         return any(rates[index] for index in layer.members)
 
     network, hidden = plan.network, list[Layer]()
+    candidates = list(filter(trains, network.hidden))
+    if plan.outputs < FEW_OUTPUTS * plan.examples:
+        # Other layers learn only from the answer's tokens, and values from all that it attends to.
+        candidates = [x for x in candidates if x.groups or not x.by_token] or candidates
     room = max(STATE_SHARE * plan.weight_bytes, LEAST_ROOM)
-    for layer in filter(trains, reversed(network.hidden)):
+    for layer in reversed(candidates):
         covariance = layer.inputs**2 if layer.inputs <= WHOLE_COVARIANCE else layer.inputs
         room -= torch.float32.itemsize * (layer.width * layer.outputs + covariance)
         if room < 0 and hidden:
