@@ -66,9 +66,10 @@ class _Substitute(Interceptor):
             and args[0].ndim > 1
             and args[1].numel() > _LARGEST_COPY
         ):
-            make_room(
-                0 if lookup else args[0].nbytes // args[1].shape[1] * len(args[1]), args[0].device
-            )
+            if not lookup:
+                make_room(
+                    Linear(args[0], args[1], None, transposed=False).output_bytes, args[0].device
+                )
             piece = self._move.factored.get(self.position(args[1]))  # type: ignore[arg-type]
             if piece is not None and not self._backup:
                 result = super().call(func, (args[0], args[1].detach(), *args[2:]), kwargs)

@@ -30,8 +30,11 @@ class _RowLosses(Function):
     @staticmethod
     def forward(ctx: Any, logits: Tensor, labels: Tensor) -> Tensor:
         ctx.save_for_backward(logits, labels)
-        parts = [F.cross_entropy(logits[b], labels[b], reduction="none") for b in _blocks(logits)]
-        return torch.cat(parts)
+        # Small results kept between the blocks would stop glibc from reusing the blocks' memory.
+        losses = logits.new_empty(len(logits), dtype=working_dtype(logits))
+        for rows in _blocks(logits):
+            losses[rows] = (own := F.cross_entropy(logits[rows], labels[rows], reduction="none"))
+        return losses.to(own.dtype)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None]:
