@@ -22,7 +22,7 @@ GENERATION = [f"smollm2-{a}-{data}" for a in ("linear", "lora") for data in ("qu
 LONG = [100, 200, 300, 500, 1000, 1500, 2000]
 MARKS = {
     **{task: [100, 150, 200, 300, 500, 1000, 1800, 1900, 2000] for task in MINILM},
-    **{task: [100, 200, 300] for task in SMOLLM2},
+    **{task: [100, 200, 300, 450, 600] for task in SMOLLM2},
 }
 RATES = {  # what `best_rate` found
     "adamw": dict(
