@@ -19,7 +19,8 @@ OURS = "subspace-ucb"
 MINILM = ("minilm-lora-sst2", "minilm-lora-trec", "minilm-full-sst2")
 SMOLLM2 = ("smollm2-lora-sst2", "smollm2-full-sst2")
 GENERATION = [f"smollm2-{a}-{data}" for a in ("linear", "lora") for data in ("questions", "gsm8k")]
-LONG = [100, 200, 300, 500, 1000, 1500, 2000]
+SHORT = [100, 200, 300, 500]
+LONG = [*SHORT, 1000, 1500, 2000]
 MARKS = {
     **{task: [100, 150, 200, 300, 500, 1000, 1800, 1900, 2000] for task in MINILM},
     **{task: [100, 200, 300, 450, 600] for task in SMOLLM2},
@@ -52,6 +53,10 @@ def tuned(task: str, method: str, marks: list[int]) -> list[Curve]:
     return curves(task, method, marks, RATES[method][task])
 
 
+def long_adamw(task: str) -> Curve:
+    return curve(task, "adamw", RATES["adamw"][task], 0, LONG)
+
+
 def first_loss(task: str) -> float:
     return fmean(start(task, seed)["loss"] for seed in seeds(task))
 
@@ -80,7 +85,7 @@ def classification() -> None:
 def rivals() -> None:
     rows = []
     for task in MARKS:
-        marks, small = [100, 200, 300, 500] if task in MINILM else [100, 300], task in MINILM
+        marks, small = SHORT if task in MINILM else [100, 300], task in MINILM
         methods = [ours(task), curves(task, "released", marks)]
         methods += [tuned(task, "head-only", marks)] if small else []
         cells = [" / ".join(f"{mean_curve(runs)[mark]:.3f}" for mark in marks) for runs in methods]
@@ -91,7 +96,7 @@ def rivals() -> None:
 def long_runs() -> None:
     rows = []
     for task in MINILM:
-        runs, adamw = ours(task), [curve(task, "adamw", RATES["adamw"][task], 0, LONG)]
+        runs, adamw = ours(task), [long_adamw(task)]
         tested = (max(mean_curve(own, "test accuracy").values()) for own in (runs, adamw))
         swing = max(np.ptp([point["accuracy"] for point in own[-3:]]) for own in runs)
         blind = curves(task, "ucb=False", [200, 400])
