@@ -58,7 +58,7 @@ CASES = {
     "deterministic": ({}, SubspaceUCB),
     "MeZO": ({}, partial(MeZO, lr=1e-3)),
     "MeZO with Adam": ({}, partial(MeZO, lr=1e-3, variant="adam")),
-    "FZOO": ({}, partial(FZOO, lr=1e-2, directions=2)),
+    "FZOO": ({}, partial(FZOO, lr=1e-3, directions=2)),
     "forward gradients": ({}, partial(ForwardGradient, lr=1e-3)),
 }
 

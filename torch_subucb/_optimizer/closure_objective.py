@@ -35,8 +35,8 @@ class ClosureObjective(Objective):
     loss_tensor: Tensor | None = None
     _survey: Survey | None = None
 
-    def note_loss(self, loss: Tensor) -> None:
-        super().note_loss(loss)
+    def note_loss(self, loss: Tensor, value: float | None = None) -> None:
+        super().note_loss(loss, value)
         self.loss_tensor = loss
 
     def survey(self) -> Survey:
@@ -57,7 +57,7 @@ class ClosureObjective(Objective):
 
     def observe(self, probe: Probe) -> Reading:
         reading = self.oracle.observe(probe)
-        self.note_loss(reading.loss)
+        self.note_loss(reading.loss, reading.value)
         return reading
 
     def try_outputs(self, step: Directions) -> Tried:

@@ -79,8 +79,10 @@ class Objective(ABC):
         # A step function is often level at a short step, and the steps must add up all the same.
         return self.loss if self.differencer is None else math.nextafter(self.loss, math.inf)
 
-    def note_loss(self, loss: Tensor) -> None:
-        self.loss, self.precision = loss.item(), torch.finfo(loss.dtype).eps
+    def note_loss(self, loss: Tensor, value: float | None = None) -> None:
+        """A `value` that was read already saves waiting for the device."""
+        self.loss = loss.item() if value is None else value
+        self.precision = torch.finfo(loss.dtype).eps
 
     def value(self, step: Directions) -> float:
         """The objective after `step`. Infinite where it is not a finite number."""

@@ -68,8 +68,10 @@ def pool_slopes(parts: Sequence[Slopes], shares: Sequence[float], params: Params
 def pool_readings(parts: Sequence[Reading], shares: Sequence[float], params: Params) -> Reading:
     lanes = zip(*(part.samples for part in parts), strict=True)
     layers = {number for part in parts for number in part.aligned}
+    loss = pool_values([part.loss for part in parts], shares)
     return Reading(
-        pool_values([part.loss for part in parts], shares),
+        loss,
+        loss.item(),
         pool_values([part.slopes for part in parts], shares),
         [[sample for samples in lane for sample in samples] for lane in lanes],
         {n: all(part.aligned.get(n, True) for part in parts) for n in sorted(layers)},

@@ -33,6 +33,7 @@ class Reading:
     """The part of an observation that ranks share."""
 
     loss: Tensor
+    value: float  # of the loss
     slopes: Tensor  # one for each lane, float64 on the CPU
     samples: list[list[tuple[Tensor, Tensor]]]  # by Gaussian lane: keys, and their rows' tangents
     aligned: dict[int, bool]  # by hidden layer: whether its tokens were the output's
@@ -94,9 +95,13 @@ class Observation:
         for use in self.uses:
             for readout in self._paired(use):
                 aligned[use.number] = aligned.get(use.number, True) and _aligned(use, readout)
+        loss = plain(loss).clone()
+        values = torch.cat([loss[None], slopes.to(loss.device)] if probe.count else [loss[None]])
+        values = values.cpu().double()
         self.reading = Reading(
-            plain(loss).clone(),
-            slopes.cpu().double(),
+            loss,
+            values[0].item(),
+            values[1:],
             [self._samples(lane) for lane in range(len(probe.explore))],
             aligned,
             mode.seen,

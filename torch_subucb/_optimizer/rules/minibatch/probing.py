@@ -104,7 +104,7 @@ def _distinct(
 ) -> dict[int, tuple[Tensor, Tensor]] | None:
     """By lane, each key once, with the mean of its tangents. None if one is not finite.
 
-    The lanes are sorted together, because each sort waits for the device.
+    All the lanes' keys go to the CPU together, because each read waits for the device.
     """
     tangents = {
         lane: torch.cat([rows.to(like.device, working_dtype(like)) for _, rows in samples])
@@ -114,16 +114,20 @@ def _distinct(
     if not tangents:
         return {}
     device = likes[0].device
-    keys = torch.cat([k.to(device) + lane * KEYS for lane in tangents for k, _ in lanes[lane]])
-    keys, which, repeats = keys.unique(return_inverse=True, return_counts=True)
-    sizes = [(keys // KEYS == n).sum() * x.isfinite().all().to(device) for n, x in tangents.items()]
+    finite = torch.stack([rows.isfinite().all().to(device) for rows in tangents.values()]).all()
+    keys = [own.to(device) + lane * KEYS for lane in tangents for own, _ in lanes[lane]]
+    read = torch.cat([finite[None], *keys]).cpu()
+    if not read[0]:
+        return None
+    distinct, which, repeats = read[1:].unique(return_inverse=True, return_counts=True)
+    sizes = (distinct // KEYS).unique(return_counts=True)[1].tolist()
+    together = torch.cat([distinct % KEYS, repeats, which]).to(device)
+    distinct, repeats, which = together.split([len(distinct), len(distinct), len(which)])
     found, first_key, first_row = {}, 0, 0
-    for (lane, rows), size in zip(tangents.items(), torch.stack(sizes).tolist(), strict=True):
-        if not size:
-            return None
+    for (lane, rows), size in zip(tangents.items(), sizes, strict=True):
         own, owners = slice(first_key, first_key + size), which[first_row : first_row + len(rows)]
         totals = rows.new_zeros(size, rows.shape[1])
         totals.index_add_(0, (owners - first_key).to(rows.device), rows)
-        found[lane] = keys[own] % KEYS, totals / repeats[own, None].to(rows.device)
+        found[lane] = distinct[own], totals / repeats[own, None].to(rows.device)
         first_key, first_row = own.stop, first_row + len(rows)
     return found
