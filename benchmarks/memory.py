@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import ctypes
+import gc
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -56,6 +57,7 @@ def peaks(name: str, method: str, examples: int, every_token: bool, steps: int) 
     libc = ctypes.CDLL(None)
     libc.mallopt(_M_MMAP_THRESHOLD, 2**16)  # so that glibc hands freed tensors back at once
     _warm_up(name, method)
+    gc.collect()  # or its model might count as the libraries', and be freed later
     libc.malloc_trim(0)
     reset_peak_memory(CPU)
     empty, model, found = peak_memory(CPU), smollm2.load(**MODELS[name]), []
