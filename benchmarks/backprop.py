@@ -55,10 +55,10 @@ def tuned(task: str, method: str, marks: list[int]) -> list[Curve]:
 
 
 def long_adamw(task: str) -> Curve:
-    """At whichever tests better of its rate for short runs and, with LoRA, a lower one."""
+    """At each mark, the better of its rate for short runs and, with LoRA, a lower one."""
     rates = [RATES["adamw"][task], *[LOWER_RATE] * ("lora" in task)]
     runs = (curve(task, "adamw", lr, 0, LONG) for lr in rates)
-    return max(runs, key=lambda run: max(mean_curve([run], "test accuracy").values()))
+    return [min(points, key=lambda point: point["loss"]) for points in zip(*runs, strict=True)]
 
 
 def first_loss(task: str) -> float:
