@@ -183,7 +183,7 @@ def test_a_head_that_is_tied_to_the_embedding_may_move_the_output(dtype):
 def test_a_short_answer_trains_the_values_and_a_text_the_other_layers_too(answer, kinds):
     model = build("llama")
     optimizer = SubspaceUCB(model.parameters())
-    for step in range(6):
+    for _ in range(6):
         before = {name: x.clone() for name, x in model.model.layers.named_parameters()}
         ids = torch.randint(3, 12, (8, 7))
         labels = ids.masked_fill(torch.arange(7) < 7 - answer, -100)
