@@ -21,7 +21,8 @@ def reloaded(folder, **options):
 @pytest.fixture(params=BITS)
 def quantised(request, tmp_path):
     config = transformers.BitsAndBytesConfig(**BITS[request.param])
-    return with_lora(reloaded(tmp_path, quantization_config=config), init_lora_weights=False)
+    model = reloaded(tmp_path, quantization_config=config, dtype=torch.float32)
+    return with_lora(model, init_lora_weights=False)
 
 
 def learn(model, steps=8):
