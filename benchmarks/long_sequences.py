@@ -62,7 +62,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=["lora", "full"])
     parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=list(SHAPES))
-    parser.add_argument("--steps", type=int, default=8, help="of SubspaceUCB")
+    parser.add_argument(
+        "--steps", type=int, default=20, help="of SubspaceUCB; its state is full by then"
+    )
     args, rows = parser.parse_args(), []
     for shape in args.shapes:
         for name in args.models:
