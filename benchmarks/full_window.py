@@ -9,21 +9,14 @@ import argparse
 import math
 import warnings
 from collections import defaultdict
-from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .common import print_table, remembered
-from .ratios import BANDS, Case, ratio, run
+from .common import print_table
+from .ratios import BANDS, ratio, run_all
 
 STEPS, SEEDS, CLEAR = 1000, 3, 0.01
 PAIR = ("paper, random-only", "paper")
-
-
-def runs(key: str, functions: Any, p: int, seed: int) -> Case:
-    jobs = {name: partial(run, functions, name, p, STEPS, seed) for name in PAIR}
-    return {name: remembered("ratios", [key, name, p, STEPS, seed], jobs[name]) for name in PAIR}
 
 
 def main() -> None:
@@ -38,7 +31,8 @@ def main() -> None:
         d, functions = problem.y0.size, cutest.objective(problem)
         (_, largest), shares = next(band for band in BANDS.items() if d <= band[0][1])
         for share in shares:
-            cases = [runs(key, functions, math.ceil(share * d), seed) for seed in range(SEEDS)]
+            p = math.ceil(share * d)
+            cases = [run_all(key, functions, PAIR, p, STEPS, seed) for seed in range(SEEDS)]
             lead = np.median([case[PAIR[0]]["end"] - case[PAIR[1]]["end"] for case in cases])
             r = np.median([ratio(case, *PAIR) for case in cases])
             print(f"{key}: d = {d}, p = {share} d, r = {r:+.1e}", flush=True)

@@ -22,9 +22,8 @@ from torch_subucb import least_squares
 
 from .common import print_table
 from .problems import nist
-from .problems.more_wild import Array, Problem
+from .problems.more_wild import Array, Problem, Residuals
 
-Residuals = Callable[[Array], Array]
 Solver = Callable[[Residuals, Array, int], bool]  # returns whether it reported success
 
 

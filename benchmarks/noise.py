@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import statistics
-from collections.abc import Callable
 from functools import partial
 
 import dfols
@@ -12,10 +11,9 @@ import numpy as np
 from torch_subucb import least_squares
 
 from .common import print_table
-from .problems.more_wild import Array
+from .problems.more_wild import Array, Residuals
 
 D, NOISE, BUDGET, SEEDS = 10, 0.01, 1100, 10
-Residuals = Callable[[Array], Array]
 
 
 def rosenbrock(x: Array) -> Array:

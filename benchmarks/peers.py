@@ -15,9 +15,8 @@ import numpy as np
 
 from torch_subucb import least_squares
 
-from .problems.more_wild import Array
+from .problems.more_wild import Array, Residuals
 
-Residuals = Callable[[Array], Array]
 vars(np).update(int=int, float=float)  # DFBGN still uses these aliases
 
 

@@ -9,6 +9,7 @@ import argparse
 import math
 import warnings
 from collections import defaultdict
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -44,6 +45,11 @@ def run(functions: Any, name: str, p: int, steps: int, seed: int) -> dict[str, f
     options = {"directions": p, "ucb": ucb, "seed": seed, "maxiter": steps, "tol": 0}
     result = minimize(value, start, method, jac=gradient, callback=stop_if_idle, **options)
     return {"start": float(value(start)), "end": result.fun, "nfev": result.nfev / result.nit}
+
+
+def run_all(key: str, functions: Any, names: Iterable[str], p: int, steps: int, seed: int) -> Case:
+    jobs = {name: partial(run, functions, name, p, steps, seed) for name in names}
+    return {name: remembered("ratios", [key, name, p, steps, seed], jobs[name]) for name in jobs}
 
 
 def ratio(case: Case, reference: str, contender: str) -> float:
@@ -88,14 +94,7 @@ def main() -> None:
             for share, seed in ((share, seed) for share in shares for seed in range(args.seeds)):
                 p = math.ceil(share * problem.y0.size)
                 steps = min(max(args.slopes // p, 8), 200)
-                case = {
-                    name: remembered(
-                        "ratios",
-                        [key, name, p, steps, seed],
-                        partial(run, functions, name, p, steps, seed),
-                    )
-                    for name in METHODS
-                }
+                case = run_all(key, functions, METHODS, p, steps, seed)
                 groups[f"d ≤ {largest:,}, p = {share} d"].append(case)
     report(groups)
 

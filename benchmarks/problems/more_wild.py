@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[np.float64]
-Problem = tuple[Callable[[Array], Array], Array]
+Residuals = Callable[[Array], Array]
+Problem = tuple[Residuals, Array]
 
 
 def _numbers(text: str, unit: float = 1.0) -> Array:
