@@ -170,6 +170,17 @@ def test_weight_decay_is_a_ridge_penalty():
     assert flat([x, y]).tolist() == pytest.approx([0.5] * 3 + [1] * 3, abs=1e-4)
 
 
+def test_trials_see_their_own_weights_under_an_autocast_around_the_loop():
+    model = mlp()
+    optimizer = SubspaceUCB(model.parameters())
+    with torch.autocast("cpu"):
+        for step in range(5):
+            optimizer.step(closure := regression(model, step))
+            with torch.autocast("cpu", cache_enabled=False):
+                assert optimizer.last_step.new_loss == pytest.approx(closure().item())
+        assert torch.is_autocast_cache_enabled()
+
+
 def test_mixed_dtypes_under_an_outer_autocast():
     dtypes = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
     params = [torch.ones(4, dtype=dtype, requires_grad=True) for dtype in dtypes]

@@ -124,6 +124,9 @@ class Replay:
         with TURN, ExitStack() as stack:
             self._before.restore()
             stack.callback(self._before.restore)
+            # Autocast's cache would serve a trial the weights of an earlier one.
+            stack.callback(torch.set_autocast_cache_enabled, torch.is_autocast_cache_enabled())
+            torch.set_autocast_cache_enabled(False)
             for kind, dtype in self._autocast.items():
                 stack.enter_context(torch.autocast(kind, dtype))
             if first or self._new_buffers:
