@@ -46,6 +46,12 @@ without_transforms = _find("torch._C:_DisableFuncTorch")
 outside_transforms = _find("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")
 without_modes = _find("torch._C:DisableTorchFunction")
 set_grad_enabled = _find("torch._C:_set_grad_enabled")  # what `no_grad` calls
+current_mode = _find("torch.overrides:_get_current_function_mode")
+without_current_mode = _find("torch.overrides:_pop_mode_temporarily")
+
+# What `forward_ad` calls, after checks and imports that take as long again.
+make_dual = _find("torch:_make_dual")
+unpack_dual = _find("torch:_unpack_dual")
 
 _foreach_copy = _find("torch:_foreach_copy_")
 
@@ -62,6 +68,7 @@ pad_packed_sequence = _find("torch:_pad_packed_sequence")
 base_of: Callable[[Tensor], Tensor | None] = _attribute("_base")
 version_of: Callable[[Tensor], int] = _attribute("_version")
 buffers_of: Callable[[nn.Module], dict[str, Tensor | None]] = _attribute("_buffers")
+children_of: Callable[[nn.Module], dict[str, nn.Module | None]] = _attribute("_modules")
 
 
 @torch.no_grad()

@@ -50,6 +50,7 @@ def train(model, optimizer, steps, name="llama", batch_of=lambda step: step):
 
 CASES = {
     "LoRA": ({"lora": True}, SubspaceUCB),
+    "skipped blocks": ({"lora": True, "num_hidden_layers": 7}, SubspaceUCB),
     "an encoder with weight decay": ({"name": "bert"}, partial(SubspaceUCB, weight_decay=1e-3)),
     "bfloat16, a wide output": ({"dtype": torch.bfloat16, "vocab_size": 4200}, SubspaceUCB),
     "finite differences": ({}, partial(SubspaceUCB, oracle="finite-difference", directions=2)),

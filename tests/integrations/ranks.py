@@ -4,6 +4,7 @@ import math
 import os
 import sys
 from datetime import timedelta
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -52,6 +53,24 @@ def with_trainer(folder, size):
     return flat(model) - start
 
 
+def with_early_blocks(rows=slice(None), reads_them=False):
+    """On its last steps, the closure may begin to read an early block on one rank alone."""
+    torch.manual_seed(0)
+    model = with_lora(language_model("llama", initializer_range=0.2, num_hidden_layers=7).double())
+    start, optimizer, detours = flat(model), SubspaceUCB(model.parameters()), []
+
+    def loss(step):
+        batch = {key: value[rows] for key, value in token_batch("llama", step, 8).items()}
+        output = model(**batch, output_hidden_states=True)
+        assert step < 2 or not reads_them or len(output.hidden_states) == 8
+        return output.loss
+
+    for step in range(4):
+        optimizer.step(partial(loss, step))
+        detours.append(optimizer.last_step.detour)
+    return flat(model) - start, detours
+
+
 def outcome(optimizer, closure):
     try:
         optimizer.step(closure)
@@ -87,6 +106,7 @@ def main(folder):
     found["ddp"] = train("llama", "ucb", rows, wrap=ddp)
     found["accelerate"] = train("llama", "ucb", rows, wrap=Accelerator(cpu=True).prepare)
     found["trainer"] = with_trainer(folder, 4)
+    found["early"], found["detours"] = with_early_blocks(rows, reads_them=rank == 1)
     found |= faults(rank)
 
     model = mlp()

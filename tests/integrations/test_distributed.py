@@ -54,6 +54,11 @@ def test_trainer(found, tmp_path):
     assert_like_one_process(found, "trainer", ranks.with_trainer(tmp_path, 8))
 
 
+def test_all_ranks_stop_skipping_when_one_must(found):
+    assert_like_one_process(found, "early", ranks.with_early_blocks()[0])
+    assert found[0]["detours"] == found[1]["detours"] == [None, None, "no skip", None]
+
+
 def test_faults_are_agreed(found):
     for own in found:
         assert (own["first"], own["nan"]) == ("accepted", "non-finite loss")

@@ -40,6 +40,7 @@ class Plan:
     examples: int = 0  # that they came from
     lift_no_grad: bool = False
     vmap: bool = True
+    stem: bool | None = None  # whether the early blocks may be skipped; None until that is checked
     outdated: bool = False  # a step met something that the survey did not
 
     def holds(self, params: Params, step: int) -> bool:
@@ -103,6 +104,7 @@ def make_plan(survey: Survey, params: Params, old: Plan | None) -> Plan:
         outputs=old.outputs if old else 0,
         examples=old.examples if old else 0,
         lift_no_grad=survey.lift_no_grad,
+        stem=False if old and old.stem is False else None,
     )
     plan._measure_lanes(survey.activations)
     if plan.language_model:

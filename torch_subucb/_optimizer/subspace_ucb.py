@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ from .._checks import checked_sizes, require_choice, require_count, size_at
 from .._directions.moves import Rounder
 from .._directions.sketches import SKETCHES
 from .._directions.streams import derive
+from .._oracle.errors import StemError
 from .._stored import from_plain, to_plain
 from .base import RUN, Context, ForwardOptimizer, Outcome
 from .closure_objective import ClosureObjective
@@ -114,6 +116,12 @@ class SubspaceUCB(ForwardOptimizer):
             run["memory"] = migrated(run["memory"])
 
     def _find_step(self, context: Context) -> Outcome:
+        with suppress(StemError):
+            return self._attempt(context, stem=True)
+        outcome = self._attempt(context, stem=False)
+        return replace(outcome, report=replace(outcome.report, detour="no skip"))
+
+    def _attempt(self, context: Context, *, stem: bool) -> Outcome:
         options, params = self.param_groups[0], context.params
         state: State = from_plain(context.memory) or State()
         state.place(params)
@@ -132,6 +140,7 @@ class SubspaceUCB(ForwardOptimizer):
             size_at(options["directions"], context.step),
             seed=context.seed,
             step=context.step,
+            stem=stem,
             **{name: options[name] for name in ("window", "ucb", "sketch", "chunk_size")},
         )
         if lr > 0 and options["rule"] == "paper":

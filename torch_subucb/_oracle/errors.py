@@ -30,3 +30,7 @@ class HiddenUseError(ForwardModeError):
             "intercepted: a tensor computed from it outside the closure, TorchScript, a C++ "
             "extension or another thread. Move that computation into the closure as plain PyTorch."
         )
+
+
+class StemError(Exception):
+    """The closure's early blocks cannot be treated as a stem. The step starts again without one."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,9 +18,10 @@ from .._directions.seeded import SMALL
 from .._directions.streams import working_dtype
 from .._private import copy_all, without_modes
 from .allocator import make_room
-from .errors import HiddenUseError
+from .errors import HiddenUseError, StemError
 from .outputs.observation import Observation
 from .outputs.records import Readout
+from .outputs.stem import Player
 from .rules.attention import attention
 from .rules.decompositions import FUSED, draws_masks, unfused
 from .tracing.bare import Bare
@@ -29,6 +31,12 @@ from .tracing.network import ExitFinder
 from .tracing.replay import Replay
 
 _LARGEST_COPY = 2**22  # elements; a larger weight's change is applied to the activations instead
+_SAME = 1e-6  # the relative difference within which two passes gave the same loss
+Players = Callable[[Interceptor], Player | None]
+
+
+def _no_stem(_: Interceptor) -> None:
+    return None
 
 
 class _Substitute(Interceptor):
@@ -153,7 +161,9 @@ class _OutputTrial(_Substitute):
         self.sums += _compared(self._observation, next(self._readouts, None), h)
 
 
-def trial_loss(replay: Replay, params: Params, move: Move, *, in_place: bool = False) -> Tensor:
+def trial_loss(
+    replay: Replay, params: Params, move: Move, *, in_place: bool = False, stem: Players = _no_stem
+) -> Tensor:
     """The loss after `move`. `in_place` is for a closure that reads weights by a hidden route."""
 
     def mode(backup: Mapping[int, Tensor]) -> Interceptor:
@@ -161,7 +171,23 @@ def trial_loss(replay: Replay, params: Params, move: Move, *, in_place: bool = F
             return Bare()
         return _Substitute(replay, params, move, backup)
 
-    return _try(replay, params, move, mode, in_place=in_place)[0]
+    return _try(replay, params, move, mode, stem, in_place=in_place)[0]
+
+
+def check_stem(observation: Observation) -> None:
+    """Trust the stem from here on, or raise if skipping it changes the loss."""
+    replay, params, stem = observation.replay, observation.params, observation.probe.stem
+    assert stem is not None
+
+    def loss(*, skip: bool) -> Tensor:
+        players = partial(Player, stem, skip=skip)
+        return trial_loss(replay, params, Move((), params.__getitem__), stem=players).cpu()
+
+    same = partial(torch.allclose, loss(skip=True), rtol=_SAME, atol=0, equal_nan=True)
+    # The observing pass may have rounded otherwise. Ranks must all call the closure equally often.
+    if (replay.weigh or not same(observation.reading.loss.cpu())) and not same(loss(skip=False)):
+        raise StemError
+    stem.trusted = True
 
 
 def trial_outputs(observation: Observation, move: Move) -> tuple[Tensor, Tensor]:
@@ -173,10 +199,10 @@ def trial_outputs(observation: Observation, move: Move) -> tuple[Tensor, Tensor]
             return _BareTrial(observation)
         return _OutputTrial(observation, move, backup)
 
-    loss, mode = _try(replay, params, move, mode_for)
+    loss, mode = _try(replay, params, move, mode_for, observation.player)
     if isinstance(mode, _BareTrial) and mode.unmet:  # the closure has its own name for `F.linear`
         observation.course = []
-        loss, mode = _try(replay, params, move, mode_for)
+        loss, mode = _try(replay, params, move, mode_for, observation.player)
     loss = loss.detach().to(working_dtype(loss))
     record = observation.probe.setbacks
     zeros = loss.new_zeros(3 if record is None else 4 + record.numel())
@@ -190,6 +216,7 @@ def _try(
     params: Params,
     move: Move,
     mode_for: Callable[[Mapping[int, Tensor]], Any],
+    stem: Players,
     *,
     in_place: bool = False,
 ) -> tuple[Tensor, Any]:
@@ -200,7 +227,7 @@ def _try(
     moving = [params[index] for index in move.indices]
     if not moving or (not in_place and sum(param.nbytes for param in moving) > SMALL):
         try:
-            return replay.loss(mode := mode_for({})).detach().clone(), mode
+            return replay.loss(mode := mode_for({}), stem(mode)).detach().clone(), mode
         except HiddenUseError:
             if not moving:
                 raise
@@ -209,6 +236,6 @@ def _try(
     try:
         move.commit(params)
         mode = mode_for(dict(zip(move.indices, backup, strict=True)))
-        return replay.loss(mode).detach().clone(), mode
+        return replay.loss(mode, stem(mode)).detach().clone(), mode
     finally:
         copy_all(moving, backup)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,13 +13,15 @@ from torch import Tensor
 from .._directions.batch import Params
 from .._directions.layers import LayerSums
 from .._directions.moves import Move
+from .._oracle.errors import StemError
 from .._oracle.forward_mode import Slopes, forward_slopes
+from .._oracle.lanes import is_out_of_memory
 from .._oracle.outputs.observation import Guess, Observation, Reading
 from .._oracle.outputs.records import Probe
 from .._oracle.tangents import Tangents
 from .._oracle.tracing.replay import Replay
 from .._oracle.tracing.survey import Survey, survey_closure
-from .._oracle.trial import trial_loss, trial_outputs
+from .._oracle.trial import check_stem, trial_loss, trial_outputs
 from .exchange import Ranks
 from .pooling import pool_readings, pool_slopes, pool_sums, pool_surveys, pool_values
 
@@ -32,6 +34,7 @@ class Oracle:
     params: Params
     ranks: Ranks | None
     _observation: Observation | None = None
+    _probe: Probe | None = None
     _share: float = 1.0  # of this rank's loss in the whole
 
     def survey(self, *, differentiable: bool) -> tuple[Tensor, Survey]:
@@ -61,36 +64,79 @@ class Oracle:
             self._observation = Observation(self.replay, self.params, probe)
             return self._observation.reading
 
-        if self.ranks is None:
-            return measure()
-        reading = pool_readings(*self._gather(measure), self.params)
+        self._probe = probe
+        parts, shares = self._with_stem(measure)
+        reading = parts[0] if self.ranks is None else pool_readings(parts, shares, self.params)
         assert self._observation is not None
         # A closure may hold collectives of its own, so all ranks must call it equally often.
         self._observation.reading.kept = reading.kept
+        if reading.stem and probe.stem is not None and not probe.stem.trusted:
+            self.check_stem()
         return reading
+
+    def check_stem(self) -> None:
+        assert self._observation is not None
+        self._with_stem(partial(check_stem, self._observation))
 
     def sums(
         self, guesses: Mapping[int, Guess | None], moments: Collection[int]
     ) -> dict[int, LayerSums]:
         assert self._observation is not None
-        measure = partial(self._observation.sums, guesses, moments, self._share)
-        return measure() if self.ranks is None else pool_sums(self._gather(measure)[0], self.params)
+        parts, _ = self._with_stem(partial(self._observation.sums, guesses, moments, self._share))
+        return parts[0] if self.ranks is None else pool_sums(parts, self.params)
 
     def outputs(self, move: Move) -> tuple[Tensor, Tensor]:
         """The loss after `move`, and how the model's output moved, as `trial_outputs` has it."""
         assert self._observation is not None
-        measure = partial(trial_outputs, self._observation, move)
+        parts, shares = self._with_stem(partial(trial_outputs, self._observation, move))
         if self.ranks is None:
-            return measure()
-        parts, shares = self._gather(measure)
+            return parts[0]
         losses, sums = zip(*parts, strict=True)
         norms, changes = torch.stack(sums).sum(0)[:2], pool_values(sums, shares)[2:]
         return pool_values(losses, shares), torch.cat([norms, changes])
 
+    def _with_stem(self, measure: Callable[[], _T]) -> tuple[list[_T], list[float]]:
+        """As `_gather`. An error that the stem may have caused is a `StemError` on every rank."""
+
+        def guarded() -> Any:
+            try:
+                return measure()
+            except Exception as error:
+                if isinstance(error, StemError) or self._blames_stem(error):
+                    return StemError
+                raise
+
+        if self.ranks is None and (result := guarded()) is not StemError:
+            return [result], [1.0]
+        if self.ranks is not None:
+            results = self._weighed(guarded)
+            if all(result is not StemError for result, _ in results):
+                return self._shared(results)
+        raise StemError
+
+    def _blames_stem(self, error: Exception) -> bool:
+        """An error that does not recur is the closure's own. One rank cannot try that alone."""
+        probe = self._probe
+        if probe is None or probe.stem is None or not probe.stem.used or is_out_of_memory(error):
+            return False
+        if self.ranks is not None:
+            return True
+        try:
+            again = replace(probe, stem=replace(probe.stem, trusted=False))
+            check_stem(Observation(self.replay, self.params, again))
+        except Exception:
+            return True
+        return False
+
     def _gather(self, measure: Callable[[], _T]) -> tuple[list[_T], list[float]]:
         """The results of the ranks that have examples, and each one's share of those."""
+        return self._shared(self._weighed(measure))
+
+    def _weighed(self, measure: Callable[[], _T]) -> list[tuple[_T, float]]:
         assert self.ranks is not None
-        results = self.ranks.gather(lambda: (measure(), self.replay.weight))
+        return self.ranks.gather(lambda: (measure(), self.replay.weight))
+
+    def _shared(self, results: list[tuple[Any, float]]) -> tuple[list[Any], list[float]]:
         total = sum(weight for _, weight in results)
         if total == 0:
             return [results[0][0]], [1.0]

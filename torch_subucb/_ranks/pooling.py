@@ -79,4 +79,5 @@ def pool_readings(parts: Sequence[Reading], shares: Sequence[float], params: Par
         found=all(part.found for part in parts),
         kept=all(part.kept for part in parts),
         precision=max(part.precision for part in parts),
+        stem=any(part.stem for part in parts),
     )

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from ..._directions.batch import Params
 from ..._directions.streams import working_dtype
-from ..._private import tree_map_only, without_transforms
+from ..._private import without_transforms
 from ..differentiator import Differentiator
 from ..rules.attention import attention_weights, query_blocks
 from ..tangents import Tangents
@@ -95,7 +95,8 @@ class InputWatcher(Differentiator):
         if not self._values:
             return result
         if func is F.scaled_dot_product_attention:
-            call = tree_map_only(Tensor, plain, bind(ATTENTION_ARGUMENTS, args, kwargs))
+            named = bind(ATTENTION_ARGUMENTS, args, kwargs).items()
+            call = {name: plain(x) if isinstance(x, Tensor) else x for name, x in named}
             shape = (*result.shape[:3], call["key"].shape[2])
             return self._attention(result, partial(attention_weights, call), shape)
         if is_mixing(func, args, self._softmax):

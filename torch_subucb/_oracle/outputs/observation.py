@@ -17,13 +17,16 @@ from ..._directions.streams import working_dtype
 from ..differentiator import Observations
 from ..lanes import is_out_of_memory, run_lanes
 from ..tangents import LaneTangents
+from ..tracing.interceptor import Interceptor
 from ..tracing.layout import Grid
 from ..tracing.network import Layer
+from ..tracing.patches import ModuleHandler
 from ..tracing.replay import Replay
 from ..tracing.transforms import plain
 from .inputs import InputWatcher, example_means
 from .observer import Observer
 from .records import HeadUse, Probe, Readout, Use
+from .stem import Player, Recorder
 
 Guess = Callable[[Tensor], Tensor]  # from rows of ∂L/∂h to rows of ∂L/∂y, for a layer's output y
 
@@ -41,6 +44,7 @@ class Reading:
     found: bool  # whether the loss came through an exit
     kept: bool  # whether the layers' inputs fitted, so that they need no pass of their own
     precision: float  # the machine epsilon of the output
+    stem: bool  # whether it has one that later passes could skip
 
 
 class _Collected(BaseException):
@@ -108,7 +112,13 @@ class Observation:
             found=bool(self.contexts),
             kept=all(use.rows is not None for use in self.uses),
             precision=max((torch.finfo(r.h.dtype).eps for r in self.readouts if r), default=0.0),
+            stem=bool(probe.stem and probe.stem.blocks and probe.stem.kept),
         )
+
+    def player(self, mode: Interceptor) -> Player | None:
+        """For any pass after the first."""
+        stem = self.probe.stem
+        return Player(stem, mode, skip=stem.trusted) if stem and stem.blocks else None
 
     def _run_within_memory(self) -> tuple[Observer, Tensor, Tensor, list[Tensor]]:
         try:
@@ -117,6 +127,8 @@ class Observation:
             if not (self.probe.room and self.probe.network.hidden and is_out_of_memory(error)):
                 raise
         self.probe = replace(self.probe, room=0, chunk=1)
+        if self.probe.stem is not None:
+            self.probe.stem.room = 0
         result = self._run()
         result[0].seen.out_of_memory = True
         return result
@@ -128,7 +140,10 @@ class Observation:
         def evaluate(lane: Tensor, running: range) -> tuple[Observer, list[Tensor]]:
             def run() -> tuple[tuple[Observer, Tensor], Observer, bool]:
                 mode = Observer(self.params, probe, lane, running, lift_no_grad=replay.lift_no_grad)
-                mode.audited(loss := replay.loss(mode))
+                stem: ModuleHandler | None = self.player(mode) if running.start else None
+                if probe.stem is not None and not running.start:
+                    stem = Recorder(probe.stem, mode, mode.is_early)
+                mode.audited(loss := replay.loss(mode, stem))
                 return (mode, loss), mode, not mode.readouts
 
             with torch.enable_grad():
@@ -222,7 +237,7 @@ class Observation:
                 use.rows = None
         elif guesses:
             with suppress(_Collected):
-                self.replay.loss(_Collector(self, take))
+                self.replay.loss(mode := _Collector(self, take), self.player(mode))
         self._tangents, self._heeded = [], {}
         for layer in network.heads + network.hidden:
             for index in layer.members if layer.weight in totals else ():
@@ -242,12 +257,13 @@ class Observation:
         """The gradient at a layer's outputs and its inputs, by token or by example."""
         layer, (rows, c) = self.probe.network.hidden[use.number], self.contexts[readout.target]
         places = readout.places[rows]
-        if layer.by_token and use.grid == readout.grid:
+        tokens = inputs.shape[1] == use.grid[1]  # `by_token` may have changed since they were taken
+        if tokens and layer.by_token and use.grid == readout.grid:
             owners, count = torch.arange(len(c), device=c.device), len(c)
             x = inputs.flatten(0, 1)[places.to(inputs.device)]
         else:
             owners, count = places // readout.grid[1], len(inputs)
-            x = example_means(inputs, use.real) if layer.by_token else inputs[:, 0]
+            x = example_means(inputs, use.real) if tokens else inputs[:, 0]
         if guess is not None:
             c = self._heed_setbacks(readout.target)
             return guess(c.new_zeros(count, c.shape[1]).index_add(0, owners, c)), x

@@ -68,6 +68,10 @@ class Observer(InputWatcher):
         self.heads: list[HeadUse] = []
         self.fused_heads: list[FusedHead] = []
 
+    def is_early(self) -> bool:
+        """Whether this pass through the model has yet to reach a hidden layer that trains."""
+        return not self.uses or bool(self.uses[-1].readouts)
+
     def stand_in(self, index: int) -> Tensor:
         if index not in self.network.penalised or self._in_layer:
             return super().stand_in(index)

@@ -11,6 +11,7 @@ from ..._directions.batch import Directions
 from ..._directions.noise import KeyedNoise
 from ..tracing.layout import Grid
 from ..tracing.network import Network
+from .stem import Stem
 
 
 @dataclass
@@ -24,6 +25,7 @@ class Probe:
     chunk: int | None = None
     room: int = 0  # bytes in which to keep the layers' inputs
     setbacks: Tensor | None = None  # their record, if some layer's arms are chosen by token
+    stem: Stem | None = None
 
     @property
     def count(self) -> int:

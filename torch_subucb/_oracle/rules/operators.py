@@ -12,16 +12,17 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.autograd import forward_ad
 from torch.func import debug_unwrap
 
-from ..._private import tree_map_only, without_transforms
+from ..._private import make_dual, tree_map_only, unpack_dual, without_transforms
+
+_LEVEL = 0  # torch has no other, and nested calls of `jvp` share it
 
 
 def split(value: Any) -> tuple[Any, Tensor | None]:
     """The primal and the tangent, which is None for a constant."""
-    if isinstance(value, Tensor) and value.is_floating_point():
-        return forward_ad.unpack_dual(value)
+    if isinstance(value, Tensor) and debug_unwrap(value) is not value and value.is_floating_point():
+        return unpack_dual(value, _LEVEL)
     return value, None
 
 
@@ -32,7 +33,7 @@ def join(primal: Tensor, tangent: Tensor | None) -> Tensor:
         tangent = tangent.to(primal.dtype)
     if tangent.shape != primal.shape:
         tangent = tangent.expand_as(primal).contiguous()
-    return forward_ad.make_dual(primal, tangent)
+    return make_dual(primal, tangent, _LEVEL)
 
 
 def plus(total: Tensor | None, term: Tensor | None) -> Tensor | None:

@@ -27,6 +27,8 @@ class Bare(Interceptor):
 
         def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
             assert self._see_linear is not None
+            if self.away:
+                return original(input, weight, bias)
             self._see_linear(input, weight)
             if input.ndim > 2 and not input.is_contiguous():  # as the interceptor has it
                 input = input.contiguous()

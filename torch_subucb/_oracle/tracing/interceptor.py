@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -14,7 +14,15 @@ from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
 
 from ..._directions.batch import Params
-from ..._private import set_grad_enabled, tree_map_only, without_modes, without_transforms
+from ..._private import (
+    current_mode,
+    outside_transforms,
+    set_grad_enabled,
+    tree_map_only,
+    without_current_mode,
+    without_modes,
+    without_transforms,
+)
 from ..errors import HiddenUseError
 from .constants import MARK, Constants, is_marked, mark
 from .patches import rerouted_functions
@@ -57,6 +65,10 @@ _TRANSPOSES = {Tensor.T.__get__, Tensor.mT.__get__, Tensor.t, torch.t}  # type: 
 MATMULS = {torch.matmul, Tensor.matmul, Tensor.__matmul__, torch.mm, Tensor.mm}
 _WATCHED = {*_STOPS, *_IGNORED, *_TRANSPOSES, *MATMULS, Tensor.backward, set_grad_enabled, F.linear}
 _WATCHED |= {Tensor.data_ptr, Tensor.detach_}
+# These are common, and even an alert mode has nothing to do with them.
+_ROUTINE = "view reshape transpose permute contiguous unsqueeze squeeze expand flatten split chunk"
+_ROUTINE += " __getitem__ to float type_as neg __neg__"
+_UNREMARKABLE = {torch.cat, torch.rsqrt, *(getattr(Tensor, name) for name in _ROUTINE.split())}
 _TRANSPOSE_OF = "_transpose_of"
 
 
@@ -76,7 +88,7 @@ class Interceptor(TorchFunctionMode):
     `no_grad`, unless `lift_no_grad`.
 
     A GPU waits for Python, so most operators take a short cut. `call` gets only those that read a
-    parameter, those in `watched`, and all of them while the mode is `alert`.
+    parameter, those in `watched`, and most others while the mode is `alert`.
     """
 
     def __init__(
@@ -91,6 +103,7 @@ class Interceptor(TorchFunctionMode):
         self.read_as_constant = False  # whether it detached a parameter, or the like
         self.watched: set[Any] = set(_WATCHED)
         self.alert = False
+        self.away = False  # whether it has stepped `aside`
         self.other_products = False  # whether a linear layer ran other than by `F.linear`
         self._no_grad = 0
         self._detached: dict[int, tuple[Tensor, Tensor]] = {}
@@ -184,10 +197,11 @@ class Interceptor(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Args = (), kwargs: Kwargs | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        if func in _METADATA:
+        if func in _METADATA or self.away:
             return func(*args, **kwargs)
         self.moving = False
-        ordinary = not (self.alert or func in self.watched or self.stopped)
+        alert = (self.alert and func not in _UNREMARKABLE) or self._detached
+        ordinary = not (alert or func in self.watched or self.stopped)
         if ordinary and not (self._needs_swap(args) or self._needs_swap(kwargs.values())):
             result = func(*args, **kwargs)
         else:
@@ -206,7 +220,7 @@ class Interceptor(TorchFunctionMode):
             return func(debug_unwrap(args[0]))
         if func is Tensor.detach_ and self.constants is not None:
             # A transform refuses to do this in place, so later uses get a stand-in.
-            constant, self.alert = self._constant(args[0]).detach(), True
+            constant = self._constant(args[0]).detach()
             self._detached[id(args[0])] = args[0], constant
             return constant
         if func in _IGNORED:
@@ -244,6 +258,8 @@ class Interceptor(TorchFunctionMode):
             return func(debug_unwrap(value), *args[1:], **kwargs)
 
     def _apply(self, function: type[Function], apply: Callable[..., Any], args: Args) -> Any:
+        if self.away:
+            return apply(*args)
         if function.__name__ == "CheckpointFunction":  # there is no backward to save for
             return args[0](*args[2:])
         no_grad = self._no_grad
@@ -254,6 +270,16 @@ class Interceptor(TorchFunctionMode):
             return self.call_function(function, apply, args)
         finally:
             self._no_grad = no_grad  # `forward` runs with grad mode off, and may restore that
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Let plain inference run. Other modes and tensor subclasses still see it."""
+        self.away, lifted = True, without_current_mode if current_mode() is self else nullcontext
+        try:
+            with lifted(), outside_transforms(), torch.no_grad():
+                yield
+        finally:
+            self.away = False
 
     @contextmanager
     def active(self) -> Iterator[None]:

@@ -13,14 +13,16 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import Function
 from torch.nn.parallel import DistributedDataParallel
 
-from ..._private import tree_map_only
+from ..._private import children_of, tree_map_only
 from .transforms import plain, unobserved
 
 TURN = threading.RLock()
+ModuleCall = Callable[..., Any]  # takes the module, then its arguments
+ModuleHandler = Callable[[nn.Module, ModuleCall, tuple[Any, ...], dict[str, Any]], Any]
 
 
 @contextmanager
@@ -56,6 +58,27 @@ def rerouted_functions(handler: Callable[..., Any]) -> AbstractContextManager[No
         return handler(function, run, args) if threading.get_ident() == thread else run(*args)
 
     return _patched(Function, "apply", classmethod(apply))
+
+
+def rerouted_modules(
+    before: Callable[[nn.Module], None] | None, handler: ModuleHandler | None
+) -> AbstractContextManager[None]:
+    """Call `before` on each training module, and let `handler` call each that has children.
+
+    A global hook could not skip a call, and would slow all of them down more than this does.
+    """
+    if before is None and handler is None:
+        return nullcontext()
+    original, thread = nn.Module.__call__, threading.get_ident()
+
+    def call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+        if before is not None and module.training and threading.get_ident() == thread:
+            before(module)
+        if handler is not None and children_of(module) and threading.get_ident() == thread:
+            return handler(module, original, args, kwargs)
+        return original(module, *args, **kwargs)
+
+    return _patched(nn.Module, "__call__", call)
 
 
 def without_ddp() -> AbstractContextManager[None]:

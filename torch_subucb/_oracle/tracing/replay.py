@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import random
-import threading
-import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from itertools import compress
 from typing import Any, TypeVar
 
@@ -17,8 +14,15 @@ from torch.func import debug_unwrap
 
 from ..._private import buffers_of, without_transforms
 from .constants import Constants, is_marked
+from .generators import RandomState
 from .interceptor import Interceptor
-from .patches import TURN, plain_offloading, without_ddp
+from .patches import (
+    TURN,
+    ModuleHandler,
+    plain_offloading,
+    rerouted_modules,
+    without_ddp,
+)
 from .weighing import TargetCounter, split_weight
 
 _T = TypeVar("_T")
@@ -34,26 +38,6 @@ def full_precision(device_types: Iterable[str]) -> Iterator[None]:
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind):
                 stack.enter_context(torch.autocast(kind, enabled=False))
         yield
-
-
-class _RandomState:
-    """The global generators that a closure may draw from."""
-
-    def __init__(self, devices: Iterable[torch.device]) -> None:
-        self._cpu = torch.get_rng_state()
-        self._python, self._numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
-        self._devices = {
-            device: torch.get_device_module(device).get_rng_state(device)
-            for device in devices
-            if device.type != "cpu"
-        }
-
-    def restore(self) -> None:
-        torch.set_rng_state(self._cpu)
-        random.setstate(self._python)
-        np.random.set_state(self._numpy)  # noqa: NPY002
-        for device, state in self._devices.items():
-            torch.get_device_module(device).set_rng_state(state, device)
 
 
 class Replay:
@@ -73,8 +57,8 @@ class Replay:
             for kind in {device.type for device in self._devices}
             if torch.amp.is_autocast_available(kind) and torch.is_autocast_enabled(kind)
         }
-        self._before = _RandomState(self._devices)
-        self._after: _RandomState | None = None
+        self._before = RandomState(self._devices)
+        self._after: RandomState | None = None
         self._new_buffers: list[tuple[nn.Module, str, Tensor]] = []
         self.calls = 0
         self.fused_dropout = False  # whether trials must avoid kernels that draw their own masks
@@ -88,9 +72,9 @@ class Replay:
         """Whether a trial must see the closure's operators, even with the weights in place."""
         return self.has_constants or self.fused_dropout
 
-    def loss(self, mode: Interceptor) -> Tensor:
-        """The closure's loss under `mode`."""
-        result = self(mode.active())
+    def loss(self, mode: Interceptor, modules: ModuleHandler | None = None) -> Tensor:
+        """The closure's loss under `mode`, with its calls of modules sent to `modules`."""
+        result = self._call(mode, modules)
         parts = mode.backward_losses
         with torch.enable_grad():
             loss = scalar_loss(mode.swap(result))
@@ -117,8 +101,7 @@ class Replay:
         self.has_constants = mode.read_as_constant or bool(mode.constants and mode.constants.values)
         return result
 
-    def __call__(self, mode: AbstractContextManager[Any]) -> Any:
-        """The closure's result, computed under `mode`."""
+    def _call(self, mode: Interceptor, modules: ModuleHandler | None) -> Any:
         first, counter = self._after is None, TargetCounter()
         self.calls += 1
         with TURN, ExitStack() as stack:
@@ -129,36 +112,32 @@ class Replay:
             torch.set_autocast_cache_enabled(False)
             for kind, dtype in self._autocast.items():
                 stack.enter_context(torch.autocast(kind, dtype))
-            if first or self._new_buffers:
-                stack.enter_context(self._scratch_buffers(record=first))
+            scratch = first or self._new_buffers
+            lend = stack.enter_context(self._scratch_buffers(record=first)) if scratch else None
+            stack.enter_context(rerouted_modules(lend, modules))
             stack.enter_context(without_ddp())
             stack.enter_context(plain_offloading())
-            with mode, counter if first and self.weigh else nullcontext():
+            with mode.active(), counter if first and self.weigh else nullcontext():
                 result, count = split_weight(self._closure())
             if first:
-                self._after = _RandomState(self._devices)
+                self._after = RandomState(self._devices)
                 self.weight = next(n for n in (count, counter.count, 1.0) if n is not None)
         return result
 
     @contextmanager
-    def _scratch_buffers(self, *, record: bool) -> Iterator[None]:
-        """Give each training module copies of its buffers as it is called."""
+    def _scratch_buffers(self, *, record: bool) -> Iterator[Callable[[nn.Module], None]]:
+        """A function that gives a module copies of its buffers, for as long as this lasts."""
         originals: dict[tuple[nn.Module, str], Tensor] = {}
-        thread = threading.get_ident()
 
-        def lend_copies(module: nn.Module, _: Any) -> None:
-            if module.training and threading.get_ident() == thread:
-                for name, buffer in buffers_of(module).items():
-                    fresh = buffer is not None and (module, name) not in originals
-                    if fresh and buffer is not None and buffer.numel() <= _LARGEST_BUFFER:
-                        originals[module, name] = buffer
-                        buffers_of(module)[name] = buffer.clone()
+        def lend_copies(module: nn.Module) -> None:
+            for name, buffer in buffers_of(module).items():
+                fresh = buffer is not None and (module, name) not in originals
+                if fresh and buffer is not None and buffer.numel() <= _LARGEST_BUFFER:
+                    originals[module, name] = buffer
+                    buffers_of(module)[name] = buffer.clone()
 
         try:
-            hook = nn.modules.module.register_module_forward_pre_hook(lend_copies)
-            with hook, warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Using `torch.compile.*global hooks")
-                yield
+            yield lend_copies
             if record:
                 self._new_buffers = _changed(originals)
         finally:

@@ -17,6 +17,7 @@ from ...._directions.noise import KEYS, KeyedNoise
 from ...._directions.streams import derive, working_dtype
 from ...._oracle.outputs.observation import Reading
 from ...._oracle.outputs.records import Probe
+from ...._oracle.outputs.stem import Stem
 from ...._oracle.tracing.network import Layer, Network
 from ...plan import Plan
 from ...settings import Settings
@@ -27,6 +28,7 @@ INPUTS_SHARE = 0.125  # likewise, for the layers' inputs within a step
 LEAST_ROOM = 2**25  # bytes for either
 FEW_OUTPUTS = 4  # for each example, below which the loss is on an answer and not on a text
 EARLY = 32  # steps during which the trail is measured every second step, not every fourth
+CHECK_STEM = 61  # steps between checks; a prime, so that tasks which take turns all get one
 
 
 def affordable(plan: Plan, rates: Mapping[int, float]) -> Network:
@@ -65,14 +67,18 @@ def choose_probe(network: Network, state: MinibatchState, plan: Plan, settings: 
     else:  # without the bandit, a step trains only the layers that it explores
         explore = choose_lanes(options, most=MOST_LANES, least=MOST_LANES)
     longest = max((layer.outputs for layer in network.hidden), default=0)
+    room = int(max(INPUTS_SHARE * plan.weight_bytes, LEAST_ROOM))
+    moving = network.members.union(trail.pieces if trail else ())
+    trusted = bool(plan.stem and state.steps % CHECK_STEM)
     return Probe(
         network,
         explore,
         KeyedNoise(derive(settings.seed, "lanes"), longest),
         along,
         settings.chunk_size or plan.chunk(to_loss=False),
-        room=int(max(INPUTS_SHARE * plan.weight_bytes, LEAST_ROOM)),
+        room=room,
         setbacks=state.setbacks,
+        stem=None if plan.stem is False else Stem(moving, room, trusted),
     )
 
 

@@ -13,7 +13,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ...._bandit.response import Response
-from ...._oracle.outputs.observation import Guess
+from ...._oracle.outputs.observation import Guess, Reading
 from ...._oracle.outputs.records import Probe
 from ...closure_objective import ClosureObjective
 from ...plan import Plan
@@ -30,8 +30,26 @@ def minibatch_step(
     objective: ClosureObjective, state: MinibatchState, plan: Plan, settings: Settings
 ) -> tuple[Trial | None, StepReport] | None:
     """Find a step, or return None if the closure's output was not where the plan has it."""
+    plan.stem = plan.stem if settings.stem else False
     probe = choose_probe(affordable(plan, objective.rates), state, plan, settings)
+    unchecked = probe.stem is not None and probe.stem.trusted
     reading = objective.observe(probe)
+    found = _step(objective, state, plan, settings, probe, reading)
+    if reading.stem and math.isfinite(objective.loss):
+        if unchecked and found and found[0] is None:  # the closure may have changed
+            objective.oracle.check_stem()
+        plan.stem = True
+    return found
+
+
+def _step(
+    objective: ClosureObjective,
+    state: MinibatchState,
+    plan: Plan,
+    settings: Settings,
+    probe: Probe,
+    reading: Reading,
+) -> tuple[Trial | None, StepReport] | None:
     report = StepReport(
         "non-finite slope",
         objective.loss,
