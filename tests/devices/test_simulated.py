@@ -102,6 +102,18 @@ def test_a_model_on_two_devices(on_device):
     assert losses == pytest.approx(expected, rel=0.01)
 
 
+def runs_of_an_early_block():
+    model, runs = build(lora=True, num_hidden_layers=7).to(DEVICE), []
+    train(model, optimizer := SubspaceUCB(model.parameters()), range(2))
+    model.base_model.model.model.layers[1].register_forward_hook(lambda *_: runs.append(None))
+    train(model, optimizer, range(2, 4))
+    return len(runs)
+
+
+def test_early_blocks_run_once_a_step(on_device):
+    assert on_device(runs_of_an_early_block) == 2
+
+
 def count_errors():
     model, x = torch.nn.Linear(3, 2).to(DEVICE), torch.randn(32, 3).to(DEVICE)
     optimizer = SubspaceUCB(model.parameters(), oracle="finite-difference")

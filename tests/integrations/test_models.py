@@ -11,10 +11,12 @@ from torch_subucb import SubspaceUCB, directional_derivatives
 BITS = {4: {"load_in_4bit": True, "bnb_4bit_quant_type": "nf4"}, 8: {"load_in_8bit": True}}
 
 
-def reloaded(folder, **options):
+def reloaded(folder, layers=2, **options):
     sizes = {"hidden_size": 64, "intermediate_size": 64, "initializer_range": 0.1}
     torch.manual_seed(0)
-    language_model("llama", attention_bias=True, **sizes).save_pretrained(folder)
+    language_model("llama", attention_bias=True, num_hidden_layers=layers, **sizes).save_pretrained(
+        folder
+    )
     return transformers.AutoModelForCausalLM.from_pretrained(folder, **options)
 
 
@@ -62,6 +64,18 @@ def test_frozen_layers_may_be_offloaded(tmp_path):
     for base in (offloaded(tmp_path / "a"), reloaded(tmp_path / "b")):
         torch.manual_seed(0)
         losses.append(learn(peft.get_peft_model(base, peft.LoraConfig(layers_to_transform=[0]))))
+    assert losses[0].item() == pytest.approx(losses[1].item(), rel=1e-4)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_offloaded_early_blocks_may_be_skipped(tmp_path):
+    places = {f"model.{name}": "cpu" for name in ("embed_tokens", "layers.3", "norm", "rotary_emb")}
+    places |= {f"model.layers.{n}": "disk" for n in range(3)} | {"lm_head": "cpu"}
+    losses = []
+    for options in ({"device_map": places, "offload_folder": tmp_path / "offload"}, {}):
+        base = reloaded(tmp_path / str(len(losses)), layers=4, **options)
+        torch.manual_seed(0)
+        losses.append(learn(peft.get_peft_model(base, peft.LoraConfig(layers_to_transform=[3]))))
     assert losses[0].item() == pytest.approx(losses[1].item(), rel=1e-4)
 
 

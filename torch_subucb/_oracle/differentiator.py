@@ -85,6 +85,11 @@ class Differentiator(Interceptor):
         self._layers = 0  # that have run
         self.cuts: list[tuple[str, int, Tensor]] = []  # a function, its input and its tangent
 
+    @property
+    def wants_gradients(self) -> bool:
+        """Whether anything will be read from the tail."""
+        return bool(self.tail.leaves)
+
     def stand_in(self, index: int) -> Tensor:
         return self.dual(self.params[index].detach(), self._tangents.whole(index))
 
@@ -123,7 +128,7 @@ class Differentiator(Interceptor):
             return func(*args, **kwargs)
         result = self._differentiate(func, args, kwargs)
         if func in _REDUCTIONS and self.tail.leaves and has_graph(result) and result.ndim == 0:
-            return self.tail.settle(result)
+            return self.tail.settle(result, wanted=self.wants_gradients)
         return result
 
     def _differentiate(self, func: Callable[..., Any], args: Args, kwargs: Kwargs) -> Any:
@@ -239,7 +244,7 @@ class Differentiator(Interceptor):
     def slope(self, loss: Tensor) -> Tensor | None:
         """The loss's tangent, with what reaches it through the tail."""
         total = split(loss)[1]
-        for part in self.slopes_in_tail(self.tail.gradients(loss)) if self.tail.leaves else ():
+        for part in self.slopes_in_tail(self.tail.gradients(loss)) if self.wants_gradients else ():
             total = plus(total, part.to(loss.device))
         return total
 

@@ -50,9 +50,9 @@ class Tail:
         self._targets.append(get_gradient_edge(value))
         return len(self._targets) - 1
 
-    def settle(self, scalar: Tensor) -> Tensor:
+    def settle(self, scalar: Tensor, *, wanted: bool) -> Tensor:
         """Differentiate a part of the loss at once, so that micro-batches' logits do not add up."""
-        partial = self._direct(scalar)
+        partial = self._direct(scalar) if wanted else []
         leaf, number = self.open(scalar)
         self._settled.append((number, partial))
         return join(leaf.clone(), split(scalar)[1])

@@ -68,6 +68,11 @@ class Observer(InputWatcher):
         self.heads: list[HeadUse] = []
         self.fused_heads: list[FusedHead] = []
 
+    @property
+    def wants_gradients(self) -> bool:
+        """The first pass gives c for all the lanes."""
+        return bool(self.cuts) if self._running.start else super().wants_gradients
+
     def is_early(self) -> bool:
         """Whether this pass through the model has yet to reach a hidden layer that trains."""
         return not self.uses or bool(self.uses[-1].readouts)

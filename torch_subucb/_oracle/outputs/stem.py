@@ -37,7 +37,7 @@ from ..tracing.transforms import has_graph
 class _Chain:
     """Blocks that each read the result of the one before."""
 
-    x: Tensor | None  # the first one's input
+    x: Tensor | None  # the first one's input, if a trial may change it
     result: Any = None  # the last one's
     length: int = 0
 
@@ -82,7 +82,7 @@ def _first(values: Any) -> Any:
 
 
 def _is_dense(value: Any) -> bool:
-    return type(value) is Tensor and value.layout is torch.strided and not value.is_nested
+    return isinstance(value, Tensor) and value.layout is torch.strided and not value.is_nested
 
 
 def _is_constant(x: Tensor) -> bool:
@@ -104,10 +104,9 @@ def _run(module: nn.Module, call: ModuleCall, args: Args, kwargs: Kwargs) -> Any
 
 def _handed_over(result: Any, *, marked: bool) -> Any:
     """A copy that the closure may write to, even under a transform."""
-    with without_modes():
-        result = _mapped(Tensor.clone, result)
-        if marked:
-            mark(_first(result))
+    result = _mapped(Tensor.clone, result)
+    if marked:
+        mark(_first(result))
     return result
 
 
@@ -168,7 +167,9 @@ class Recorder:
     def _record(self, module: nn.Module, call: ModuleCall, args: Args, kwargs: Kwargs) -> Any:
         self._stem.used, x = True, (*args, *kwargs.values())[0]
         with self._mode.aside():
-            chain = self._chain = self._chain or _Chain(self._keep(debug_unwrap(x).clone()))
+            if (chain := self._chain) is None:
+                fixed = self._mode.touched.keys().isdisjoint(self._stem.moving)
+                chain = self._chain = _Chain(None if fixed else self._keep(debug_unwrap(x).clone()))
             self._room, chain.result = self._room + _size(chain.result), None
             with self._checked():
                 result = _run(module, call, args, kwargs)
@@ -234,8 +235,9 @@ class Player:
         with without_modes():
             if not _is_constant(x):
                 raise StemError
-        self._skipping, self._marked = False, is_marked(x)
-        if self._may_skip and self._skipped.get(module, True) and chain.x is not None:
+        self._skipping = self._may_skip and self._skipped.get(module, True)
+        self._marked = is_marked(x)
+        if self._skipping and chain.x is not None:
             with self._mode.aside():
                 self._skipping = _is_dense(x) and torch.equal(debug_unwrap(x), chain.x)
         if self._skipped.setdefault(module, self._skipping) != self._skipping:
