@@ -10,8 +10,10 @@ from __future__ import annotations
 import argparse
 import statistics
 import time
+from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 import torch
 
 from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory
@@ -24,6 +26,7 @@ from .memory import CPU, MODELS, in_new_process, stepper
 
 SHAPES = {"2x512": (2, 512), "1x2048": (1, 2048)}
 LATE = 4
+RETIME = 3  # steps between timings of a forward pass, so that the machine's drift cancels
 METHODS = ("inference", "SubspaceUCB", "AdamW, checkpointing")
 
 
@@ -32,13 +35,18 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
     model = smollm2.load(**MODELS[name])
     for param in model.parameters():
         param.data = param.data.clone()  # no longer a view of the file
-    step, peaks, seconds = stepper(method, model), [], []
+    step, peaks, seconds, forwards = stepper(method, model), [], [], []
 
     def closure(number: int) -> torch.Tensor:
         ids = torch.randint(1000, SHAPES[shape], generator=torch.Generator().manual_seed(number))
         return model(input_ids=ids, labels=ids, use_cache=False).loss
 
-    ours = method == "SubspaceUCB"
+    def seconds_of(run: Callable[[], object]) -> float:
+        start = time.process_time()
+        run()
+        return time.process_time() - start
+
+    ours, forward = method == "SubspaceUCB", torch.no_grad()(partial(closure, 0))
     for number in range(steps + (1 + LATE) * ours):
         if number == steps:
             step.__self__.state["run"]["steps"] = FIRST_RARE[0] - 1
@@ -47,15 +55,12 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
                 "allowance": -LATE,
             }
         reset_peak_memory(CPU)
-        start = time.process_time()
-        step(partial(closure, number))
-        seconds.append(time.process_time() - start)
+        seconds.append(seconds_of(partial(step, partial(closure, number))))
         peaks.append(peak_memory(CPU))
-    start = time.process_time()
-    with torch.no_grad():
-        closure(0)
-    forward = time.process_time() - start
-    return {"peaks": peaks, "forwards": [own / forward for own in seconds]}
+        if number % RETIME == 0:
+            forwards.append(seconds_of(forward))
+    forward_at = partial(np.interp, xp=range(0, len(seconds), RETIME), fp=forwards)
+    return {"peaks": peaks, "forwards": [own / forward_at(n) for n, own in enumerate(seconds)]}
 
 
 def main() -> None:

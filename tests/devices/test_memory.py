@@ -1,5 +1,7 @@
 """Long sequences: what is never written out, and what happens when memory runs out."""
 
+import gc
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -10,6 +12,8 @@ from tests.oracle.test_models import assert_matches_backprop
 from torch_subucb import SubspaceUCB
 from torch_subucb._directions.sketches import gaussian_sketch
 from torch_subucb._oracle.forward_mode import forward_slopes
+from torch_subucb._oracle.outputs.observation import Observation
+from torch_subucb._oracle.outputs.observer import Observer
 from torch_subucb._oracle.rules import attention, cross_entropy
 from torch_subucb._oracle.tangents import LaneTangents
 from torch_subucb._oracle.tracing.replay import Replay
@@ -106,3 +110,17 @@ def test_a_pass_that_runs_out_of_memory_is_repeated_with_fewer_directions():
         weights, slow, _ = train(size - 1)
     assert (detour, slow) == (None, "memory")
     torch.testing.assert_close(weights, expected, rtol=0, atol=1e-6)
+
+
+def test_a_step_leaves_no_activations_for_the_garbage_collector():
+    """Python would not hurry to collect them, however full the device is."""
+    model = with_lora(language_model("llama", num_hidden_layers=7))
+    optimizer = SubspaceUCB(model.parameters())
+    gc.collect()
+    gc.disable()
+    try:
+        for step in range(4):
+            optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
+        assert not [x for x in gc.get_objects() if type(x) in (Observation, Observer)]
+    finally:
+        gc.enable()

@@ -115,19 +115,20 @@ def _compared(observation: Observation, readout: Readout | None, h: Tensor) -> l
 class _BareTrial(Bare):
     """Finds the model's output by counting the layers that have an exit's shape."""
 
+    sees_layers = True
+
     def __init__(self, observation: Observation) -> None:
-        shapes = ExitFinder(observation.probe.network.exits).shapes
-        course = iter(observation.course)
+        super().__init__()
+        self._shapes = ExitFinder(observation.probe.network.exits).shapes
+        self._observation, self._course = observation, iter(observation.course)
         self.sums: list[Tensor] = []
         self.unmet = len(observation.course)
 
-        def see(x: Tensor, weight: Tensor) -> None:
-            if weight.shape in shapes:
-                self.sums += _compared(observation, next(course, None), x)
-                self.unmet -= 1
-                make_room(observation.reading.seen.logit_bytes, x.device)
-
-        super().__init__(see)
+    def see_linear(self, x: Tensor, weight: Tensor) -> None:
+        if weight.shape in self._shapes:
+            self.sums += _compared(self._observation, next(self._course, None), x)
+            self.unmet -= 1
+            make_room(self._observation.reading.seen.logit_bytes, x.device)
 
 
 class _OutputTrial(_Substitute):

@@ -1,6 +1,6 @@
 """The tangent of attention, a block of queries at a time, so that memory is linear in length.
 
-With P = softmax(S) and O = P V:  Ȯ = Ṗ V + P V̇,  Ṗ = P ∘ (Ṡ - rowsum(P ∘ Ṡ)).
+With P = softmax(S) and O = P V:  Ȯ = Ṗ V + P V̇,  Ṗ = P ∘ (Ṡ - rowsum(P ∘ Ṡ)),  Ṡ = [Q̇ Q] [K K̇]ᵀ.
 Scores are worked out in at least single precision, as the fused kernels do.
 
 Those kernels draw dropout masks that nothing else can reproduce. So with dropout the output comes
@@ -23,7 +23,7 @@ from ..tracing.replay import full_precision
 from .operators import dropout_mask, join, plus, split
 
 _FEWEST = 2**20  # scores handled at a time
-_PER_QUERY = 128  # scores at a time for each query and head, if that makes more
+_PER_QUERY = 64  # scores at a time for each query and head, if that makes more
 
 
 def query_blocks(shape: Sequence[int]) -> Iterator[slice]:
@@ -53,14 +53,24 @@ def attention_weights(call: Kwargs, queries: slice) -> Tensor:
     """
     causal, mask = call.get("is_causal"), call.get("attn_mask")
     key = call["key"][..., : queries.stop, :] if causal else call["key"]
-    scores = _product(call["query"][..., queries, :], key.mT) * _scale(call)
+    query = call["query"][..., queries, :]
+    scores = _product(query.to(working_dtype(query)) * _scale(call), key.mT)
     if causal:
-        mask = scores.new_ones(scores.shape[-2:], dtype=torch.bool).tril(queries.start)
-    elif mask is not None and mask.ndim > 1 and mask.shape[-2] > 1:
+        latest = scores[..., queries.start :]  # every query sees the keys before these
+        future = latest.new_ones(latest.shape[-2:], dtype=torch.bool).triu(1)
+        latest.masked_fill_(future, -torch.inf)
+    if causal or mask is None:
+        return scores.softmax(-1)
+    if mask.ndim > 1 and mask.shape[-2] > 1:
         mask = mask[..., queries, :]
-    if mask is not None:
-        scores = scores.where(mask, -torch.inf) if mask.dtype == torch.bool else scores + mask
+    scores = scores.where(mask, -torch.inf) if mask.dtype == torch.bool else scores + mask
     return scores.softmax(-1).nan_to_num(0.0)  # a row may be all masked
+
+
+def _score_factors(q: Tensor, dq: Tensor | None, k: Tensor, dk: Tensor | None) -> list[Tensor]:
+    """The two sides of Ṡ, so that one product writes it. Empty if it is zero."""
+    terms = [(a, b) for a, b in ((dq, k), (q, dk)) if a is not None and b is not None]
+    return [side[0] if len(side) == 1 else torch.cat(side, -1) for side in zip(*terms, strict=True)]
 
 
 def attention(*args: Any, **kwargs: Any) -> Any:
@@ -78,21 +88,20 @@ def attention(*args: Any, **kwargs: Any) -> Any:
     dtype = torch.get_autocast_dtype(q.device.type) if autocast else q.dtype
     outputs, tangents, scale = [], [], _scale(call)
     with full_precision([q.device.type]):
+        sides = _score_factors(q, dq, k, dk)
         for queries in query_blocks((*q.shape[:-1], k.shape[-2])):
             weights = attention_weights(call, queries)
             seen = (..., slice(weights.shape[-1]), slice(None))
             kept = dropout_mask(weights, dropout) if dropout else None
             used = weights if kept is None else weights * kept
             tangent = None if dv is None else _product(used, dv[seen])
-            dscores = plus(
-                None if dq is None else _product(dq[..., queries, :], k[seen].mT),
-                None if dk is None else _product(q[..., queries, :], dk[seen].mT),
-            )
+            dscores = _product(sides[0][..., queries, :], sides[1][seen].mT) if sides else None
             if dmask is not None:
                 rows = dmask.expand(*dmask.shape[:-2], q.shape[-2], -1)[..., queries, :]
                 dscores = plus(dscores, rows.to(weights.dtype) / scale)
             if dscores is not None:
-                dweights = weights * dscores
+                own = dmask is None and dscores.shape == weights.shape
+                dweights = dscores.mul_(weights) if own else dscores * weights
                 dweights.addcmul_(weights, dweights.sum(-1, keepdim=True), value=-1)
                 dweights = dweights if kept is None else dweights * kept
                 tangent = plus(tangent, _product(dweights, v[seen]) * scale)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -15,21 +15,24 @@ from .patches import in_this_thread
 
 
 class Bare(Interceptor):
-    """For weights that were moved in place. `see_linear(x, weight)` is told of each `F.linear`."""
+    """For weights that were moved in place."""
 
-    def __init__(self, see_linear: Callable[[Tensor, Tensor], None] | None = None) -> None:
+    sees_layers = False
+
+    def __init__(self) -> None:
         super().__init__({})
-        self._see_linear = see_linear
+
+    def see_linear(self, x: Tensor, weight: Tensor) -> None:
+        """Told of each `F.linear`, if it `sees_layers`."""
 
     @contextmanager
     def active(self) -> Iterator[None]:
         original = F.linear
 
         def linear(input: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-            assert self._see_linear is not None
             if self.away:
                 return original(input, weight, bias)
-            self._see_linear(input, weight)
+            self.see_linear(input, weight)
             if input.ndim > 2 and not input.is_contiguous():  # as the interceptor has it
                 input = input.contiguous()
             return original(input, weight, bias)
@@ -41,7 +44,7 @@ class Bare(Interceptor):
             stack.enter_context(in_this_thread(Tensor, "backward", backward))
             stack.enter_context(in_this_thread(Tensor, "retain_grad", lambda _: None))
             stack.enter_context(in_this_thread(torch.autograd, "backward", lambda *_, **__: None))
-            if self._see_linear is not None:
+            if self.sees_layers:
                 stack.enter_context(in_this_thread(F, "linear", linear))
             stack.enter_context(torch.compiler.set_stance("force_eager"))
             stack.enter_context(torch.no_grad())
