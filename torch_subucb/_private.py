@@ -44,6 +44,7 @@ def _attribute(name: str) -> Callable[[Any], Any]:
 # The first only hides `vmap` and `jvp` from operators. The second hides them from everything.
 without_transforms = _find("torch._C:_DisableFuncTorch")
 outside_transforms = _find("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")
+transforms_depth = _find("torch._C._functorch:get_dynamic_layer_stack_depth")
 without_modes = _find("torch._C:DisableTorchFunction")
 set_grad_enabled = _find("torch._C:_set_grad_enabled")  # what `no_grad` calls
 current_mode = _find("torch.overrides:_get_current_function_mode")

@@ -87,12 +87,13 @@ def test_a_trial_runs_them_if_it_moves_a_tied_embedding():
     assert runs == [calls] * DEPTH
 
 
-def test_they_are_run_where_there_is_no_room_to_skip_them(monkeypatch):
-    monkeypatch.setattr(probing, "LEAST_ROOM", 0)
-    monkeypatch.setattr(probing, "INPUTS_SHARE", 1e-3)
-    with pytest.warns(RuntimeWarning, match="third pass"):
-        runs, calls = runs_in_a_step(lora())
-    assert runs[1:4] == [calls] * 3
+def test_they_are_run_where_there_is_no_room_for_every_micro_batch(monkeypatch):
+    stem = probing.Stem
+    monkeypatch.setattr(probing, "Stem", lambda moving, _, trusted: stem(moving, 1, trusted))
+    assert runs_in_a_step(lora())[0][1] == 1
+    with pytest.warns(RuntimeWarning, match="early blocks did not fit"):
+        runs, calls = runs_in_a_step(lora(), micro_batches)
+    assert runs == [2 * calls] * DEPTH
 
 
 @pytest.mark.parametrize("adapter", [True, False])
@@ -133,13 +134,18 @@ class Block(nn.Module):
         return x.add_(self.linear(self.norm(x.clone())).tanh())
 
 
+class Pure(Block):
+    def forward(self, x):
+        return x + self.linear(x).tanh()
+
+
 class Tower(nn.Module):
     """Frozen blocks that write to their inputs, before one that trains."""
 
-    def __init__(self, block=Block):
+    def __init__(self, block=Block, frozen=3):
         super().__init__()
         self.blocks, self.head = nn.Sequential(*(block() for _ in range(4))), nn.Linear(6, 2)
-        self.blocks[:3].requires_grad_(False)
+        self.blocks[:frozen].requires_grad_(False)
 
     def forward(self, x):
         return self.head(self.blocks(x.clone()))
@@ -155,6 +161,17 @@ def test_blocks_may_write_to_their_inputs_and_their_buffers_move_once_a_step(sam
     assert set(same_without(lambda: models.append(Tower()) or models[-1], classify, 1)) == {None}
     assert_identical(*(list(model.buffers()) for model in models))
     assert models[0].blocks[1].norm.num_batches_tracked == 1
+
+
+def test_the_closures_own_vmap_stays_in_force(same_without):
+    class Centring(Pure):
+        def forward(self, x):
+            return super().forward(x - x.mean(0))
+
+    def loss(model, step):
+        return classify(lambda x: model.head(torch.vmap(model.blocks)(x)), step)
+
+    assert set(same_without(lambda: Tower(Centring, frozen=4), loss)) == {None}
 
 
 def _hidden_state(model, step):
@@ -179,7 +196,20 @@ def _hooked():
     return model
 
 
+class _Gated(Pure):
+    def forward(self, x):
+        return super().forward(x) * self.gate
+
+
+def _gated(model, step):
+    """The blocks are handed a value that depends on the head."""
+    for block in model.blocks:
+        block.gate = model.head.weight.mean().cos()
+    return classify(model, step)
+
+
 ENTANGLED = {
+    "an attribute": (lambda: Tower(_Gated), _gated),
     "hidden states": (lora, _hidden_state),
     "a router's loss": (lambda: lora("mixtral", router_aux_loss_coef=0.1), _router),
     "Python's generator": (lambda: Tower(_Gambler), classify),
@@ -212,10 +242,6 @@ def test_a_closure_that_begins_to_read_them_loses_no_step(same_without):
             states.append(block(states[-1]))
         extra = states[2].square().mean() if step >= 2 else 0
         return F.cross_entropy(model.head(states[-1]), (x[:, 0] > 0).long()) + extra
-
-    class Pure(Block):
-        def forward(self, x):
-            return x + self.linear(x).tanh()
 
     with pytest.warns(RuntimeWarning, match=NO_SKIP):
         assert same_without(lambda: Tower(Pure), loss) == [None, None, "no skip", None]

@@ -23,6 +23,8 @@ Reason = Literal[
 DETOURS = {
     "inputs": "The inputs of the layers that train did not fit near inference memory, so a third "
     "pass fetched them. Shorter batches avoid that; the step is the same.",
+    "early blocks": "The outputs of the model's early blocks did not fit near inference memory, so "
+    "every pass ran those blocks again. Fewer micro-batches avoid that; the step is the same.",
     "memory": "A pass ran out of memory, and was repeated with fewer directions at a time. The "
     "step is the same. A smaller `chunk_size` or batch avoids the wasted pass.",
     "no skip": "The closure needs more of the model's early blocks than the last one's output, "

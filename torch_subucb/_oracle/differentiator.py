@@ -57,6 +57,7 @@ class Observations:
     fused_dropout: bool = False
     vmap_failed: bool = False
     out_of_memory: bool = False
+    stem_too_large: bool = False
     logit_bytes: int = 0  # of the largest result of an output layer
     outputs: int = 0  # rows of the model's output that the loss depends on
     examples: int = 0  # that those rows come from

@@ -68,10 +68,12 @@ class Oracle:
         parts, shares = self._with_stem(measure)
         reading = parts[0] if self.ranks is None else pool_readings(parts, shares, self.params)
         assert self._observation is not None
-        # A closure may hold collectives of its own, so all ranks must call it equally often.
+        # A closure may hold collectives of its own, so all ranks must make the same calls.
         self._observation.reading.kept = reading.kept
-        if reading.stem and probe.stem is not None and not probe.stem.trusted:
-            self.check_stem()
+        if probe.stem is not None:
+            probe.stem.kept &= reading.stem
+            if reading.stem and not probe.stem.trusted:
+                self.check_stem()
         return reading
 
     def check_stem(self) -> None:

@@ -51,6 +51,7 @@ def _pool_seen(parts: Sequence[Observations], params: Params) -> Observations:
         reduce(or_, (part.activations for part in parts), Counter()),
         vmap_failed=any(part.vmap_failed for part in parts),
         out_of_memory=any(part.out_of_memory for part in parts),
+        stem_too_large=any(part.stem_too_large for part in parts),
         logit_bytes=max(part.logit_bytes for part in parts),
         outputs=sum(part.outputs for part in parts),
         examples=sum(part.examples for part in parts),
@@ -79,5 +80,5 @@ def pool_readings(parts: Sequence[Reading], shares: Sequence[float], params: Par
         found=all(part.found for part in parts),
         kept=all(part.kept for part in parts),
         precision=max(part.precision for part in parts),
-        stem=any(part.stem for part in parts),
+        stem=all(part.stem for part in parts),
     )

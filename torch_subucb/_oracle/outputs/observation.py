@@ -94,7 +94,8 @@ class Observation:
                 slopes = slopes + self._row_slopes(readout).sum(1).to(slopes.device)
         self._real_places: dict[int, Tensor] = {}
         self._heeded: dict[int, Tensor] = {}
-        mode.seen.touched = set(mode.touched)
+        mode.seen.touched, stem = set(mode.touched), probe.stem
+        mode.seen.stem_too_large = bool(stem and stem.blocks and not stem.kept)
         aligned: dict[int, bool] = {}
         for use in self.uses:
             for readout in self._paired(use):
@@ -112,13 +113,13 @@ class Observation:
             found=bool(self.contexts),
             kept=all(use.rows is not None for use in self.uses),
             precision=max((torch.finfo(r.h.dtype).eps for r in self.readouts if r), default=0.0),
-            stem=bool(probe.stem and probe.stem.blocks and probe.stem.kept),
+            stem=bool(stem and stem.blocks and stem.kept),
         )
 
-    def player(self, mode: Interceptor) -> Player | None:
+    def player(self, mode: Interceptor, *, skip: bool = True) -> Player | None:
         """For any pass after the first."""
         stem = self.probe.stem
-        return Player(stem, mode, skip=stem.trusted) if stem and stem.blocks else None
+        return Player(stem, mode, skip=skip and stem.trusted) if stem and stem.blocks else None
 
     def _run_within_memory(self) -> tuple[Observer, Tensor, Tensor, list[Tensor]]:
         try:
@@ -140,9 +141,10 @@ class Observation:
         def evaluate(lane: Tensor, running: range) -> tuple[Observer, list[Tensor]]:
             def run() -> tuple[tuple[Observer, Tensor], Observer, bool]:
                 mode = Observer(self.params, probe, lane, running, lift_no_grad=replay.lift_no_grad)
-                stem: ModuleHandler | None = self.player(mode) if running.start else None
                 if probe.stem is not None and not running.start:
-                    stem = Recorder(probe.stem, mode, mode.is_early)
+                    stem: ModuleHandler | None = Recorder(probe.stem, mode, mode.is_early)
+                else:  # ranks have yet to agree on skipping
+                    stem = self.player(mode, skip=not replay.weigh)
                 mode.audited(loss := replay.loss(mode, stem))
                 return (mode, loss), mode, not mode.readouts
 

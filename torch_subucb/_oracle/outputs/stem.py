@@ -23,12 +23,12 @@ from torch import Tensor, nn
 from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
 
-from ..._private import without_modes
+from ..._private import transforms_depth, without_modes
 from ..errors import StemError
 from ..rules.operators import split
 from ..tracing.constants import is_marked, mark
 from ..tracing.generators import RandomState, TorchState
-from ..tracing.interceptor import Args, Interceptor, Kwargs
+from ..tracing.interceptor import METADATA, Args, Interceptor, Kwargs
 from ..tracing.patches import ModuleCall
 from ..tracing.transforms import has_graph
 
@@ -53,7 +53,7 @@ class _Block:
 @dataclass
 class Stem:
     moving: Collection[int]  # the parameters that a lane or a trial may move
-    room: int  # bytes for the chains' inputs and results
+    room: int  # bytes for what is kept, besides one chain's. At 0 nothing is
     trusted: bool = False
     blocks: dict[tuple[nn.Module, int], _Block] = field(default_factory=dict)  # by their nth call
     kept: bool = True  # whether those fitted
@@ -111,17 +111,18 @@ def _handed_over(result: Any, *, marked: bool) -> Any:
 
 
 class _Tripwire(TorchFunctionMode):
-    """A block may read a parameter that it does not hold, as through a hook."""
+    """A block may read what it neither holds nor is passed, as through a hook or an attribute."""
 
-    def __init__(self, moving: Collection[int]) -> None:
+    def __init__(self, moving: Collection[int], x: Tensor) -> None:
         super().__init__()
-        self._moving = moving
+        self._moving, self._x = moving, x
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Args = (), kwargs: Kwargs | None = None
     ) -> Any:
-        if any(id(x) in self._moving for x in _tensors((args, kwargs))):
-            raise StemError
+        for x in () if func in METADATA else _tensors((args, kwargs)):
+            if id(x) in self._moving or (is_marked(x) and x is not self._x):
+                raise StemError
         return func(*args, **kwargs or {})
 
 
@@ -130,10 +131,11 @@ class Recorder:
 
     def __init__(self, stem: Stem, mode: Interceptor, is_early: Callable[[], bool]) -> None:
         self._stem, self._mode, self._is_early = stem, mode, is_early
-        stem.blocks, stem.kept, self._room = {}, True, stem.room
+        stem.blocks, stem.kept, self._room = {}, stem.room > 0, stem.room
         self._moving = {id(mode.params[index]) for index in stem.moving}
         self._devices = {param.device for param in mode.params.values()}
-        self._calls = Counter[nn.Module]()
+        self._calls, self._depth = Counter[nn.Module](), transforms_depth()
+        self._chains: list[_Chain] = []
         # Of the latest module to return: its class, its result, and its chain if it is in one.
         self._kind: type | None = None
         self._result: Callable[[], Tensor | None] = lambda: None
@@ -158,7 +160,8 @@ class Recorder:
             return False
         with without_modes():
             return (
-                _is_dense(x)
+                transforms_depth() == self._depth  # the closure's own must stay in force
+                and _is_dense(x)
                 and _is_constant(x)
                 and not any(is_marked(own) or has_graph(own) for own in _tensors(others))
                 and self._moving.isdisjoint(map(id, module.parameters()))
@@ -167,38 +170,40 @@ class Recorder:
     def _record(self, module: nn.Module, call: ModuleCall, args: Args, kwargs: Kwargs) -> Any:
         self._stem.used, x = True, (*args, *kwargs.values())[0]
         with self._mode.aside():
-            if (chain := self._chain) is None:
-                fixed = self._mode.touched.keys().isdisjoint(self._stem.moving)
-                chain = self._chain = _Chain(None if fixed else self._keep(debug_unwrap(x).clone()))
-            self._room, chain.result = self._room + _size(chain.result), None
-            with self._checked():
+            chain = self._chain = self._chain or self._begin(x)
+            chain.result = None
+            with self._checked(x):
                 result = _run(module, call, args, kwargs)
-            chain.result = self._keep(result)
-            hollow = chain.result if chain.result is None else _mapped(_hollow, result)
-            block = _Block(chain, chain.length, hollow, TorchState(self._devices))
+            parts = result if type(result) is tuple else (result,)
+            if not all(part is None or _is_dense(part) for part in parts):
+                raise StemError
+            chain.result = result if self._stem.kept else None
+            block = _Block(chain, chain.length, _mapped(_hollow, result), TorchState(self._devices))
         self._stem.blocks[module, self._calls[module]] = block
         chain.length += 1
         return _handed_over(result, marked=is_marked(x))
 
-    def _keep(self, value: Any) -> Any:
-        """All is kept or nothing, since a block's later calls may need its earlier ones' cache."""
-        parts = value if type(value) is tuple else (value,)
-        if self._stem.kept and all(part is None or _is_dense(part) for part in parts):
-            self._room -= _size(value)
-            if self._room >= 0:
-                return value
-        for block in self._stem.blocks.values() if self._stem.kept else ():
-            block.chain.x = block.chain.result = None
-        self._stem.kept = False
-        return None
+    def _begin(self, x: Tensor) -> _Chain:
+        """All chains are kept or none, since a block may need the cache of its earlier call."""
+        fixed = self._mode.touched.keys().isdisjoint(self._stem.moving)
+        if self._chains:
+            self._room -= _size(self._chains[-1].result) + x.nbytes * (not fixed)
+        if self._stem.kept and self._room < 0:
+            self._stem.kept = False
+            for chain in self._chains:
+                chain.x = chain.result = None
+        self._chains.append(
+            _Chain(debug_unwrap(x).clone() if self._stem.kept and not fixed else None)
+        )
+        return self._chains[-1]
 
     @contextmanager
-    def _checked(self) -> Iterator[None]:
+    def _checked(self, x: Tensor) -> Iterator[None]:
         if self._stem.trusted:
             yield
             return
         before = RandomState(())
-        with _Tripwire(self._moving):
+        with _Tripwire(self._moving, x):
             yield
         if before.drew_outside_torch():
             raise StemError

@@ -35,7 +35,7 @@ Kwargs = dict[str, Any]
 _PROPERTIES = "shape dtype device ndim layout requires_grad grad grad_fn is_leaf is_cuda is_cpu"
 _PROPERTIES += " is_meta is_sparse is_nested is_quantized _version"
 _METHODS = "size dim numel stride is_floating_point is_complex is_contiguous element_size __len__"
-_METADATA = {
+METADATA = {
     *(getattr(Tensor, name).__get__ for name in _PROPERTIES.split()),
     *(getattr(Tensor, name) for name in _METHODS.split()),
     Tensor.grad.__set__,  # type: ignore[union-attr]
@@ -197,7 +197,7 @@ class Interceptor(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: Args = (), kwargs: Kwargs | None = None
     ) -> Any:
         kwargs = kwargs or {}
-        if func in _METADATA or self.away:
+        if func in METADATA or self.away:
             return func(*args, **kwargs)
         self.moving = False
         alert = (self.alert and func not in _UNREMARKABLE) or self._detached

@@ -55,7 +55,7 @@ def _step(
         objective.loss,
         slopes=tuple(reading.slopes[: len(probe.explore)].tolist()),
         block="late" if probe.network.hidden else "head",
-        detour=detour_of(reading.seen) or (None if reading.kept else "inputs"),
+        detour=_detour(reading),
     )
     if not math.isfinite(objective.loss):
         return None, replace(report, reason="non-finite loss")
@@ -89,6 +89,11 @@ def _step(
         gaussian = report.slopes[: settings.directions and settings.directions - 1]
         report = replace(report, slopes=(*gaussian, slope), exploited=True)
     return trial, replace(report, reason="line search failed")
+
+
+def _detour(reading: Reading) -> str | None:
+    unkept = "early blocks" if reading.seen.stem_too_large else None
+    return detour_of(reading.seen) or (unkept if reading.kept else "inputs")
 
 
 def _choose(
