@@ -66,6 +66,8 @@ weight_norm = _find("torch:_weight_norm")
 pack_padded_sequence = _find("torch:_pack_padded_sequence")
 pad_packed_sequence = _find("torch:_pad_packed_sequence")
 
+SET_PARAMETRIZED = "_maybe_set"  # in `parametrize`. It is patched only if it is there.
+
 base_of: Callable[[Tensor], Tensor | None] = _attribute("_base")
 version_of: Callable[[Tensor], int] = _attribute("_version")
 buffers_of: Callable[[nn.Module], dict[str, Tensor | None]] = _attribute("_buffers")

@@ -63,6 +63,14 @@ def test_gradient_checkpointing_left_on(reentrant):
     torch.testing.assert_close(slopes.double(), expected, rtol=1e-3, atol=1e-4)
 
 
+def test_adapters_on_experts():
+    """Where the experts share one tensor, PEFT parametrizes it on each call."""
+    model = with_lora(
+        language_model("mixtral"), target_modules="all-linear", init_lora_weights=False
+    )
+    assert_matches_backprop(lambda: model(**token_batch("mixtral")).loss, trainable(model))
+
+
 def test_autocast():
     model, batch = language_model("llama"), token_batch("llama")
     closure = torch.autocast("cpu", torch.bfloat16)(lambda: model(**batch).loss)

@@ -16,8 +16,9 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import Function
 from torch.nn.parallel import DistributedDataParallel
+from torch.nn.utils import parametrize
 
-from ..._private import children_of, tree_map_only
+from ..._private import SET_PARAMETRIZED, children_of, tree_map_only
 from .transforms import plain, unobserved
 
 TURN = threading.RLock()
@@ -91,6 +92,18 @@ def without_ddp() -> AbstractContextManager[None]:
         return ddp.module(*args, **kwargs)
 
     return in_this_thread(DistributedDataParallel, "forward", forward)
+
+
+def plain_parametrizing() -> AbstractContextManager[None]:
+    """PEFT parametrizes experts on each call, and a transform refuses to set a weight to itself."""
+    if (original := getattr(parametrize, SET_PARAMETRIZED, None)) is None:
+        return nullcontext()
+
+    def set_to(weight: Tensor, new: Tensor) -> None:
+        if new is not weight:
+            original(weight, new)
+
+    return in_this_thread(parametrize, SET_PARAMETRIZED, set_to)
 
 
 def plain_offloading() -> AbstractContextManager[None]:

@@ -20,6 +20,7 @@ from .patches import (
     TURN,
     ModuleHandler,
     plain_offloading,
+    plain_parametrizing,
     rerouted_modules,
     without_ddp,
 )
@@ -117,6 +118,7 @@ class Replay:
             stack.enter_context(rerouted_modules(lend, modules))
             stack.enter_context(without_ddp())
             stack.enter_context(plain_offloading())
+            stack.enter_context(plain_parametrizing())
             with mode.active(), counter if first and self.weigh else nullcontext():
                 result, count = split_weight(self._closure())
             if first:
