@@ -125,7 +125,9 @@ class SubspaceUCB(ForwardOptimizer):
         options, params = self.param_groups[0], context.params
         state: State = from_plain(context.memory) or State()
         state.place(params)
-        context.oracle.replay.lift_no_grad = state.plan is not None and state.plan.lift_no_grad
+        replay, plan = context.oracle.replay, state.plan
+        replay.lift_no_grad = plan is not None and plan.lift_no_grad
+        replay.logit_bytes = 0 if plan is None else plan.logit_bytes
         lr = max(float(group["lr"]) for group in context.groups.values())
         objective = ClosureObjective(
             params,

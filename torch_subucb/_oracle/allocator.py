@@ -11,11 +11,11 @@ import sys
 
 import torch
 
-_LARGE = 2**26  # bytes
+LARGE = 2**26  # bytes
 _trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
 def make_room(size: int, device: torch.device) -> None:
     """For a tensor of `size` bytes."""
-    if _trim is not None and device.type == "cpu" and size >= _LARGE:
+    if _trim is not None and device.type == "cpu" and size >= LARGE:
         _trim(0)

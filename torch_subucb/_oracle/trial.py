@@ -17,7 +17,7 @@ from .._directions.moves import Move
 from .._directions.seeded import SMALL
 from .._directions.streams import working_dtype
 from .._private import copy_all, without_modes
-from .allocator import make_room
+from .allocator import LARGE, make_room
 from .errors import HiddenUseError, StemError
 from .outputs.observation import Observation
 from .outputs.records import Readout
@@ -115,10 +115,8 @@ def _compared(observation: Observation, readout: Readout | None, h: Tensor) -> l
 class _BareTrial(Bare):
     """Finds the model's output by counting the layers that have an exit's shape."""
 
-    sees_layers = True
-
     def __init__(self, observation: Observation) -> None:
-        super().__init__()
+        super().__init__(sees_layers=True)
         self._shapes = ExitFinder(observation.probe.network.exits).shapes
         self._observation, self._course = observation, iter(observation.course)
         self.sums: list[Tensor] = []
@@ -169,7 +167,7 @@ def trial_loss(
 
     def mode(backup: Mapping[int, Tensor]) -> Interceptor:
         if (backup or not move.indices) and not replay.needs_mode:
-            return Bare()
+            return Bare(sees_layers=replay.logit_bytes >= LARGE)
         return _Substitute(replay, params, move, backup)
 
     return _try(replay, params, move, mode, stem, in_place=in_place)[0]

@@ -72,8 +72,6 @@ class Oracle:
         self._observation.reading.kept = reading.kept
         if probe.stem is not None:
             probe.stem.kept &= reading.stem
-            if reading.stem and not probe.stem.trusted:
-                self.check_stem()
         return reading
 
     def check_stem(self) -> None:

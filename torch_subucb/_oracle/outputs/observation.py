@@ -95,6 +95,7 @@ class Observation:
         self._real_places: dict[int, Tensor] = {}
         self._heeded: dict[int, Tensor] = {}
         mode.seen.touched, stem = set(mode.touched), probe.stem
+        replay.logit_bytes = mode.seen.logit_bytes
         mode.seen.stem_too_large = bool(stem and stem.blocks and not stem.kept)
         aligned: dict[int, bool] = {}
         for use in self.uses:

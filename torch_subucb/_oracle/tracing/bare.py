@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..allocator import make_room
 from .interceptor import Interceptor
 from .patches import in_this_thread
 
@@ -17,13 +18,13 @@ from .patches import in_this_thread
 class Bare(Interceptor):
     """For weights that were moved in place."""
 
-    sees_layers = False
-
-    def __init__(self) -> None:
+    def __init__(self, *, sees_layers: bool) -> None:
         super().__init__({})
+        self._sees_layers = sees_layers
 
     def see_linear(self, x: Tensor, weight: Tensor) -> None:
         """Told of each `F.linear`, if it `sees_layers`."""
+        make_room(x.nbytes // max(x.shape[-1], 1) * len(weight), x.device)
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -44,7 +45,7 @@ class Bare(Interceptor):
             stack.enter_context(in_this_thread(Tensor, "backward", backward))
             stack.enter_context(in_this_thread(Tensor, "retain_grad", lambda _: None))
             stack.enter_context(in_this_thread(torch.autograd, "backward", lambda *_, **__: None))
-            if self.sees_layers:
+            if self._sees_layers:
                 stack.enter_context(in_this_thread(F, "linear", linear))
             stack.enter_context(torch.compiler.set_stance("force_eager"))
             stack.enter_context(torch.no_grad())

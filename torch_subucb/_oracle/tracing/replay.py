@@ -66,6 +66,7 @@ class Replay:
         self.constants: Constants | None = None  # of the latest pass that measured slopes
         self.lift_no_grad = False  # the closure lies wholly under `no_grad`, as MeZO's do
         self.has_constants = False
+        self.logit_bytes = 0  # as last seen
         self.sum_backward = False  # the loss is the sum of what it calls `backward` on
 
     @property

@@ -17,7 +17,7 @@ from ..._directions.batch import Params
 from ..._directions.streams import working_dtype
 from ..._directions.whitening import input_sums
 from ..._private import base_of, tree_leaves, without_modes
-from ..allocator import make_room
+from ..allocator import LARGE, make_room
 from ..errors import HiddenUseError
 from .interceptor import Args, Interceptor, Kwargs
 from .layout import ATTENTION_ARGUMENTS, LOSSES, SOFTMAXES, Layout, Linear, bind, is_mixing
@@ -64,6 +64,7 @@ class _Surveyor(Interceptor):
         self.weights: dict[int, int] = {}  # their bytes
         self._embeddings: set[int] = set()
         self._softmax: torch.Size | None = None
+        self._written = 0  # bytes, since room was last made
 
     def stand_in(self, index: int) -> Tensor:
         self.other_uses.add(index)
@@ -134,7 +135,9 @@ class _Surveyor(Interceptor):
             weight = self._passed(index)
             self.survey.depth.setdefault(index, len(self.weights))
             add_input_sums(self.survey.input_sums, index, x.detach(), self.layout)
-        make_room(linear.output_bytes, x.device)
+        # The graph's small nodes break up what is freed, so even the layers' outputs add up.
+        self._written = self._written * (self._written < LARGE) + linear.output_bytes
+        make_room(self._written, x.device)
         output = linear(x, weight, self.swap(linear.bias))
         self._record(linear, _nodes((x, weight)), output, output.shape[-1])
         self.survey.activations[output.nbytes] += 1

@@ -76,10 +76,17 @@ def choose_probe(network: Network, state: MinibatchState, plan: Plan, settings: 
         KeyedNoise(derive(settings.seed, "lanes"), longest),
         along,
         settings.chunk_size or plan.chunk(to_loss=False),
-        room=room,
+        room=room + _step_bytes(network, plan.outputs // max(state.steps, 1)),
         setbacks=state.setbacks,
         stem=None if plan.stem is False else Stem(moving, room, trusted),
     )
+
+
+def _step_bytes(network: Network, rows: int) -> int:
+    """A trial will hold the step as factors. Until then, the layers' inputs may take as much."""
+    whole = [x for x in network.heads + network.hidden if x.down is None]
+    sizes = (min(rows, x.inputs, x.outputs) * (x.inputs + x.outputs) for x in whole)
+    return torch.float32.itemsize * sum(sizes)
 
 
 def learn(state: MinibatchState, probe: Probe, reading: Reading, params: Params) -> bool:

@@ -32,13 +32,12 @@ def minibatch_step(
     """Find a step, or return None if the closure's output was not where the plan has it."""
     plan.stem = plan.stem if settings.stem else False
     probe = choose_probe(affordable(plan, objective.rates), state, plan, settings)
-    unchecked = probe.stem is not None and probe.stem.trusted
+    trusted = probe.stem is not None and probe.stem.trusted
     reading = objective.observe(probe)
     found = _step(objective, state, plan, settings, probe, reading)
-    if reading.stem and math.isfinite(objective.loss):
-        if unchecked and found and found[0] is None:  # the closure may have changed
-            objective.oracle.check_stem()
-        plan.stem = True
+    failed = found is not None and found[0] is None
+    if failed and trusted and reading.stem and math.isfinite(objective.loss):
+        objective.oracle.check_stem()  # the closure may have changed
     return found
 
 
@@ -72,6 +71,9 @@ def _step(
     if not (head.slope > 0 or hidden.slope > 0):
         return None, replace(report, reason="zero gradient")
 
+    if reading.stem and probe.stem is not None and not probe.stem.trusted:
+        objective.oracle.check_stem()  # only now, when the observation holds the least memory
+        plan.stem = True
     retreat = None
     if state.head.trail is not None:
         state.head.steer(head.gradient.inner(state.head.trail).item(), most=1.0)
