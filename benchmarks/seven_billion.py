@@ -31,15 +31,17 @@ def ours(tokens: int, lora: bool) -> float:
     state = each * min(layers + 4, 2 * layers)  # four of the responses are replaced at a time
     state += ADAPTERS if lora else 4 * TRAIL_RANK * (WIDTH + INNER) * layers
     columns = layers * (MOST_GROUPS * WIDTH if lora else ((MOST_GROUPS + 1) * WIDTH + INNER) / 3)
-    inputs = 2 * tokens * columns * (2 * tokens * columns <= INPUTS_SHARE * WEIGHTS)
-    lane = 4 * 2 * tokens * INNER
-    lanes = min(5, 1 + LANES_SHARE * WEIGHTS // lane) * lane
-    in_layers = lanes + 3 * 4 * tokens * WIDTH * 5  # and a block of attention scores for each
-    at_loss = 12 * tokens * WORDS  # the logits and their gradient, in 16 and in 32 bits
     # With all weights, a step is held as factors: a row for each token, or a whole matrix.
     step = 4 * min(tokens, WIDTH) * (layers * (3 * WIDTH + columns / layers) + WORDS + WIDTH)
+    room = INPUTS_SHARE * WEIGHTS + (0 if lora else step)
+    inputs = 2 * tokens * columns * (2 * tokens * columns <= room)
+    lane = 4 * 2 * tokens * INNER
+    lanes = min(5, 1 + LANES_SHARE * WEIGHTS // lane) * lane
+    in_layers = lanes + 3 * 4 * tokens * WIDTH * 5  # and attention's temporaries for each
+    at_loss = 12 * tokens * WORDS  # the logits and their gradient, in 16 and in 32 bits
     afterwards = 0 if lora else step + 12 * tokens * WORDS
-    return WEIGHTS + state + max(inputs + max(in_layers, at_loss), afterwards)
+    stem = 2 * tokens * WIDTH
+    return WEIGHTS + state + stem + max(inputs + max(in_layers, at_loss), afterwards)
 
 
 def checkpointed(tokens: int, lora: bool) -> float:

@@ -61,7 +61,7 @@ def with_early_blocks(rows=slice(None), reads_them=False):
 
     def loss(step):
         batch = {key: value[rows] for key, value in token_batch("llama", step, 8).items()}
-        output = model(**batch, output_hidden_states=True)
+        output = model(**batch, output_hidden_states=step >= 2 and reads_them)
         assert step < 2 or not reads_them or len(output.hidden_states) == 8
         return output.loss
 

@@ -140,6 +140,15 @@ def test_a_third_pass_for_the_inputs_gives_the_same_step_and_says_so(monkeypatch
     torch.testing.assert_close(flat(kept), flat(fetched), rtol=0, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The inputs")
+@pytest.mark.parametrize(("lora", "detour"), [(False, None), (True, "inputs")])
+def test_inputs_may_take_the_room_that_a_step_on_whole_weights_will(monkeypatch, lora, detour):
+    monkeypatch.setattr(probing, "LEAST_ROOM", 1)
+    monkeypatch.setattr(probing, "INPUTS_SHARE", 0)
+    reports = train(build("llama", lora=lora), "llama", 3)
+    assert [report.detour for report in reports] == ["inputs", detour, detour]
+
+
 @pytest.mark.parametrize("ucb", [True, False])
 @pytest.mark.parametrize("directions", [2, 7])
 def test_an_explicit_number_of_directions_holds(directions, ucb):

@@ -131,7 +131,7 @@ class Block(nn.Module):
         self.norm, self.linear = nn.BatchNorm1d(6), nn.Linear(6, 6)
 
     def forward(self, x):
-        return x.add_(self.linear(self.norm(x.clone())).tanh())
+        return x.mul_(0.9) + self.linear(self.norm(x)).tanh()
 
 
 class Pure(Block):
@@ -179,6 +179,12 @@ def _hidden_state(model, step):
     return output.loss + output.hidden_states[2].square().mean()
 
 
+def _logged(model, step):
+    output = model(**token_batch("llama", step), output_hidden_states=True)
+    model.log = [state.detach().norm() for state in output.hidden_states]
+    return output.loss
+
+
 def _router(model, step):
     return model(**token_batch("mixtral", step), output_router_logits=True).loss
 
@@ -211,6 +217,7 @@ def _gated(model, step):
 ENTANGLED = {
     "an attribute": (lambda: Tower(_Gated), _gated),
     "hidden states": (lora, _hidden_state),
+    "hidden states that are only logged": (lora, _logged),
     "a router's loss": (lambda: lora("mixtral", router_aux_loss_coef=0.1), _router),
     "Python's generator": (lambda: Tower(_Gambler), classify),
     "a hook": (_hooked, classify),
@@ -239,7 +246,7 @@ def test_a_closure_that_begins_to_read_them_loses_no_step(same_without):
         x = torch.randn(16, 6, generator=torch.Generator().manual_seed(step))
         states = [x.clone()]
         for block in model.blocks:
-            states.append(block(states[-1]))
+            states = [*states * (step >= 2), block(states[-1])]
         extra = states[2].square().mean() if step >= 2 else 0
         return F.cross_entropy(model.head(states[-1]), (x[:, 0] > 0).long()) + extra
 

@@ -21,9 +21,9 @@ from .allocator import LARGE, make_room
 from .errors import HiddenUseError, StemError
 from .outputs.observation import Observation
 from .outputs.records import Readout
-from .outputs.stem import Player
 from .rules.attention import attention
 from .rules.decompositions import FUSED, draws_masks, unfused
+from .stem.player import Player
 from .tracing.bare import Bare
 from .tracing.interceptor import Args, Interceptor, Kwargs
 from .tracing.layout import Linear

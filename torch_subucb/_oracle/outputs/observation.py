@@ -16,6 +16,8 @@ from ..._directions.layers import LayerSums
 from ..._directions.streams import working_dtype
 from ..differentiator import Observations
 from ..lanes import is_out_of_memory, run_lanes
+from ..stem.player import Player
+from ..stem.recorder import Recorder
 from ..tangents import LaneTangents
 from ..tracing.interceptor import Interceptor
 from ..tracing.layout import Grid
@@ -26,7 +28,6 @@ from ..tracing.transforms import plain
 from .inputs import InputWatcher, example_means
 from .observer import Observer
 from .records import HeadUse, Probe, Readout, Use
-from .stem import Player, Recorder
 
 Guess = Callable[[Tensor], Tensor]  # from rows of ∂L/∂h to rows of ∂L/∂y, for a layer's output y
 

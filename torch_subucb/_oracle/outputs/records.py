@@ -9,9 +9,9 @@ from torch import Tensor
 
 from ..._directions.batch import Directions
 from ..._directions.noise import KeyedNoise
+from ..stem.blocks import Stem
 from ..tracing.layout import Grid
 from ..tracing.network import Network
-from .stem import Stem
 
 
 @dataclass

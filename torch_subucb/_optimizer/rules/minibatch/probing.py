@@ -17,7 +17,7 @@ from ...._directions.noise import KEYS, KeyedNoise
 from ...._directions.streams import derive, working_dtype
 from ...._oracle.outputs.observation import Reading
 from ...._oracle.outputs.records import Probe
-from ...._oracle.outputs.stem import Stem
+from ...._oracle.stem.blocks import Stem
 from ...._oracle.tracing.network import Layer, Network
 from ...plan import Plan
 from ...settings import Settings
@@ -70,13 +70,16 @@ def choose_probe(network: Network, state: MinibatchState, plan: Plan, settings: 
     room = int(max(INPUTS_SHARE * plan.weight_bytes, LEAST_ROOM))
     moving = network.members.union(trail.pieces if trail else ())
     trusted = bool(plan.stem and state.steps % CHECK_STEM)
+    chunk = settings.chunk_size or plan.chunk(to_loss=False)
+    # A second pass of lanes would hold its logits beside the first one's gradient.
+    one_pass = chunk is None or len(explore) + (along is not None) <= chunk
     return Probe(
         network,
         explore,
         KeyedNoise(derive(settings.seed, "lanes"), longest),
         along,
-        settings.chunk_size or plan.chunk(to_loss=False),
-        room=room + _step_bytes(network, plan.outputs // max(state.steps, 1)),
+        chunk,
+        room=room + one_pass * _step_bytes(network, plan.outputs // max(state.steps, 1)),
         setbacks=state.setbacks,
         stem=None if plan.stem is False else Stem(moving, room, trusted),
     )
