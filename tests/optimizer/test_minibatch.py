@@ -145,8 +145,10 @@ def test_a_third_pass_for_the_inputs_gives_the_same_step_and_says_so(monkeypatch
 def test_inputs_may_take_the_room_that_a_step_on_whole_weights_will(monkeypatch, lora, detour):
     monkeypatch.setattr(probing, "LEAST_ROOM", 1)
     monkeypatch.setattr(probing, "INPUTS_SHARE", 0)
+    lanes = iter([[0], [0], []])
+    monkeypatch.setattr(probing, "afford_lanes", lambda *_: (next(lanes), 0.0))
     reports = train(build("llama", lora=lora), "llama", 3)
-    assert [report.detour for report in reports] == ["inputs", detour, detour]
+    assert [report.detour for report in reports] == ["inputs", "inputs", detour]
 
 
 @pytest.mark.parametrize("ucb", [True, False])

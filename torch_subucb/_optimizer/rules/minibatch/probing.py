@@ -70,23 +70,21 @@ def choose_probe(network: Network, state: MinibatchState, plan: Plan, settings: 
     room = int(max(INPUTS_SHARE * plan.weight_bytes, LEAST_ROOM))
     moving = network.members.union(trail.pieces if trail else ())
     trusted = bool(plan.stem and state.steps % CHECK_STEM)
-    chunk = settings.chunk_size or plan.chunk(to_loss=False)
-    # A second pass of lanes would hold its logits beside the first one's gradient.
-    one_pass = chunk is None or len(explore) + (along is not None) <= chunk
+    spare = 0 if explore else _step_bytes(network, plan.outputs // max(state.steps, 1))
     return Probe(
         network,
         explore,
         KeyedNoise(derive(settings.seed, "lanes"), longest),
         along,
-        chunk,
-        room=room + one_pass * _step_bytes(network, plan.outputs // max(state.steps, 1)),
+        settings.chunk_size or plan.chunk(to_loss=False),
+        room=room + spare,
         setbacks=state.setbacks,
         stem=None if plan.stem is False else Stem(moving, room, trusted),
     )
 
 
 def _step_bytes(network: Network, rows: int) -> int:
-    """A trial will hold the step as factors. Until then, the layers' inputs may take as much."""
+    """A trial will hold the step as factors. Until then, lanes or inputs may take as much."""
     whole = [x for x in network.heads + network.hidden if x.down is None]
     sizes = (min(rows, x.inputs, x.outputs) * (x.inputs + x.outputs) for x in whole)
     return torch.float32.itemsize * sum(sizes)

@@ -34,14 +34,14 @@ def minibatch_step(
     probe = choose_probe(affordable(plan, objective.rates), state, plan, settings)
     trusted = probe.stem is not None and probe.stem.trusted
     reading = objective.observe(probe)
-    found = _step(objective, state, plan, settings, probe, reading)
+    found = _step_from(objective, state, plan, settings, probe, reading)
     failed = found is not None and found[0] is None
     if failed and trusted and reading.stem and math.isfinite(objective.loss):
         objective.oracle.check_stem()  # the closure may have changed
     return found
 
 
-def _step(
+def _step_from(
     objective: ClosureObjective,
     state: MinibatchState,
     plan: Plan,
