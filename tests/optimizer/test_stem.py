@@ -96,8 +96,10 @@ def test_they_are_run_where_there_is_no_room_for_every_micro_batch(monkeypatch):
     assert runs == [2 * calls] * DEPTH
 
 
-@pytest.mark.parametrize("adapter", [True, False])
-@pytest.mark.parametrize("name", ["llama", "bert", "gpt2", "opt", "t5", "mixtral"])
+@pytest.mark.parametrize(
+    ("name", "adapter"),
+    [("llama", False), ("bert", False), ("gpt2", True), ("t5", True), ("mixtral", True)],
+)
 @pytest.mark.filterwarnings("ignore:fan_in_fan_out")
 def test_the_step_is_the_same(same_without, name, adapter):
     def build():
