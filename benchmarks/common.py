@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,12 @@ def remembered(benchmark: str, key: Sequence[object], compute: Callable[[], Any]
         path.parent.mkdir(parents=True, exist_ok=True)
         write_json(path, {"result": compute()})
     return read_json(path)["result"]
+
+
+def cpu_seconds(run: Callable[[], object]) -> float:
+    start = time.process_time()
+    run()
+    return time.process_time() - start
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import statistics
-import time
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +19,7 @@ from torch_subucb._directions.moves import Rounder, move_along
 from torch_subucb._directions.pieces import Factored
 from torch_subucb.baselines import MeZO
 
-from .common import print_table
+from .common import cpu_seconds, print_table
 from .seven_billion import SHAPES
 
 STEPS = 64
@@ -38,18 +37,14 @@ def _closure(model: Any, step: int) -> Callable[[], Any]:
     return lambda: model(**batch).loss
 
 
-def _seconds(run: Callable[[], object]) -> float:
-    start = time.process_time()
-    run()
-    return time.process_time() - start
-
-
 def forward_passes(method: str) -> float:
     """An average step's time, each beside a forward pass."""
     model = _model(30)
     optimizer = METHODS[method](model.parameters())
     closures = [_closure(model, step) for step in range(STEPS)]
-    pairs = [(_seconds(torch.no_grad()(c)), _seconds(partial(optimizer.step, c))) for c in closures]
+    pairs = [
+        (cpu_seconds(torch.no_grad()(c)), cpu_seconds(partial(optimizer.step, c))) for c in closures
+    ]
     return statistics.fmean(step / forward for forward, step in pairs[1:])
 
 

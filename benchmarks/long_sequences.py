@@ -9,8 +9,6 @@ from __future__ import annotations
 
 import argparse
 import statistics
-import time
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -21,7 +19,7 @@ from torch_subucb._optimizer.rules.default import FIRST_RARE
 from torch_subucb._optimizer.rules.minibatch.probing import EARLY
 
 from . import smollm2
-from .common import print_table, remembered
+from .common import cpu_seconds, print_table, remembered
 from .memory import CPU, MODELS, in_new_process, stepper
 
 SHAPES = {"2x512": (2, 512), "1x2048": (1, 2048)}
@@ -41,11 +39,6 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
         ids = torch.randint(1000, SHAPES[shape], generator=torch.Generator().manual_seed(number))
         return model(input_ids=ids, labels=ids, use_cache=False).loss
 
-    def seconds_of(run: Callable[[], object]) -> float:
-        start = time.process_time()
-        run()
-        return time.process_time() - start
-
     ours, forward = method == "SubspaceUCB", torch.no_grad()(partial(closure, 0))
     for number in range(steps + (2 + LATE) * ours):
         if number == steps:
@@ -57,10 +50,10 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
         if number == steps + LATE + 1:
             step.__self__.state["run"]["memory"]["plan"]["stem"] = None
         reset_peak_memory(CPU)
-        seconds.append(seconds_of(partial(step, partial(closure, number))))
+        seconds.append(cpu_seconds(partial(step, partial(closure, number))))
         peaks.append(peak_memory(CPU))
         if number % RETIME == 0:
-            forwards.append(seconds_of(forward))
+            forwards.append(cpu_seconds(forward))
     forward_at = partial(np.interp, xp=range(0, len(seconds), RETIME), fp=forwards)
     return {"peaks": peaks, "forwards": [own / forward_at(n) for n, own in enumerate(seconds)]}
 

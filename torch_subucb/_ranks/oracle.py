@@ -106,13 +106,10 @@ class Oracle:
                     return StemError
                 raise
 
-        if self.ranks is None and (result := guarded()) is not StemError:
-            return [result], [1.0]
-        if self.ranks is not None:
-            results = self._weighed(guarded)
-            if all(result is not StemError for result, _ in results):
-                return self._shared(results)
-        raise StemError
+        results = [(guarded(), 1.0)] if self.ranks is None else self._weighed(guarded)
+        if any(result is StemError for result, _ in results):
+            raise StemError
+        return ([results[0][0]], [1.0]) if self.ranks is None else self._shared(results)
 
     def _blames_stem(self, error: Exception) -> bool:
         """An error that does not recur is the closure's own. One rank cannot try that alone."""

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..allocator import make_room
 from .interceptor import Interceptor
+from .layout import Linear
 from .patches import in_this_thread
 
 
@@ -24,7 +25,7 @@ class Bare(Interceptor):
 
     def see_linear(self, x: Tensor, weight: Tensor) -> None:
         """Told of each `F.linear`, if it `sees_layers`."""
-        make_room(x.nbytes // max(x.shape[-1], 1) * len(weight), x.device)
+        make_room(Linear(x, weight, None, transposed=False).output_bytes, x.device)
 
     @contextmanager
     def active(self) -> Iterator[None]:

@@ -25,7 +25,7 @@ from ..._private import (
 )
 from ..errors import HiddenUseError
 from .constants import MARK, Constants, is_marked, mark
-from .patches import rerouted_functions
+from .patches import plain_parametrizing, rerouted_functions
 from .transforms import graph_leaves
 
 Args = tuple[Any, ...]
@@ -285,6 +285,7 @@ class Interceptor(TorchFunctionMode):
     def active(self) -> Iterator[None]:
         with (
             rerouted_functions(self._apply),
+            plain_parametrizing(),
             torch.compiler.set_stance("force_eager"),
             torch.enable_grad(),
             self,

@@ -16,14 +16,7 @@ from ..._private import buffers_of, without_transforms
 from .constants import Constants, is_marked
 from .generators import RandomState
 from .interceptor import Interceptor
-from .patches import (
-    TURN,
-    ModuleHandler,
-    plain_offloading,
-    plain_parametrizing,
-    rerouted_modules,
-    without_ddp,
-)
+from .patches import TURN, ModuleHandler, plain_offloading, rerouted_modules, without_ddp
 from .weighing import TargetCounter, split_weight
 
 _T = TypeVar("_T")
@@ -119,7 +112,6 @@ class Replay:
             stack.enter_context(rerouted_modules(lend, modules))
             stack.enter_context(without_ddp())
             stack.enter_context(plain_offloading())
-            stack.enter_context(plain_parametrizing())
             with mode.active(), counter if first and self.weigh else nullcontext():
                 result, count = split_weight(self._closure())
             if first:

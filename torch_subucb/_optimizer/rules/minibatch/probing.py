@@ -84,7 +84,7 @@ def choose_probe(network: Network, state: MinibatchState, plan: Plan, settings: 
 
 
 def _step_bytes(network: Network, rows: int) -> int:
-    """A trial will hold the step as factors. Until then, lanes or inputs may take as much."""
+    """A trial will hold the step as factors. Until then, the layers' inputs may take as much."""
     whole = [x for x in network.heads + network.hidden if x.down is None]
     sizes = (min(rows, x.inputs, x.outputs) * (x.inputs + x.outputs) for x in whole)
     return torch.float32.itemsize * sum(sizes)
