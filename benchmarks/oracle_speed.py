@@ -17,12 +17,12 @@ import torch
 from torch import Tensor
 from torch.func import functional_call, jvp, vmap
 from torch.nn.attention import SDPBackend, sdpa_kernel
+from torch_subucb._oracle.tangents import LaneTangents
 
 from torch_subucb import SubspaceUCB, directional_derivatives
 from torch_subucb._directions.sketches import gaussian_sketch
-from torch_subucb._oracle.forward_mode import forward_slopes
-from torch_subucb._oracle.tangents import LaneTangents
-from torch_subucb._oracle.tracing.replay import Replay
+from torch_subucb._oracle.passes.slopes import forward_slopes
+from torch_subucb._oracle.replay.replay import Replay
 from torch_subucb._ranks.oracle import Oracle
 from torch_subucb.baselines import FZOO, MeZO
 

@@ -6,10 +6,11 @@ allocator is modelled, and nothing has been run at this size.
 
 from __future__ import annotations
 
+from torch_subucb._oracle.tracing.wiring import LATE, MOST_GROUPS
+
 from torch_subucb._optimizer.plan import LANES_SHARE
 from torch_subucb._optimizer.rules.minibatch.pace import TRAIL_RANK
 from torch_subucb._optimizer.rules.minibatch.probing import INPUTS_SHARE, STATE_SHARE
-from torch_subucb._oracle.tracing.wiring import LATE, MOST_GROUPS
 
 from .common import print_table
 

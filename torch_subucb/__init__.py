@@ -4,28 +4,40 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._derivatives import directional_derivatives
     from ._optimizer.report import StepReport
     from ._optimizer.subspace_ucb import SubspaceUCB
-    from ._oracle.derivatives import directional_derivatives
     from ._oracle.errors import ForwardModeError
+    from ._oracle.rules.opaque import register_rule
+    from ._served.lora import add_lora
+    from ._served.quantize import quantize
+    from ._structure.description import Description
     from .solvers import least_squares, minimize
 
 __version__ = "0.1.0"
 __all__ = [
+    "Description",
     "ForwardModeError",
     "StepReport",
     "SubspaceUCB",
+    "add_lora",
     "directional_derivatives",
     "least_squares",
     "minimize",
+    "quantize",
+    "register_rule",
 ]
 _HOMES = {
+    "Description": "._structure.description",
     "ForwardModeError": "._oracle.errors",
     "StepReport": "._optimizer.report",
     "SubspaceUCB": "._optimizer.subspace_ucb",
-    "directional_derivatives": "._oracle.derivatives",
+    "directional_derivatives": "._derivatives",
     "least_squares": ".solvers",
     "minimize": ".solvers",
+    "add_lora": "._served.lora",
+    "quantize": "._served.quantize",
+    "register_rule": "._oracle.rules.opaque",
 }
 
 

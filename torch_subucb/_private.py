@@ -44,11 +44,15 @@ def _attribute(name: str) -> Callable[[Any], Any]:
 # The first only hides `vmap` and `jvp` from operators. The second hides them from everything.
 without_transforms = _find("torch._C:_DisableFuncTorch")
 outside_transforms = _find("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")
-transforms_depth = _find("torch._C._functorch:get_dynamic_layer_stack_depth")
 without_modes = _find("torch._C:DisableTorchFunction")
 set_grad_enabled = _find("torch._C:_set_grad_enabled")  # what `no_grad` calls
 current_mode = _find("torch.overrides:_get_current_function_mode")
 without_current_mode = _find("torch.overrides:_pop_mode_temporarily")
+warn_of_vmap_loops = _find("torch._C._functorch:_set_vmap_fallback_warning_enabled")
+
+# How a tensor subclass with no values is made.
+make_wrapper = _find("torch:Tensor._make_wrapper_subclass")
+no_torch_function = _find("torch._C:_disabled_torch_function_impl")
 
 # What `forward_ad` calls, after checks and imports that take as long again.
 make_dual = _find("torch:_make_dual")
@@ -56,8 +60,7 @@ unpack_dual = _find("torch:_unpack_dual")
 
 _foreach_copy = _find("torch:_foreach_copy_")
 
-tree_leaves = _find("torch.utils._pytree:tree_leaves")
-tree_map = _find("torch.utils._pytree:tree_map")
+tree_flatten = _find("torch.utils._pytree:tree_flatten")
 tree_map_only = _find("torch.utils._pytree:tree_map_only")
 
 # Operators that public functions call. One that is gone no longer needs a rule.
@@ -71,7 +74,6 @@ SET_PARAMETRIZED = "_maybe_set"  # in `parametrize`. It is patched only if it is
 base_of: Callable[[Tensor], Tensor | None] = _attribute("_base")
 version_of: Callable[[Tensor], int] = _attribute("_version")
 buffers_of: Callable[[nn.Module], dict[str, Tensor | None]] = _attribute("_buffers")
-children_of: Callable[[nn.Module], dict[str, nn.Module | None]] = _attribute("_modules")
 
 
 @torch.no_grad()
@@ -82,9 +84,9 @@ def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
         _foreach_copy([targets[n] for n in own], [sources[n] for n in own])
 
 
-def is_registered_operator(func: object) -> bool:
-    """Whether `func` comes from `torch.ops`, as the operators of other libraries do."""
-    return isinstance(func, _OPERATORS)
+def is_custom_operator(func: object) -> bool:
+    """Whether `func` comes from `torch.ops`, and is not one of torch's own."""
+    return isinstance(func, _OPERATORS) and not str(func).startswith("aten.")
 
 
 _OPERATORS = (type(torch.ops.aten.add), type(torch.ops.aten.add.Tensor))

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 
 from torch_subucb._bandit import exploration
-from torch_subucb._bandit.exploration import Option, afford_lanes, choose_lanes
+from torch_subucb._bandit.exploration import Option, afford_directions, choose_directions
 from torch_subucb._bandit.response import DRIFT, NOISE, Response
 
 
@@ -30,8 +30,8 @@ def test_one_update_follows_the_formula():
     known = Response().updated(arms, arms @ turn.T)
     rate = 1 / (7 + 5 + NOISE * 7)
     torch.testing.assert_close(known.matrix, rate * turn @ arms.T @ arms)
-    assert known.doubt == pytest.approx(1 - 5 * rate)
-    assert known.aged().doubt == pytest.approx(known.doubt + DRIFT * (1 - known.doubt))
+    assert known.variance == pytest.approx(1 - 5 * rate)
+    assert known.aged().variance == pytest.approx(known.variance + DRIFT * (1 - known.variance))
 
 
 @pytest.mark.parametrize("shape", [(24, 12), (8, 32), (16, 16)])
@@ -40,7 +40,7 @@ def test_the_best_arm_approaches_the_gradient(shape):
     assert agreement(taught(matrix, 60, noise=1.0), matrix) > 0.95
 
 
-def test_a_residual_writer_needs_one_lane():
+def test_a_residual_writer_needs_one_direction():
     matrix = 3 * torch.eye(256).double()
     assert agreement(taught(matrix, 1), matrix) > 0.999
 
@@ -54,20 +54,20 @@ def test_noise_earns_no_trust():
     assert taught(torch.zeros(24, 12).double(), 40, noise=1.0).trust < 0.3
 
 
-def test_exploring_goes_where_doubt_is_and_dies_down():
-    options = [Option(Response(99, doubt), 64, 16, 0.3) for doubt in (0.05, 0.9, 0.05)]
-    assert set(choose_lanes(options, 4)) == {1}
+def test_exploring_goes_where_variance_is_and_dies_down():
+    options = [Option(Response(99, variance), 64, 16, 0.3) for variance in (0.05, 0.9, 0.05)]
+    assert set(choose_directions(options, 4)) == {1}
     counts = [
-        len(choose_lanes([Option(Response(99, doubt), 64, 16, 0.3)], 4))
-        for doubt in (1, 0.3, 0.08, 0.01)
+        len(choose_directions([Option(Response(99, variance), 64, 16, 0.3)], 4))
+        for variance in (1, 0.3, 0.08, 0.01)
     ]
     assert all(a >= b for a, b in pairwise(counts))
     assert (counts[0], counts[-1]) == (4, 0)
 
 
 def test_exploring_keeps_to_its_allowance():
-    option, allowance, lanes = Option(Response(), 64, 16, 0.94), exploration.FIRST_ALLOWANCE, 0
+    option, allowance, directions = Option(Response(), 64, 16, 0.94), exploration.FIRST_ALLOWANCE, 0
     for _ in range(100):
-        chosen, allowance = afford_lanes([option], allowance)
-        lanes += len(chosen)
-    assert 30 < lanes <= exploration.FIRST_ALLOWANCE + 100 * exploration.ALLOWANCE
+        chosen, allowance = afford_directions([option], allowance)
+        directions += len(chosen)
+    assert 30 < directions <= exploration.FIRST_ALLOWANCE + 100 * exploration.ALLOWANCE

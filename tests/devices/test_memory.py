@@ -1,6 +1,7 @@
 """Long sequences: what is never written out, and what happens when memory runs out."""
 
 import gc
+from functools import partial
 
 import pytest
 import torch
@@ -11,13 +12,13 @@ from tests.helpers import flat, language_model, token_batch, trainable, with_lor
 from tests.oracle.test_models import assert_matches_backprop
 from torch_subucb import SubspaceUCB
 from torch_subucb._directions.sketches import gaussian_sketch
-from torch_subucb._oracle.forward_mode import forward_slopes
-from torch_subucb._oracle.outputs.observation import Observation
-from torch_subucb._oracle.outputs.observer import Observer
+from torch_subucb._oracle.passes.observation import Observation
+from torch_subucb._oracle.passes.observer import Observer
+from torch_subucb._oracle.passes.slopes import forward_slopes
+from torch_subucb._oracle.passes.tangents import Tangents
+from torch_subucb._oracle.replay.replay import Replay
 from torch_subucb._oracle.rules import attention, cross_entropy
-from torch_subucb._oracle.tangents import LaneTangents
-from torch_subucb._oracle.tracing.replay import Replay
-from torch_subucb._oracle.tracing.survey import survey_closure
+from torch_subucb._structure.survey import survey_closure
 
 
 class Largest(TorchDispatchMode):
@@ -79,19 +80,14 @@ def test_blocks_of_attention_add_up(small_blocks, mask):
 def test_slopes_that_stop_before_the_logits_are_true(small_blocks, name):
     model, batch = language_model(name).double(), token_batch(name)
     params, closure = dict(enumerate(trainable(model))), lambda: model(**batch).loss
-    replay, drawn = Replay(closure, [torch.device("cpu")]), gaussian_sketch(3, params, 0, {})
-    exits = survey_closure(replay, params, differentiable=True)[1].network.exits
-    assert exits
+    replay, drawn = Replay(closure, params), gaussian_sketch(3, params, 0, {})
+    outputs = survey_closure(replay, differentiable=True)[1].structure.outputs
+    assert outputs
     slopes = [
         forward_slopes(
-            replay,
-            params,
-            3,
-            lambda *lane: LaneTangents([drawn], 0, params, *lane),
-            chunk=2,
-            exits=e,
+            replay, 3, partial(Tangents, [drawn], 0, params), chunk=2, outputs=own
         ).values
-        for e in (exits, [])
+        for own in (outputs, [])
     ]
     torch.testing.assert_close(*slopes, rtol=1e-4, atol=0)
 

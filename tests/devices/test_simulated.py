@@ -127,8 +127,8 @@ def test_an_integer_loss(on_device):
 
 def as_two_ranks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Ranks, "of", lambda _: Ranks(None))
-        patch.setattr(torch.distributed, "get_world_size", lambda _: 2)
+        patch.setattr(Ranks, "of", lambda *_: Ranks(None, torch.device(DEVICE)))
+        patch.setattr(torch.distributed, "get_world_size", lambda *_: 2)
         both = lambda out, message, _: out.__setitem__(slice(2), [message] * 2)  # noqa: E731
         patch.setattr(torch.distributed, "all_gather_object", both)
         model = build("bert").to(DEVICE)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -8,10 +10,10 @@ from torch_subucb._directions.batch import Directions
 from torch_subucb._directions.moves import Rounder, move_along
 from torch_subucb._directions.sketches import gaussian_sketch
 from torch_subucb._directions.whitening import InputStatistics, input_sums
-from torch_subucb._oracle.forward_mode import forward_slopes
-from torch_subucb._oracle.tangents import LaneTangents
-from torch_subucb._oracle.tracing.replay import Replay
-from torch_subucb._oracle.trial import trial_loss
+from torch_subucb._oracle.passes.slopes import forward_slopes
+from torch_subucb._oracle.passes.tangents import Tangents
+from torch_subucb._oracle.passes.trial import trial_loss
+from torch_subucb._oracle.replay.replay import Replay
 
 
 @pytest.fixture
@@ -67,7 +69,7 @@ def test_updates_below_one_ulp_survive(dtype):
 @pytest.mark.parametrize("name", ["llama", "gpt2", "mixtral"])
 def test_factored_tangents_and_substituted_trials(name, monkeypatch):
     monkeypatch.setattr(pieces, "DENSE_LIMIT", 0)
-    monkeypatch.setattr("torch_subucb._oracle.trial.SMALL", 0)
+    monkeypatch.setattr("torch_subucb._oracle.passes.trial.SMALL", 0)
     wide = {"n_embd": 48} if name == "gpt2" else {"hidden_size": 48, "intermediate_size": 40}
     model, batch = language_model(name, **wide), token_batch(name)
     params, closure = dict(enumerate(trainable(model))), lambda: model(**batch).loss
@@ -75,17 +77,13 @@ def test_factored_tangents_and_substituted_trials(name, monkeypatch):
     batches = [drawn, drawn.combine(torch.randn(3))]
     assert any(isinstance(piece, pieces.Factored) for piece in drawn.pieces.values())
     slopes = forward_slopes(
-        Replay(closure, []),
-        params,
-        4,
-        lambda *lane: LaneTangents(batches, 0, params, *lane),
-        chunk=3,
+        Replay(closure, params), 4, partial(Tangents, batches, 0, params), chunk=3
     )
     expected = as_matrix(Directions.cat(batches), params) @ gradient(closure, trainable(model))[1]
     torch.testing.assert_close(slopes.values, expected, rtol=1e-3, atol=1e-3)
 
     move, before = move_along(batches[1] * 0.01, params, Rounder(0)), flat(model)
-    trial = trial_loss(Replay(closure, []), params, move)
+    trial = trial_loss(Replay(closure, params), move)
     assert torch.equal(flat(model), before)
     move.commit(params)
     assert trial == closure()

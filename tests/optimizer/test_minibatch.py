@@ -13,10 +13,10 @@ from torch_subucb import SubspaceUCB
 from torch_subucb._directions.batch import Directions
 from torch_subucb._directions.noise import KeyedNoise
 from torch_subucb._optimizer.rules.minibatch import probing
-from torch_subucb._oracle.outputs.observation import Observation
-from torch_subucb._oracle.outputs.records import Probe
-from torch_subucb._oracle.tracing.replay import Replay
-from torch_subucb._oracle.tracing.survey import survey_closure
+from torch_subucb._oracle.passes.observation import Observation
+from torch_subucb._oracle.passes.records import Probe
+from torch_subucb._oracle.replay.replay import Replay
+from torch_subucb._structure.survey import survey_closure
 
 
 def build(name, lora=False, **changes):
@@ -77,14 +77,14 @@ def test_no_activations_are_kept_for_a_backward_pass():
 def test_a_slope_read_at_the_output_is_the_loss_s(name, attention):
     model, batch = build(name, attn_implementation=attention).double(), token_batch(name)
     params, closure = dict(enumerate(trainable(model))), lambda: model(**batch).loss
-    replay = Replay(closure, [torch.device("cpu")])
-    network = survey_closure(replay, params, differentiable=True)[1].network
-    hidden = {layer.weight: params[layer.weight] for layer in network.hidden}
+    replay = Replay(closure, params)
+    structure = survey_closure(replay, differentiable=True)[1].structure
+    hidden = {layer.weight: params[layer.weight] for layer in structure.hidden}
     row = torch.randn(1, len(flat(hidden.values()))).double()
-    probe = Probe(network, [0, 1], KeyedNoise(0, 64), Directions.from_matrix(row, hidden))
+    probe = Probe(structure, [0, 1], KeyedNoise(0, 64), Directions.from_matrix(row, hidden))
     expected = row[0] @ flat(torch.autograd.grad(closure(), list(hidden.values())))
     with torch.no_grad():
-        assert Observation(replay, params, probe).reading.slopes[-1] == pytest.approx(
+        assert Observation(replay, probe).reading.slopes[-1] == pytest.approx(
             expected.item(), rel=1e-5
         )
 
@@ -104,10 +104,10 @@ def test_the_last_value_layer_learns_its_true_gradient(attention):
             mixed = (scores @ scores.mT / 2).softmax(-1) @ v
         return F.cross_entropy(head(mix(mixed.transpose(1, 2).flatten(2))).flatten(0, 1), y)
 
-    params, replay = {0: value.weight}, Replay(closure, [torch.device("cpu")])
-    network = survey_closure(replay, params, differentiable=True)[1].network
+    replay = Replay(closure, {0: value.weight})
+    structure = survey_closure(replay, differentiable=True)[1].structure
     with torch.no_grad():
-        seen = Observation(replay, params, Probe(network, [], KeyedNoise(0, 8), room=2**20))
+        seen = Observation(replay, Probe(structure, [], KeyedNoise(0, 8), room=2**20))
         sums = seen.sums({0: lambda c: c @ mix.weight}, [], 1.0)[0]
     expected = torch.autograd.grad(closure(), value.weight)[0]
     torch.testing.assert_close(sums.left.T @ sums.right[:, :-1], expected)
@@ -145,8 +145,8 @@ def test_a_third_pass_for_the_inputs_gives_the_same_step_and_says_so(monkeypatch
 def test_inputs_may_take_the_room_that_a_step_on_whole_weights_will(monkeypatch, lora, detour):
     monkeypatch.setattr(probing, "LEAST_ROOM", 1)
     monkeypatch.setattr(probing, "INPUTS_SHARE", 0)
-    lanes = iter([[0], [0], []])
-    monkeypatch.setattr(probing, "afford_lanes", lambda *_: (next(lanes), 0.0))
+    directions = iter([[0], [0], []])
+    monkeypatch.setattr(probing, "afford_directions", lambda *_: (next(directions), 0.0))
     reports = train(build("llama", lora=lora), "llama", 3)
     assert [report.detour for report in reports] == ["inputs", "inputs", detour]
 

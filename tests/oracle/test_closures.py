@@ -115,6 +115,10 @@ class Round(torch.autograd.Function):
         return gradient
 
 
+class Step(Round):
+    forward = staticmethod(lambda ctx, x: (x > 2).to(x))
+
+
 class Double(torch.autograd.Function):
     generate_vmap_rule = True
     forward = staticmethod(lambda x: 2 * x)
@@ -125,8 +129,8 @@ class Double(torch.autograd.Function):
 def test_custom_functions(x):
     assert slopes_of(lambda: Double.apply(x).sum(), x) == [2, 2, 2]
     assert slopes_of(lambda: (x * Round.apply(torch.tensor(2.8))).sum(), x) == [3, 3, 3]
-    with pytest.raises(ForwardModeError, match="`Round`"):
-        slopes_of(lambda: (Round.apply(x) + x).sum(), x)
+    with pytest.raises(ForwardModeError, match="`Step`"):
+        slopes_of(lambda: (Step.apply(x) + x).sum(), x)
     assert Round.apply(x).grad_fn is not None
 
 
@@ -135,11 +139,11 @@ def triple(x: torch.Tensor) -> torch.Tensor:
     return 3 * x
 
 
-def test_an_operator_with_no_rule_is_named(x):
-    with pytest.raises(ForwardModeError, match="triple"):
-        slopes_of(lambda: (triple(x) + x).sum(), x)
-    with pytest.raises(ForwardModeError, match=r"igamma.*finite-difference"):
-        slopes_of(lambda: torch.igamma(torch.ones(3), x).sum(), x)
+def test_an_operator_with_no_rule_is_a_kernel_or_a_difference(x):
+    assert slopes_of(lambda: (triple(x) + x).sum(), x) == pytest.approx([4, 4, 4])
+    with pytest.warns(RuntimeWarning, match="`igamma`.*central difference"):
+        found = slopes_of(lambda: torch.igamma(torch.ones(3), x).sum(), x)
+    assert found == pytest.approx((-x).exp().tolist(), rel=1e-3)
 
 
 def test_compiled_model():

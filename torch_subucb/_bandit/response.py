@@ -5,7 +5,7 @@ gradient of the loss at that output, the arm u therefore has the mean reward c�
 arm is Fᵀc. Gaussian arms explore: each shows a whole vector F u, where the loss shows one number.
 
 F is estimated by a Kalman filter whose covariance is a multiple of the identity. That multiple,
-`doubt`, falls with each sample and creeps back as the weights move, so old samples slide out.
+`variance`, falls with each sample and creeps back as the weights move, so old samples slide out.
 """
 
 from __future__ import annotations
@@ -30,21 +30,21 @@ class Response:
     """F = gain · I + trust · matrix. A layer that writes to a residual stream is mostly gain."""
 
     samples: int = 0
-    doubt: float = 1.0
+    variance: float = 1.0
     matrix: Tensor | None = None  # (width of the model's output, the layer's outputs)
     gain: Tensor | None = None
     energy: Tensor | None = None  # of the response to a unit arm, whether F explains it or not
     tests: Tensor | None = None  # running sums of ⟨measured, predicted⟩ and ‖predicted‖²
 
     def aged(self) -> Response:
-        return replace(self, doubt=self.doubt + DRIFT * (1 - self.doubt))
+        return replace(self, variance=self.variance + DRIFT * (1 - self.variance))
 
-    def doubt_after(self, rows: int, size: int) -> float:
+    def variance_after(self, rows: int, size: int) -> float:
         """Once `rows` more arms of length `size` have been pulled."""
-        return self.doubt * (1 - rows * self._rate(rows, size))
+        return self.variance * (1 - rows * self._rate(rows, size))
 
     def _rate(self, rows: int, size: int) -> float:
-        return self.doubt / (self.doubt * (size + rows) + NOISE * size)
+        return self.variance / (self.variance * (size + rows) + NOISE * size)
 
     def updated(self, arms: Tensor, responses: Tensor) -> Response:
         """Learn from distinct standard normal `arms`, one to a row."""
@@ -66,7 +66,7 @@ class Response:
             tests = tests + TESTS_KEPT * self.tests
         matrix = matrix.addmm((responses - predicted).T, arms, alpha=self._rate(rows, size))
         return Response(
-            self.samples + rows, self.doubt_after(rows, size), matrix, gain, energy, tests
+            self.samples + rows, self.variance_after(rows, size), matrix, gain, energy, tests
         )
 
     @property

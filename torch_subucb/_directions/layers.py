@@ -35,8 +35,9 @@ def _eye(size: int, like: Tensor) -> Tensor:
 
 
 def _solve(matrix: Tensor, rows: Tensor) -> Tensor:
-    """`rows @ matrix⁻¹`, for a positive definite matrix."""
-    return torch.cholesky_solve(rows.T, torch.linalg.cholesky_ex(matrix).L).T
+    """`rows @ matrix⁻¹`, for a positive definite matrix. MPS has no `cholesky_solve`."""
+    lower, solve = torch.linalg.cholesky_ex(matrix).L, torch.linalg.solve_triangular
+    return solve(lower, solve(lower.mT, rows, upper=True, left=False), upper=False, left=False)
 
 
 @dataclass
@@ -55,14 +56,24 @@ class LayerSums:
 
     @staticmethod
     def of(
-        g: Tensor, x: Tensor, factors: tuple[Tensor, Tensor] | None, *, moments: bool
+        g: Tensor,
+        x: Tensor,
+        factors: tuple[Tensor, Tensor] | None,
+        part: tuple[Tensor, int] | None = None,
+        *,
+        moments: bool,
     ) -> LayerSums:
-        """`x` is (rows, groups, n): each group of the outputs has an input of its own."""
+        """`x` is (rows, groups, n): each group of the outputs has an input of its own.
+
+        If `g` is for some of the layer's outputs, `part` says which, and of how many.
+        """
         groups = x.shape[1]
         if groups > 1:
             g = (g[:, None] * _eye(groups, g).repeat_interleave(g.shape[1] // groups, 1)).flatten(
                 0, 1
             )
+        if part is not None:
+            g = g.new_zeros(len(g), part[1]).index_copy_(1, part[0].to(g.device), g)
         x, totals = x.flatten(0, 1), {}
         if moments:
             whole = x.shape[1] <= WHOLE_COVARIANCE

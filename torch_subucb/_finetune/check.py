@@ -14,8 +14,8 @@ import torch
 import transformers
 from torch import Tensor
 
+from .._derivatives import directional_derivatives
 from .._optimizer.subspace_ucb import SubspaceUCB
-from .._oracle.derivatives import directional_derivatives
 from .config import ModelConfig
 from .models import add_adapter, enable_checkpointing, find_device, load_base
 from .runs.meters import peak_memory, reset_peak_memory, synchronize
@@ -68,6 +68,15 @@ def _cost(step: Step, model: Any, tokens: int) -> tuple[float, int]:
     return statistics.median(seconds), peak_memory(model.device)
 
 
+@torch.no_grad()
+def _losses_around_a_step(model: Any, params: list[Tensor], tokens: int) -> tuple[float, float]:
+    """By plain passes, whatever the optimizer reports."""
+    closure = partial(_loss, model, torch.randint(200, (2, tokens), device=model.device))
+    before = closure().item()
+    SubspaceUCB(params).step(closure)
+    return before, closure().item()
+
+
 def check(device_name: str, model_name: str | None, tokens: int) -> Iterator[tuple[str, bool]]:
     """Lines to print, each with whether it is as it should be."""
     device = find_device(device_name)
@@ -96,6 +105,12 @@ def check(device_name: str, model_name: str | None, tokens: int) -> Iterator[tup
         ratios = own[0] / seconds, own[1] / max(memory, 1)
         return f"{name}: {ratios[0]:.1f} times the time, {ratios[1]:.2f} times the memory", True
 
+    before, after = _losses_around_a_step(model, params, tokens)
+    verdict = "ok" if after < before else "WRONG"
+    yield (
+        f"a step takes its batch's loss from {before:.4f} to {after:.4f}: {verdict}",
+        after < before,
+    )
     yield line("SubspaceUCB", SubspaceUCB(params).step)
     enable_checkpointing(base)
     yield line("AdamW with checkpointing", partial(_backprop_step, torch.optim.AdamW(params)))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -25,7 +24,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True)
     finetune = commands.add_parser("finetune", help="train a model from a config")
     compare = commands.add_parser("compare", help="run several optimizers under one budget")
-    demo = commands.add_parser("demo", help="fine-tune MiniLM on packaged data, with no download")
+    demo = commands.add_parser("demo", help="fine-tune MiniLM in 4 bits, on packaged data")
     predict = commands.add_parser("predict", help="use a finished run; prints JSON Lines")
 
     check = commands.add_parser("check", help="measure slopes, speed and memory on your device")
@@ -79,8 +78,6 @@ def _check(args: argparse.Namespace) -> int:
 def _dispatch(args: argparse.Namespace) -> int:
     # Heavy imports come late, so that --help and a bad config answer at once.
     require("finetune", "transformers", "peft", "datasets", "yaml", "matplotlib", "tqdm")
-    if args.command == "demo":
-        os.environ.setdefault("HF_HUB_OFFLINE", "1")
     from .config import load_config
 
     if args.command in ("predict", "check"):

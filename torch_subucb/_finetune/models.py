@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import re
+from functools import partial
 from typing import Any
 
 import peft
 import torch
 import transformers
+from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
 
 from .._extras import require
+from .._served.lora import add_lora
+from .._served.quantize import require_kernel
 from .config import ModelConfig
 from .data.text import is_path, locate, no_such
-from .errors import UsageError
+from .errors import UsageError, note
+from .quantized import BITS, load_quantized
 
 _NOT_TARGETS = re.compile(r"\.(w?[qk]|query|key|gate|up|router)(_\w+)?$|intermediate")
 
@@ -33,8 +38,19 @@ def _from_pretrained(auto: Any, name: str, **options: Any) -> Any:
     try:
         return auto.from_pretrained(source, **extra, **options)
     except (OSError, ValueError) as error:
+        if _is_offline(error):
+            raise UsageError(
+                f"Could not reach the Hugging Face hub for {name}, and it is not in the cache. "
+                "Check the network, or give a folder that holds the model: model.name=FOLDER."
+            ) from None
         where = "" if locate(name).exists() else f" {no_such(locate(name))} Nor did the hub give it"
         raise UsageError(f"Could not load {name} with {auto.__name__}.{where}: {error}") from None
+
+
+def _is_offline(error: BaseException | None) -> bool:
+    while error is not None and not isinstance(error, LocalEntryNotFoundError):
+        error = error.__cause__ or error.__context__
+    return error is not None and not isinstance(error.__cause__, HfHubHTTPError)
 
 
 def absolute(name: str) -> str:
@@ -69,33 +85,55 @@ def find_device(name: str) -> torch.device:
 
 def load_base(config: ModelConfig, labels: list[str] | None) -> tuple[Any, list[str]]:
     """A causal LM, or a classifier for `labels`. Also the names of the weights that are new."""
-    options: dict[str, Any] = {"dtype": getattr(torch, config.dtype), "output_loading_info": True}
-    device = find_device(config.device)
-    if config.quantize != "none":
-        require("quantize", "bitsandbytes")
-        if config.adapter == "none" or config.name.endswith(".gguf"):
-            raise UsageError(
-                "model.quantize needs an adapter, and a model that is not a GGUF file."
-            )
-        options["device_map"] = {"": device}
-        options["quantization_config"] = transformers.BitsAndBytesConfig(
-            load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_compute_dtype=options["dtype"]
-        )
-    elif config.name.endswith(".gguf") and hasattr(transformers, "GgufConfig"):
-        options["quantization_config"] = transformers.GgufConfig(dequantize=True)
     auto: Any = transformers.AutoModelForCausalLM
+    options: dict[str, Any] = {}
     if labels is not None:
         auto = transformers.AutoModelForSequenceClassification
         options["id2label"] = dict(enumerate(labels))
         options["label2id"] = {label: index for index, label in enumerate(labels)}
         options["ignore_mismatched_sizes"] = True
-    model, info = _from_pretrained(auto, absolute(config.name), **options)
+    model, info = load_model(auto, config, **options)
     if labels is None and _is_encoder(model.config):
         raise UsageError(
             f"{config.name} is an encoder. It takes a new head, and cannot write text."
         )
     new = [*info["missing_keys"], *(mismatch[0] for mismatch in info["mismatched_keys"])]
-    return (model if "device_map" in options else model.to(device)).eval(), new
+    return model, new
+
+
+def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any]:
+    """The model on its device and its kernels, and its loading info."""
+    name, dtype, quantize = absolute(config.name), getattr(torch, config.dtype), config.quantize
+    load = partial(_from_pretrained, auto, name, dtype=dtype, output_loading_info=True, **options)
+    is_gguf, device = name.endswith(".gguf"), find_device(config.device)
+    stored = None if is_gguf else _from_pretrained(transformers.AutoConfig, name)
+    is_quantized = getattr(stored, "quantization_config", None) is not None
+    if (is_quantized or quantize != "none") and (config.adapter == "none" or is_gguf):
+        raise UsageError("A quantised model needs an adapter, and cannot come from a GGUF file.")
+    if is_quantized:
+        if quantize != "none":
+            note(f"{config.name} is quantised already, so it loads as it is and not as {quantize}.")
+        model, info = load(device_map={"": device})
+    elif quantize in BITS:
+        try:
+            require_kernel(device)
+        except ValueError as error:
+            raise UsageError(f"{error} Set model.device=cpu, or model.quantize=nf4.") from None
+        with torch.device("meta"):
+            skeleton = auto.from_config(stored)
+        model, info = load_quantized(load, skeleton, BITS[quantize])
+    elif quantize == "nf4":
+        require("quantize", "bitsandbytes")
+        nf4 = transformers.BitsAndBytesConfig(
+            load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_compute_dtype=dtype
+        )
+        model, info = load(device_map={"": device}, quantization_config=nf4)
+    elif is_gguf and hasattr(transformers, "GgufConfig"):
+        model, info = load(quantization_config=transformers.GgufConfig(dequantize=True))
+    else:
+        model, info = load()
+    placed = is_quantized or quantize != "none"
+    return (model if placed else model.to(device)).eval(), info
 
 
 def best_targets(model: Any) -> list[str]:
@@ -141,7 +179,7 @@ def add_adapter(model: Any, config: ModelConfig, new: list[str], *, head: bool) 
         kind = peft.PrefixTuningConfig if config.adapter == "prefix" else peft.PromptTuningConfig
         adapter = kind(num_virtual_tokens=config.virtual_tokens, **shared)
     try:
-        return peft.get_peft_model(model, adapter).eval()
+        return add_lora(model, adapter).eval()
     except ValueError as error:
         raise UsageError(f"Could not add the adapter (see model.targets): {error}") from None
 

@@ -13,7 +13,12 @@ def quiet_libraries() -> None:
     import transformers
 
     warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    for name in ("bitsandbytes", "kernels"):  # peft imports them if they are installed
+    for name in (
+        "bitsandbytes",
+        "kernels",
+        "torchao",
+        "torch.utils._pytree",
+    ):  # peft imports them if they are installed
         logging.getLogger(name).setLevel(logging.ERROR)
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()

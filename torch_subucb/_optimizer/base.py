@@ -6,23 +6,27 @@ import copy
 import math
 import warnings
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._checks import require_count, require_number
 from .._directions.batch import Params
 from .._directions.moves import Move
 from .._directions.streams import derive
-from .._oracle.tracing.replay import Closure, Replay, full_precision
+from .._oracle.duals import full_precision, is_packed, ordinary
+from .._oracle.replay.replay import Closure, Replay
 from .._ranks.exchange import Ranks
 from .._ranks.oracle import Oracle
+from .._structure.overrides import Overrides
 from .report import DETOURS, StepReport
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 FAILURES_BEFORE_WARNING = 10
 RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
 _GRADIENTS_IGNORED = (
@@ -32,6 +36,10 @@ _GRADIENTS_IGNORED = (
 _LOSS_SCALING = (
     "A GradScaler, as in Lightning's precision='16-mixed', needs gradients, and there are none. "
     "Use 'bf16-mixed', or autocast with no scaler."
+)
+_PACKED = (
+    "Some parameters that require grad are quantised, and a step cannot move those. They stay as "
+    "they are; `torch_subucb.add_lora` gives their layers adapters."
 )
 _OFFLOADED = (
     "A trainable parameter is on the meta device, as those that `device_map` offloads are. Only "
@@ -57,6 +65,7 @@ class Outcome:
     report: StepReport
     move: Move | None
     memory: Any = None  # plain containers and tensors
+    notes: list[str] = field(default_factory=list)  # each is given as a warning, once
 
 
 class ForwardOptimizer(Optimizer, ABC):
@@ -67,7 +76,8 @@ class ForwardOptimizer(Optimizer, ABC):
     last_step: StepReport | None = None
     _process_group: Any = None
     _agreed = False  # with the other ranks, on the seed and the weights
-    _explained: frozenset[str] = frozenset()  # the detours that a warning has named
+    _explained: frozenset[str] = frozenset()  # the warnings that are given only once
+    _overrides = Overrides()
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], process_group: Any) -> None:
         self._process_group = process_group
@@ -112,23 +122,15 @@ class ForwardOptimizer(Optimizer, ABC):
         params, groups = self._trainable()
         if any(param.grad is not None and param.grad.any() for param in params.values()):
             warnings.warn(_GRADIENTS_IGNORED, RuntimeWarning, stacklevel=3)
-        run = self.state.get(RUN) or {"steps": 0, "failures": 0, "memory": None}  # type: ignore[call-overload]
-        devices = {param.device for param in params.values()}
-        ranks = Ranks.of(self._process_group)
-        if ranks is not None and not self._agreed:
-            self._agree(ranks, run["steps"])
-        replay = Replay(closure, devices, weigh=ranks is not None)
-        oracle = Oracle(replay, params, ranks)
-        seed = derive(self.param_groups[0]["seed"], run["steps"])
-        with torch.no_grad(), full_precision({device.type for device in devices}):
-            outcome = self._find_step(
-                Context(oracle, params, groups, run["memory"], run["steps"], seed)
-            )
+        context = self._context(closure, params, groups)
+        replay, ranks, run = context.oracle.replay, context.oracle.ranks, self._run()
+        with self._own_arithmetic(params):
+            outcome = self._find_step(context)
             if outcome.move is not None:
                 outcome.move.commit(params)
         sent = ranks.bytes_sent if ranks else 0
         report = self.last_step = replace(outcome.report, calls=replay.calls, bytes_sent=sent)
-        replay.finish(buffers=math.isfinite(report.loss))
+        replay.finish(modules=math.isfinite(report.loss))
         failed = report.reason not in ("accepted", "zero learning rate")
         failures = run["failures"] + 1 if failed else 0
         self.state[RUN] = {  # type: ignore[index]
@@ -143,13 +145,38 @@ class ForwardOptimizer(Optimizer, ABC):
                 RuntimeWarning,
                 stacklevel=3,
             )
-        if report.detour is not None and report.detour not in self._explained:
-            self._explained |= {report.detour}
-            warnings.warn(DETOURS[report.detour], RuntimeWarning, stacklevel=3)
+        self._explain(*outcome.notes, *([DETOURS[report.detour]] if report.detour else []))
         # Pooled losses arrive on the CPU, where NCCL could not reduce them.
         return (
             outcome.loss if ranks is None else outcome.loss.to(next(iter(params.values())).device)
         )
+
+    def _run(self) -> dict[str, Any]:
+        return self.state.get(RUN) or {"steps": 0, "failures": 0, "memory": None}  # type: ignore[call-overload]
+
+    def _context(self, closure: Closure, params: Params, groups: dict[int, Any]) -> Context:
+        run, ranks = self._run(), Ranks.of(self._process_group, next(iter(params.values())).device)
+        if ranks is not None and not self._agreed:
+            self._agree(ranks, run["steps"])
+        oracle = Oracle(
+            Replay(closure, params, weigh=ranks is not None), params, ranks, self._overrides
+        )
+        seed = derive(self.param_groups[0]["seed"], run["steps"])
+        return Context(oracle, params, groups, run["memory"], run["steps"], seed)
+
+    @staticmethod
+    @contextmanager
+    def _own_arithmetic(params: Params) -> Iterator[None]:
+        """Whatever inference mode or autocast the caller has open."""
+        kinds = {param.device.type for param in params.values()}
+        with torch.inference_mode(False), torch.no_grad(), full_precision(kinds):
+            yield
+
+    def _explain(self, *notes: str) -> None:
+        for note in notes:
+            if note not in self._explained:
+                self._explained |= {note}
+                warnings.warn(note, RuntimeWarning, stacklevel=4)
 
     def _agree(self, ranks: Ranks, step: int) -> None:
         params = [param for param, _ in self._all_params()]
@@ -167,7 +194,12 @@ class ForwardOptimizer(Optimizer, ABC):
             _refuse_shards(param)
             if param.requires_grad and param.is_meta:
                 raise NotImplementedError(_OFFLOADED)
-            if param.requires_grad and param.numel() and id(param) not in seen:
+            if param.requires_grad and is_packed(param):
+                self._explain(_PACKED)
+            elif param.requires_grad and param.numel() and id(param) not in seen:
+                if param.is_inference():  # nothing could write to it, or follow it
+                    with torch.inference_mode(False):
+                        torch.utils.swap_tensors(param, nn.Parameter(ordinary(param)))
                 params[index], groups[index] = param, group
                 seen.add(id(param))
         if not params:
@@ -209,7 +241,8 @@ class ForwardOptimizer(Optimizer, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         group = False if self._process_group is False else None  # a group cannot be pickled
-        return {**super().__getstate__(), "last_step": self.last_step, "_process_group": group}
+        own = {"last_step": self.last_step, "_process_group": group, "_overrides": self._overrides}
+        return {**super().__getstate__(), **own}
 
 
 def _refuse_shards(param: Tensor) -> None:

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 from torch import Tensor
 
 from .._directions.batch import Directions
 from .._directions.moves import Move, Rounder, move_along
-from .._oracle.forward_mode import Slopes
-from .._oracle.outputs.observation import Reading
-from .._oracle.outputs.records import Probe
-from .._oracle.tangents import LaneTangents
-from .._oracle.tracing.survey import Survey
+from .._oracle.passes.observation import Reading
+from .._oracle.passes.records import Probe
+from .._oracle.passes.slopes import Slopes
+from .._oracle.passes.tangents import Tangents
 from .._ranks.oracle import Oracle
+from .._structure.survey import Survey
 from .objective import Objective, Request
 
 
@@ -33,6 +34,7 @@ class ClosureObjective(Objective):
     oracle: Oracle
     rounder: Rounder
     loss_tensor: Tensor | None = None
+    differenced: set[str] = field(default_factory=set)  # operations with no exact tangent
     _survey: Survey | None = None
 
     def note_loss(self, loss: Tensor, value: float | None = None) -> None:
@@ -58,6 +60,7 @@ class ClosureObjective(Objective):
     def observe(self, probe: Probe) -> Reading:
         reading = self.oracle.observe(probe)
         self.note_loss(reading.loss, reading.value)
+        self.differenced |= reading.seen.differenced
         return reading
 
     def try_outputs(self, step: Directions) -> Tried:
@@ -67,14 +70,16 @@ class ClosureObjective(Objective):
         return Tried(value if math.isfinite(value) else math.inf, sums[2].item(), moved, sums[3:])
 
     def exact_slopes(self, request: Request) -> Slopes:
-        return self.oracle.slopes(
+        slopes = self.oracle.slopes(
             request.count,
-            lambda lane, running: LaneTangents(request.batches, 0, self.params, lane, running),
-            chunk=request.chunk or request.count,
+            partial(Tangents, request.batches, 0, self.params),
+            chunk=request.chunk,
             watch=request.watch,
-            exits=request.exits,
+            outputs=request.outputs,
             allow_constant=request.may_be_flat,
         )
+        self.differenced |= slopes.seen.differenced
+        return slopes
 
     def move(self, displacement: Directions) -> Move:
         return move_along(displacement, self.params, self.rounder)

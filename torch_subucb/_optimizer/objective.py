@@ -13,11 +13,11 @@ from torch import Tensor
 from .._directions.batch import Directions, Params, gathered
 from .._directions.pieces import Dense
 from .._directions.streams import working_dtype
-from .._oracle.differentiator import Observations
 from .._oracle.finite_difference import Differencer
-from .._oracle.forward_mode import Slopes
-from .._oracle.tracing.network import Exit
-from .._oracle.tracing.survey import Survey
+from .._oracle.passes.records import Observations
+from .._oracle.passes.slopes import Slopes
+from .._oracle.structure import Output
+from .._structure.survey import Survey
 
 
 @dataclass
@@ -28,7 +28,7 @@ class Request:
     watch: Collection[int] = ()  # the weights whose input statistics are wanted
     chunk: int | None = None
     may_be_flat: bool = False
-    exits: Sequence[Exit] = ()  # output layers that are too wide to carry tangents through
+    outputs: Sequence[Output] = ()  # output layers that are too wide to carry tangents through
 
     @property
     def count(self) -> int:

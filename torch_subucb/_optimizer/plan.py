@@ -7,16 +7,19 @@ from dataclasses import dataclass, field
 
 from .._directions.batch import Params
 from .._directions.whitening import InputStatistics
-from .._oracle.differentiator import Observations
-from .._oracle.tracing.network import Exit, Network
-from .._oracle.tracing.survey import Survey
+from .._oracle.passes.records import Observations
+from .._oracle.structure import Output, Structure
 from .._stored import stored
+from .._structure.survey import Survey
 
 LATE = 0.6  # the share of the linear layers that come before the late ones
 DEEP = 6  # linear layers that make a closure which reads tokens a language model
 WIDE = 4096  # outputs
 LOOK_AGAIN = 64  # steps between surveys, while some parameter has no part in the loss
-LANES_SHARE, LANES_LEAST = 0.1, 2**25  # of the weights' memory, and bytes, for further lanes
+DIRECTIONS_SHARE, DIRECTIONS_LEAST = (
+    0.1,
+    2**25,
+)  # of the weights' memory, and bytes, for further directions
 
 
 @stored
@@ -32,15 +35,16 @@ class Plan:
     weight_bytes: int  # of the linear layers, frozen ones included
     head: list[int] = field(default_factory=list)  # late weights that see one row an example
     late: list[int] = field(default_factory=list)  # the other late weights
-    network: Network = field(default_factory=Network)
-    layer_bytes: int = 0  # what one more lane adds to a pass through the layers
+    structure: Structure = field(default_factory=Structure)
+    layer_bytes: int = 0  # what one more direction adds to a pass through the layers
     output_bytes: int = 0  # and on from there to the loss
-    logit_bytes: int = 0  # inference holds the logits too, so until then lanes may take as much
+    logit_bytes: int = (
+        0  # inference holds the logits too, so until then directions may take as much
+    )
     outputs: int = 0  # that the loss has depended on so far
     examples: int = 0  # that they came from
     lift_no_grad: bool = False
     vmap: bool = True
-    stem: bool | None = None  # whether the early blocks may be skipped; None until that is checked
     outdated: bool = False  # a step met something that the survey did not
 
     def holds(self, params: Params, step: int) -> bool:
@@ -49,32 +53,36 @@ class Plan:
         return self.trainable == list(params) and not (self.outdated or look_again)
 
     @property
-    def wide_exits(self) -> list[Exit]:
+    def wide_outputs(self) -> list[Output]:
         """The output layers whose results dwarf a hidden layer's, as logits do."""
-        exits = self.network.exits
-        return [exit for exit in exits if not exit.joins and max(exit.shape) > WIDE]
+        outputs = self.structure.outputs
+        return [output for output in outputs if not output.joins and max(output.shape) > WIDE]
 
     def chunk(self, *, to_loss: bool) -> int | None:
-        """How many lanes fit in a pass."""
+        """How many directions fit in a pass."""
         if not self.vmap:
             return 1
-        lane = max(self.layer_bytes, self.output_bytes * to_loss)
-        room = max(LANES_SHARE * self.weight_bytes, LANES_LEAST, self.logit_bytes * (not to_loss))
-        return 1 + int(room) // lane if lane else None
+        direction = max(self.layer_bytes, self.output_bytes * to_loss)
+        room = max(
+            DIRECTIONS_SHARE * self.weight_bytes, DIRECTIONS_LEAST, self.logit_bytes * (not to_loss)
+        )
+        return 1 + int(room) // direction if direction else None
 
     def learn(self, seen: Observations) -> None:
         self.vmap &= not seen.vmap_failed
         self.outdated |= not seen.touched <= {*self.used, *self.idle}
         self.logit_bytes = seen.logit_bytes
+        self.structure.unskipped += sorted(seen.unskipped)
+        self.structure.differenced = sorted({*self.structure.differenced, *seen.differenced})
         self.outputs += seen.outputs
         self.examples += seen.examples
         if seen.activations:
-            self._measure_lanes(seen.activations)
+            self._measure_directions(seen.activations)
         for index, sums in seen.input_sums.items():
             if index in self.inputs:
                 self.inputs[index] = self.inputs[index].updated(sums)
 
-    def _measure_lanes(self, activations: Counter[int]) -> None:
+    def _measure_directions(self, activations: Counter[int]) -> None:
         """A size that recurs belongs to a layer, which holds a few such tensors at a time.
 
         Those that occur once, the logits above all, are alive together at the end. Batches vary
@@ -100,13 +108,15 @@ def make_plan(survey: Survey, params: Params, old: Plan | None) -> Plan:
         inputs | (old.inputs if old else {}),
         language_model=survey.reads_tokens and survey.layers >= DEEP,
         weight_bytes=survey.weight_bytes,
-        network=survey.network,
+        structure=survey.structure,
         outputs=old.outputs if old else 0,
         examples=old.examples if old else 0,
         lift_no_grad=survey.lift_no_grad,
-        stem=False if old and old.stem is False else None,
     )
-    plan._measure_lanes(survey.activations)
+    if old is not None:
+        plan.structure.unskipped = old.structure.unskipped
+        plan.structure.differenced = old.structure.differenced
+    plan._measure_directions(survey.activations)
     if plan.language_model:
         late = [i for i in survey.used if survey.depth.get(i, 0) >= LATE * survey.layers]
         plan.head = [i for i in late if i in survey.pooled]

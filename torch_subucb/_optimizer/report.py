@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
 from torch import Tensor
 
 from .._directions.batch import Directions
-from .._oracle.differentiator import Observations
+from .._oracle.passes.records import Observations
 
 Reason = Literal[
     "accepted",
@@ -74,6 +75,14 @@ class StepReport:
     @property
     def accepted(self) -> bool:
         return self.reason == "accepted"
+
+
+def differences_warning(names: Iterable[str]) -> str:
+    return (
+        f"There is no forward-mode rule for {', '.join(f'`{name}`' for name in sorted(names))}, so "
+        "the tangent there is a central difference, at two more calls for each direction. The rest "
+        "of the pass is exact. `torch_subucb.register_rule` can give it a rule."
+    )
 
 
 def detour_of(seen: Observations) -> str | None:

@@ -91,9 +91,9 @@ def take_sample(
     if exploit:
         batches.append(sampler.window.choose(None, regulariser=REGULARISER, bound=0, dimension=0))
     watch = [index for index in params if index in plan.inputs]
-    exits = plan.wide_exits
-    chunk = settings.chunk_size or plan.chunk(to_loss=not exits)
-    slopes = objective.measure(Request(batches, watch, chunk, members != plan.used, exits))
+    outputs = plan.wide_outputs
+    chunk = settings.chunk_size or plan.chunk(to_loss=not outputs)
+    slopes = objective.measure(Request(batches, watch, chunk, members != plan.used, outputs))
 
     sample = Sample(slopes.values, dimension, exploit, detour_of(slopes.seen))
     if not (math.isfinite(objective.loss) and slopes.values.isfinite().all()):

@@ -15,4 +15,4 @@ class Settings:
     chunk_size: int | None
     seed: int  # this step's
     step: int
-    stem: bool = True  # False once this step has found that the early blocks cannot be skipped
+    skip_prefix: bool = True

@@ -10,12 +10,14 @@ from typing import Any
 
 from .._directions.batch import Params
 from .._oracle.finite_difference import Differencer
-from .._stored import stored
+from .._stored import from_plain, stored, to_plain
 from .plan import Plan
 from .rules.deterministic import DeterministicState
 from .rules.minibatch.state import MinibatchState
 from .rules.paper import PaperState
 from .rules.shared import SharedState
+
+MOST_PARKED = 16
 
 
 @stored
@@ -24,12 +26,27 @@ class State:
     plan: Plan | None = None
     differencer: Differencer = field(default_factory=Differencer)
     last_loss: float | None = None  # where the last step ended
-    doubt: int = 1  # steps that must begin where the last ended, to count as deterministic
+    probation: int = 1  # steps that must begin where the last ended, to count as deterministic
     gains: dict[str, float] = field(default_factory=dict)  # by rule, a call's latest decrease
     paper: PaperState = field(default_factory=PaperState)
     deterministic: DeterministicState = field(default_factory=DeterministicState)
     shared: SharedState = field(default_factory=SharedState)
     minibatch: MinibatchState = field(default_factory=MinibatchState)
+    parked: list[State] = field(default_factory=list)  # of other parameters, the latest first
+
+    def resumed(self, params: Params) -> State:
+        """The state for these parameters. Adapters that are used in turn each keep their own."""
+        earlier = list(params) if self.plan is None else self.plan.trainable
+        if earlier == list(params):
+            return self
+        parked, self.parked = self.parked, []
+        own = next((x for x in parked if x.plan and x.plan.trainable == list(params)), None)
+        others = [x for x in parked if x is not own]
+        if own is not None or not params.keys() >= set(earlier):
+            others.insert(0, from_plain(to_plain(self)))
+        state = own or (State() if params.keys().isdisjoint(earlier) else self)
+        state.parked = others[:MOST_PARKED]
+        return state
 
     def place(self, params: Params) -> None:
         """Follow parameters that have moved, changed dtype or been frozen since the last step."""
@@ -43,7 +60,42 @@ class State:
 
 def migrated(plain: Any) -> Any:
     """A stored state of any version, as plain containers of the current one."""
-    return _from_version_1(plain) if plain and plain.get("type") == "Memory" else plain
+    if plain and plain.get("type") == "Memory":
+        plain = _from_version_1(plain)
+    return _from_version_2(plain) if plain and "doubt" in plain else plain
+
+
+_RENAMED = {
+    "Network": "Structure",
+    "Exit": "Output",
+    "network": "structure",
+    "exits": "outputs",
+    "penalised": "direct",
+    "boldness": "step_scale",
+    "trail": "momentum",
+    "trail_slope": "momentum_slope",
+    "doubt": "variance",
+}
+
+
+def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Fields were renamed. The next step surveys the closure again, for the names of its parts."""
+
+    def renamed(value: Any) -> Any:
+        if isinstance(value, list):
+            return [renamed(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        own = {
+            _RENAMED.get(key, key): renamed(item) for key, item in value.items() if key != "stem"
+        }
+        return own | ({"type": _RENAMED.get(own["type"], own["type"])} if "type" in own else {})
+
+    new = renamed(old)
+    new["probation"] = new.pop("variance")
+    if new.get("plan"):
+        new["plan"]["outdated"] = True
+    return new
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,12 +12,15 @@ from .._checks import checked_sizes, require_choice, require_count, size_at
 from .._directions.moves import Rounder
 from .._directions.sketches import SKETCHES
 from .._directions.streams import derive
-from .._oracle.errors import StemError
+from .._oracle.replay.replay import Closure
 from .._stored import from_plain, to_plain
+from .._structure.description import Description
+from .._structure.overrides import Overrides, Selectors, checked_selectors
 from .base import RUN, Context, ForwardOptimizer, Outcome
 from .closure_objective import ClosureObjective
+from .explain import described, notes
 from .report import StepReport
-from .rules.default import default_step
+from .rules.default import default_step, survey
 from .rules.paper import paper_step
 from .settings import Settings
 from .state import State, migrated
@@ -52,6 +54,10 @@ class SubspaceUCB(ForwardOptimizer):
             inference memory.
         process_group: The ranks that train together. By default all of `torch.distributed`,
             if it is initialised. False trains this rank alone.
+        output: The linear layer whose input is read as the model's output, if `describe` shows a
+            wrong guess. A module, or a pattern for the end of its name, or several.
+        layers: Likewise, the hidden layers to train, or modules that hold them.
+        skip_prefix: If False, every pass runs the frozen blocks before the first that trains.
 
     Example:
         >>> import torch
@@ -77,7 +83,14 @@ class SubspaceUCB(ForwardOptimizer):
         seed: int | None = None,
         chunk_size: int | None = None,
         process_group: Any = None,
+        output: Selectors = None,
+        layers: Selectors = None,
+        skip_prefix: bool = True,
     ) -> None:
+        require_choice("skip_prefix", skip_prefix, (True, False))
+        self._overrides = Overrides(
+            checked_selectors("output", output), checked_selectors("layers", layers), skip_prefix
+        )
         require_choice("ucb", ucb, (True, False))
         require_choice("sketch", sketch, SKETCHES)
         require_choice("oracle", oracle, ("jvp", "finite-difference"))
@@ -115,19 +128,31 @@ class SubspaceUCB(ForwardOptimizer):
         if run := self.state.get(RUN):  # type: ignore[call-overload]
             run["memory"] = migrated(run["memory"])
 
-    def _find_step(self, context: Context) -> Outcome:
-        with suppress(StemError):
-            return self._attempt(context, stem=True)
-        outcome = self._attempt(context, stem=False)
-        return replace(outcome, report=replace(outcome.report, detour="no skip"))
+    def describe(self, closure: Closure | None = None) -> Description:
+        """What a step does with the closure: its output, and which layers train and which do not.
 
-    def _attempt(self, context: Context, *, stem: bool) -> Outcome:
+        Given a `closure`, it looks at that one, and changes nothing. Otherwise it describes the
+        latest step's.
+        """
+        params, groups = self._trainable()
+        if closure is None:
+            state = from_plain(self._run()["memory"]) or State()
+        else:
+            with self._own_arithmetic(params):
+                state, objective, _ = self._prepare(self._context(closure, params, groups))
+                survey(objective, state)
+        if state.plan is None:
+            raise ValueError(
+                "There is nothing to describe yet. Pass a closure whose loss is finite."
+            )
+        rates = {index: float(group["lr"]) for index, (_, group) in enumerate(self._all_params())}
+        return described(state, rates, skip_prefix=self._overrides.skip_prefix)
+
+    def _prepare(self, context: Context) -> tuple[State, ClosureObjective, Settings]:
         options, params = self.param_groups[0], context.params
-        state: State = from_plain(context.memory) or State()
+        state: State = (from_plain(context.memory) or State()).resumed(params)
         state.place(params)
-        replay, plan = context.oracle.replay, state.plan
-        replay.lift_no_grad = plan is not None and plan.lift_no_grad
-        replay.logit_bytes = 0 if plan is None else plan.logit_bytes
+        context.oracle.replay.lift_no_grad = state.plan is not None and state.plan.lift_no_grad
         lr = max(float(group["lr"]) for group in context.groups.values())
         objective = ClosureObjective(
             params,
@@ -142,9 +167,14 @@ class SubspaceUCB(ForwardOptimizer):
             size_at(options["directions"], context.step),
             seed=context.seed,
             step=context.step,
-            stem=stem,
+            skip_prefix=self._overrides.skip_prefix,
             **{name: options[name] for name in ("window", "ucb", "sketch", "chunk_size")},
         )
+        return state, objective, settings
+
+    def _find_step(self, context: Context) -> Outcome:
+        state, objective, settings = self._prepare(context)
+        options, lr = self.param_groups[0], settings.lr
         if lr > 0 and options["rule"] == "paper":
             trial, report = paper_step(objective, state.paper, settings)
         elif lr > 0:
@@ -163,7 +193,9 @@ class SubspaceUCB(ForwardOptimizer):
                 backtracks=trial.backtracks,
             )
         assert objective.loss_tensor is not None
-        return Outcome(objective.loss_tensor, report, move, to_plain(state))
+        return Outcome(
+            objective.loss_tensor, report, move, to_plain(state), notes(objective, context.step)
+        )
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

@@ -1,1 +1,1 @@
-"""Slopes and trial losses from an opaque closure, without writing to the parameters."""
+"""Run a closure that has a known `Structure`: its loss, its tangents and its trial values."""

@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import re
+
+import torch
+
 _ADVICE = 'Pass oracle="finite-difference", which needs only values of the loss.'
+_NO_MEMORY = re.compile(r"can.t allocate memory|not enough memory|out of memory")
 
 
 class ForwardModeError(RuntimeError):
@@ -12,12 +17,17 @@ class ForwardModeError(RuntimeError):
         super().__init__(cause if cause.endswith(_ADVICE) else f"{cause} {_ADVICE}")
 
     @staticmethod
-    def of_function(name: str) -> ForwardModeError:
+    def of_surrogate(name: str) -> ForwardModeError:
         return ForwardModeError(
-            f"The autograd function `{name}` has no forward-mode rule, and its `backward` is not "
-            "the derivative of PyTorch operators in its `forward`. Give it `setup_context` and "
-            "`jvp`."
+            f"The `backward` of `{name}` is not the derivative of its `forward`, and it has no "
+            "forward-mode rule. Give it one with `torch_subucb.register_rule`."
         )
+
+    @staticmethod
+    def of_constant(blocker: str | None) -> ForwardModeError:
+        guess = "Is it computed from another model, or outside the closure?"
+        cause = f": {blocker}." if blocker else f". {guess}"
+        return ForwardModeError(f"The loss has no slope along any parameter{cause}")
 
 
 class HiddenUseError(ForwardModeError):
@@ -32,5 +42,16 @@ class HiddenUseError(ForwardModeError):
         )
 
 
-class StemError(Exception):
-    """The closure's early blocks cannot be treated as a stem. The step starts again without one."""
+class StopPass(BaseException):
+    """Ends a pass early. A closure's own `except Exception` does not catch it."""
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+        return True
+    return bool(_NO_MEMORY.search(str(error)))  # the CPU's and MPS's allocators
+
+
+def is_captured_write(error: BaseException) -> bool:
+    """`jvp` refuses to write to a tensor that was made outside it."""
+    return "mutate a captured Tensor" in str(error)

@@ -10,6 +10,7 @@ import hashlib
 import io
 import pickle
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -37,14 +38,15 @@ class _Pickler(pickle.Pickler):
 @dataclass
 class Ranks:
     group: Any
+    device: torch.device  # of this rank's parameters
     bytes_sent: int = 0
 
     @staticmethod
-    def of(group: Any) -> Ranks | None:
+    def of(group: Any, device: torch.device) -> Ranks | None:
         """None unless `group` has several ranks. It is False for none, and None for all."""
         if group is False or not (dist.is_available() and dist.is_initialized()):
             return None
-        return Ranks(group) if dist.get_world_size(group) > 1 else None
+        return Ranks(group, device) if dist.get_world_size(group) > 1 else None
 
     def gather(self, measure: Callable[[], _T]) -> list[_T]:
         """Every rank's result. If one of them raises, they all do."""
@@ -61,7 +63,10 @@ class Ranks:
         self.bytes_sent += len(message)
         received: list[Any] = [None] * dist.get_world_size(self.group)
         try:
-            dist.all_gather_object(received, message, self.group)
+            # NCCL sends objects from the current device, which is the first until it is set.
+            cuda = self.device.type == "cuda"
+            with torch.cuda.device(self.device) if cuda else nullcontext():
+                dist.all_gather_object(received, message, self.group)
         except RuntimeError as error:
             raise RuntimeError(
                 f"The ranks could not exchange results: {error}\nAnother rank has died or timed "

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor
 
 from .._directions.batch import Params
-from .._oracle.differentiator import Observations
-from .._oracle.forward_mode import Slopes
-from .._oracle.outputs.observation import Reading
-from .._oracle.tracing.survey import Survey
+from .._oracle.passes.observation import Reading
+from .._oracle.passes.records import Observations
+from .._oracle.passes.slopes import Slopes
+from .._structure.survey import Survey
 
 
 def pool_values(values: Sequence[Tensor], shares: Sequence[float]) -> Tensor:
@@ -49,9 +49,11 @@ def _pool_seen(parts: Sequence[Observations], params: Params) -> Observations:
         {index for part in parts for index in part.touched},
         pool_sums([part.input_sums for part in parts], params),
         reduce(or_, (part.activations for part in parts), Counter()),
+        {name for part in parts for name in part.differenced},
+        {name for part in parts for name in part.unskipped},
         vmap_failed=any(part.vmap_failed for part in parts),
         out_of_memory=any(part.out_of_memory for part in parts),
-        stem_too_large=any(part.stem_too_large for part in parts),
+        prefix_too_large=any(part.prefix_too_large for part in parts),
         logit_bytes=max(part.logit_bytes for part in parts),
         outputs=sum(part.outputs for part in parts),
         examples=sum(part.examples for part in parts),
@@ -67,18 +69,18 @@ def pool_slopes(parts: Sequence[Slopes], shares: Sequence[float], params: Params
 
 
 def pool_readings(parts: Sequence[Reading], shares: Sequence[float], params: Params) -> Reading:
-    lanes = zip(*(part.samples for part in parts), strict=True)
+    directions = zip(*(part.samples for part in parts), strict=True)
     layers = {number for part in parts for number in part.aligned}
     loss = pool_values([part.loss for part in parts], shares)
     return Reading(
         loss,
         loss.item(),
         pool_values([part.slopes for part in parts], shares),
-        [[sample for samples in lane for sample in samples] for lane in lanes],
+        [[sample for samples in direction for sample in samples] for direction in directions],
         {n: all(part.aligned.get(n, True) for part in parts) for n in sorted(layers)},
         _pool_seen([part.seen for part in parts], params),
         found=all(part.found for part in parts),
         kept=all(part.kept for part in parts),
         precision=max(part.precision for part in parts),
-        stem=all(part.stem for part in parts),
+        skips=all(part.skips for part in parts),
     )

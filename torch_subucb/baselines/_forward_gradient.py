@@ -20,9 +20,6 @@ class _SeededTangents:
     directions: SeededDirections
     seed: int
 
-    def moves(self, index: int) -> bool:
-        return True
-
     def whole(self, index: int) -> Tensor:
         return self.directions.draw(self.seed, index)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._extras import require
 from .._optimizer.base import ForwardOptimizer
 from .._optimizer.report import StepReport
 from .._optimizer.subspace_ucb import SubspaceUCB
+from .._oracle.duals import is_packed
 from ._steps import count_targets, joined_loss, step_statistics
 
 require("finetune", "transformers", "accelerate")
@@ -29,13 +31,20 @@ class ForwardTrainer(Trainer):
     `(MeZO, {"lr": 1e-4})`. `optimizers` takes one that is already built.
 
     A `learning_rate` below 0.01 was meant for Adam, so `SubspaceUCB` ignores it. A larger one
-    multiplies the automatic step. A baseline uses any but the default.
+    multiplies the automatic step. A baseline uses any but the default. `weight_decay` was meant
+    for AdamW too, so it shrinks the weights as AdamW would, at Adam's learning rate.
     """
 
     optimizer_cls_and_kwargs: Any
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+        self._quantized: list[nn.Module] = []
+        self._hide_quantizer(args[0] if args else kwargs.get("model"))
+        try:
+            super().__init__(*args, **kwargs)
+        finally:
+            for module in vars(self).pop("_quantized"):
+                vars(module)["is_quantized"] = True
         unsupported = {
             "FSDP": self.is_fsdp_enabled or self.is_fsdp_xla_enabled,
             "DeepSpeed": self.is_deepspeed_enabled,
@@ -49,6 +58,7 @@ class ForwardTrainer(Trainer):
             kind if self.optimizer is None else type(self.optimizer), ForwardOptimizer
         ):
             raise TypeError("ForwardTrainer takes SubspaceUCB or one of torch_subucb.baselines.")
+        self._decouples = self.optimizer is None and issubclass(kind, SubspaceUCB)
         if self.optimizer is None:
             self.optimizer_cls_and_kwargs = kind, self._learning_rate_for(kind) | options
         self._pending: list[tuple[dict[str, Any], Any]] = []
@@ -58,6 +68,17 @@ class ForwardTrainer(Trainer):
         if not hasattr(self, "_loss_shifts_labels"):  # transformers 4 does not say
             generates = getattr(self.model, "can_generate", bool)()
             self._loss_shifts_labels = generates and not self.model.config.is_encoder_decoder
+
+    def _hide_quantizer(self, model: Any) -> None:
+        """`Trainer.__init__` refuses a quantised model that has no backward. None is needed."""
+        if isinstance(model, nn.Module) and "_quantized" in vars(self):
+            for module in (x for x in model.modules() if vars(x).get("is_quantized")):
+                vars(module)["is_quantized"] = False
+                self._quantized.append(module)
+
+    def call_model_init(self, *args: Any, **kwargs: Any) -> Any:
+        self._hide_quantizer(model := super().call_model_init(*args, **kwargs))
+        return model
 
     def _learning_rate_for(self, kind: type) -> dict[str, float]:
         rate = self.args.learning_rate
@@ -94,6 +115,8 @@ class ForwardTrainer(Trainer):
         optimizer = self.optimizer
         while not isinstance(optimizer, ForwardOptimizer):
             optimizer = optimizer.optimizer
+        if self._decouples:  # the penalty is the optimizer's own option
+            optimizer.param_groups[0]["weight_decay"] = optimizer.defaults["weight_decay"]
         self._hooks += [
             optimizer.register_step_pre_hook(
                 lambda *_: ((optimizer, lambda: self._loss(model)), {})
@@ -106,6 +129,18 @@ class ForwardTrainer(Trainer):
         assert report is not None
         self._reports.append(report)
         self._uncounted += report.loss
+        if self._decouples and self.args.weight_decay and report.accepted:
+            self._decay(optimizer.param_groups[0])
+
+    @torch.no_grad()
+    def _decay(self, group: dict[str, Any]) -> None:
+        """The Trainer's first group holds the weights that decay."""
+        rate = self.args.learning_rate
+        rate = rate if rate < _SMALLEST_MULTIPLIER else TrainingArguments.learning_rate
+        schedule = group["lr"] / (group.get("initial_lr") or math.inf)
+        for param in group["params"]:
+            if param.requires_grad and not is_packed(param):
+                param.mul_(1 - schedule * rate * self.args.weight_decay)
 
     def _maybe_log_save_evaluate(self, tr_loss: Tensor, *args: Any, **kwargs: Any) -> Any:
         """The loop's running loss gets the step's here, past the filter that would hide a NaN."""

@@ -19,9 +19,9 @@ from .._optimizer.report import StepReport, Trial
 from .._optimizer.rules.paper import paper_step
 from .._optimizer.settings import Settings
 from .._optimizer.state import State
-from .._oracle.differentiator import Observations
-from .._oracle.forward_mode import Slopes
-from .._oracle.tracing.survey import Survey
+from .._oracle.passes.records import Observations
+from .._oracle.passes.slopes import Slopes
+from .._structure.survey import Survey
 from ._arm import choose, least_covered_axis, to_directions, to_rows, window_rows
 from ._bank import Array, Bank
 from ._convergence import look_around
@@ -114,7 +114,7 @@ def line_search_descent(
     tol: float,
 ) -> Iterations:
     """Algorithms 1 and 3, and the optimizer's default, by the optimizer's own step rules."""
-    state, idle = State(doubt=0), 0
+    state, idle = State(probation=0), 0
     for k in count():
         start = state.last_loss = oracle.bank.value(x)
         objective = _ArrayObjective({0: torch.from_numpy(x)}, {0: 1.0}, loss=start, oracle=oracle)

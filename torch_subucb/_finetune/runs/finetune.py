@@ -50,7 +50,9 @@ def finetune(config: Config, *, resume: bool = False) -> int:
 
     style = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
     with _stop_signals() as received, tqdm(total=1.0, bar_format=style, mininterval=1) as bar:
-        for _ in run.steps():
+        for taken, _ in enumerate(run.steps()):
+            if not taken and (summary := run.structure()):
+                bar.write(summary)
             status = f"step {run.spent.steps}, validation loss {run.curve[-1]['loss']:.3f}"
             bar.set_postfix_str(status, refresh=False)
             bar.update(min(run.progress, 1.0) - bar.n)

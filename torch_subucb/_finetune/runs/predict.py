@@ -8,9 +8,9 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-import peft
 import torch
 
+from ..._served.lora import add_lora
 from ..config import Config, load_config
 from ..data.dataset import SAMPLE, input_templates, reading_for
 from ..data.readers import file_source
@@ -108,5 +108,5 @@ def _load_task(
         raise UsageError("--untrained needs a task with no new head, which would answer at random.")
     model = load_base(base, head_of(kind, labels))[0]
     if base.adapter != "none" and not untrained:
-        model = peft.PeftModel.from_pretrained(model, str(saved))
+        model = add_lora(model, saved)
     return kind(config, model.eval(), load_tokenizer(str(saved)), columns, labels)

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._optimizer.subspace_ucb import SubspaceUCB
 from ..config import Config
 from ..data.dataset import load_data
 from ..data.labels import find_labels
 from ..data.templates import Field
 from ..errors import UsageError, suggestion
 from ..models import add_adapter, best_targets, is_encoder, load_base, load_tokenizer
+from ..quantized import BITS
 from ..tasks.base import Batch
 from ..tasks.kinds import head_of, kind_of
 from .batches import Batches, chunks
@@ -32,7 +35,12 @@ class Run:
     def __init__(self, config: Config) -> None:
         self.config = config
         train, task = config.train, config.task
-        self._backprop = check_method(config.optimizer) in BACKPROP
+        self._backprop = (method := check_method(config.optimizer)) in BACKPROP
+        if method.startswith("adamw") and config.model.quantize in BITS:
+            raise UsageError(
+                f"{method} needs a backward pass, and the {config.model.quantize} kernel has none. "
+                "Set model.quantize=nf4 for QLoRA."
+            )
         if train.threads:
             torch.set_num_threads(train.threads)
         data = load_data(config)
@@ -77,6 +85,13 @@ class Run:
     def announce(self) -> None:
         count = sum(param.numel() for param in self.trainable().values())
         announce(self.task, self.encoded, self._chosen, count)
+
+    def structure(self) -> str | None:
+        """What the latest step found, in one line, if it read the model's output."""
+        if isinstance(self.optimizer, SubspaceUCB) and self.config.task.objective == "loss":
+            with suppress(ValueError):  # no step has had a finite loss
+                return self.optimizer.describe().summary
+        return None
 
     @property
     def progress(self) -> float:

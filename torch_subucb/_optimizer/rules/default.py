@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+from ..._oracle.errors import ForwardModeError
 from ..closure_objective import ClosureObjective
 from ..objective import Objective
 from ..plan import Plan, make_plan
@@ -17,7 +18,7 @@ from .minibatch.step import minibatch_step
 from .shared import block_step, shared_step
 
 Found = tuple[Trial | None, StepReport]
-MOST_DOUBT = 10
+MOST_PROBATION = 10
 FIRST_RARE, LONGEST_REST = (32, 128), 256  # when the parameters outside the layers take a step
 RARE_DIRECTIONS = 2
 RETRY = 8  # steps after which a deterministic objective tries the rule that paid less
@@ -27,12 +28,12 @@ def default_step(objective: Objective, state: State, settings: Settings) -> Foun
     """Find a step. `state` is updated; the parameters are not."""
     objective.last_loss = state.last_loss
     if state.plan is None or not state.plan.holds(objective.params, settings.step):
-        _survey(objective, state)
+        survey(objective, state)
         if state.plan is None or not math.isfinite(objective.loss):
             return None, StepReport("non-finite loss", objective.loss)
-    if state.doubt == 1 and state.last_loss is not None and math.isnan(objective.loss):
+    if state.probation == 1 and state.last_loss is not None and math.isnan(objective.loss):
         objective.evaluate()  # this step decides
-    steady = state.doubt == 0 or (state.doubt == 1 and objective.unchanged)
+    steady = state.probation == 0 or (state.probation == 1 and objective.unchanged)
     objective.steady = steady
 
     found = _steady_step(objective, state, settings) if steady else None
@@ -43,16 +44,22 @@ def default_step(objective: Objective, state: State, settings: Settings) -> Foun
     if math.isfinite(objective.loss):
         if state.last_loss is not None:
             change = -1 if objective.unchanged else 2
-            state.doubt = min(max(state.doubt + change, 0), MOST_DOUBT)
+            state.probation = min(max(state.probation + change, 0), MOST_PROBATION)
         penalty = objective.penalty_change(trial.step) if trial else 0.0
         state.last_loss = trial.value - penalty if trial else objective.loss
-    return trial, replace(report, deterministic=state.doubt == 0)
+    return trial, replace(report, deterministic=state.probation == 0)
 
 
-def _survey(objective: Objective, state: State) -> None:
-    survey = objective.survey()
-    if math.isfinite(objective.loss):
-        state.plan = make_plan(survey, objective.params, state.plan)
+def survey(objective: Objective, state: State) -> None:
+    """Look at the closure, and plan anew."""
+    seen, old = objective.survey(), state.plan
+    if not math.isfinite(objective.loss):
+        return
+    if seen.constant and old is None:
+        raise ForwardModeError.of_constant(next(iter(seen.blocked.values()), None))
+    state.plan = make_plan(seen, objective.params, old)
+    if old is not None and old.trainable == state.plan.trainable and seen.structure.outputs:
+        state.plan.structure = seen.structure.besides(old.structure, set(seen.depth))
 
 
 def _reads_outputs(objective: Objective, plan: Plan, settings: Settings) -> bool:
@@ -93,21 +100,22 @@ def _changing_step(objective: Objective, state: State, settings: Settings) -> Fo
             report, detour=_why_shared(objective, plan, settings) or report.detour
         )
     assert isinstance(objective, ClosureObjective)
-    network = affordable(plan, objective.rates)
-    rest = [i for i in plan.used if i not in network.members and objective.rates[i]]
+    structure = affordable(plan, objective.rates)
+    rest = [i for i in plan.used if i not in structure.members and objective.rates[i]]
     number = settings.step + 1
     rare = number % LONGEST_REST == 0 or number in FIRST_RARE
-    if rest and (rare if network.hidden else number % 2 == 0):
-        if network.hidden:  # a window over so many parameters would cost more than it repays
+    if rest and not structure.chosen and (rare if structure.hidden else number % 2 == 0):
+        if structure.hidden:  # a window over so many parameters would cost more than it repays
             directions = settings.directions or RARE_DIRECTIONS
             settings = replace(settings, ucb=False, directions=directions)
         return block_step(objective, state.shared, "all", rest, plan, settings)
     found = minibatch_step(objective, state.minibatch, plan, settings)
     if found is None and not objective.surveyed:  # this closure is not the one that was surveyed
-        _survey(objective, state)
+        survey(objective, state)
         assert state.plan is not None
         result = _changing_step(objective, state, settings)
-        state.plan.network = state.plan.network.besides(plan.network)
+        if not state.plan.structure.outputs:  # an odd batch must not slow the next
+            state.plan.structure = plan.structure
         return result
     if found is None:
         trial, report = shared_step(objective, state.shared, plan, settings)
@@ -120,5 +128,5 @@ def _why_shared(objective: Objective, plan: Plan, settings: Settings) -> str | N
     chosen = objective.differencer is not None or settings.sketch != "gaussian"
     if chosen or not plan.weight_bytes:
         return None
-    plan.outdated |= not plan.network.exits and (settings.step + 1).bit_count() == 1
-    return "no layers" if plan.network.exits else "no output"
+    plan.outdated |= not plan.structure.outputs and (settings.step + 1).bit_count() == 1
+    return "no layers" if plan.structure.outputs else "no output"

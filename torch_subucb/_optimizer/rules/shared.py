@@ -25,7 +25,7 @@ GAUSSIAN_DAMPING, UCB_DAMPING = 0.05, 0.15
 HALF_LIFE = 300  # steps of a block, after which the damping has halved
 REACH = 0.01  # how far a step may move a language model's hidden outputs
 STEERING = 0.1
-BOLDNESS = (0.7, 8.0)
+STEP_SCALE = (0.7, 8.0)
 PATIENCE, HORIZON = 3, 8  # steps between two that exploit, and steps remembered
 RARE = 1 / 32  # the share of the steps on all parameters, where cheaper blocks cover the model
 
@@ -38,7 +38,7 @@ class Block:
     sampler: Sampler = field(default_factory=lambda: Sampler(patience=PATIENCE))
     credit: float = 0.0  # the steps it is owed
     stride: float = 0.0  # running mean length of the Gaussian part of a step
-    boldness: float = 1.0  # multiplies the damping
+    step_scale: float = 1.0  # multiplies the damping
 
 
 @stored
@@ -98,7 +98,7 @@ def _damped_step(
     decay = 1 / math.sqrt(1 + 3 * block.sampler.gaussian.uses / HALF_LIFE)
     step, size = Directions(1, {}), 0.0
     if (gaussian := sample.gaussian) is not None:
-        damping = min(GAUSSIAN_DAMPING * decay * block.boldness, 1.0)
+        damping = min(GAUSSIAN_DAMPING * decay * block.step_scale, 1.0)
         size = _damped_multiple(objective, gaussian, damping, reach / gaussian.size)
         step = gaussian.direction * -size
         block.stride += (step.norm() - block.stride) / min(gaussian.scale.uses, 10)
@@ -118,8 +118,8 @@ def _steer(block: Block, slope: float) -> None:
     """
     if (typical := block.sampler.ucb.slope) > 0:
         score = max(min(slope / math.sqrt(typical), 2.0), -2.0)
-        boldness = block.boldness * math.exp(STEERING * score)
-        block.boldness = min(max(boldness, BOLDNESS[0]), BOLDNESS[1])
+        step_scale = block.step_scale * math.exp(STEERING * score)
+        block.step_scale = min(max(step_scale, STEP_SCALE[0]), STEP_SCALE[1])
 
 
 def _damped_multiple(

@@ -10,17 +10,20 @@ from the blocks too, in every pass of a step.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..._directions.streams import working_dtype
-from ..tracing.interceptor import Kwargs
-from ..tracing.layout import ATTENTION_ARGUMENTS, bind
-from ..tracing.replay import full_precision
-from .operators import dropout_mask, join, plus, split
+from ..duals import Kwargs, full_precision, is_autocast, join, plain, plus, split
+from ..operators import bind
+from .elementwise import dropout_mask
+from .table import Stage, rule
+
+if TYPE_CHECKING:
+    from ..mode import Mode
 
 _FEWEST = 2**20  # scores handled at a time
 _PER_QUERY = 64  # scores at a time for each query and head, if that makes more
@@ -46,7 +49,13 @@ def _scale(call: Kwargs) -> float:
     return call["query"].shape[-1] ** -0.5 if call.get("scale") is None else call["scale"]
 
 
-def attention_weights(call: Kwargs, queries: slice) -> Tensor:
+def _block_of(mask: Tensor, queries: slice, keys: int) -> Tensor:
+    """A mask may leave either dimension to broadcasting."""
+    mask = mask[..., queries, :] if mask.ndim > 1 and mask.shape[-2] > 1 else mask
+    return mask[..., :keys] if mask.ndim else mask
+
+
+def _weights(call: Kwargs, queries: slice) -> Tensor:
     """P for some of the queries, from the arguments of `scaled_dot_product_attention`.
 
     It ends at the last key that a causal mask lets them see.
@@ -59,10 +68,9 @@ def attention_weights(call: Kwargs, queries: slice) -> Tensor:
         latest = scores[..., queries.start :]  # every query sees the keys before these
         future = latest.new_ones(latest.shape[-2:], dtype=torch.bool).triu(1)
         latest.masked_fill_(future, -torch.inf)
-    if causal or mask is None:
+    if mask is None:
         return scores.softmax(-1)
-    if mask.ndim > 1 and mask.shape[-2] > 1:
-        mask = mask[..., queries, :]
+    mask = _block_of(mask, queries, scores.shape[-1])
     scores = scores.where(mask, -torch.inf) if mask.dtype == torch.bool else scores + mask
     return scores.softmax(-1).nan_to_num(0.0)  # a row may be all masked
 
@@ -73,8 +81,27 @@ def _score_factors(q: Tensor, dq: Tensor | None, k: Tensor, dk: Tensor | None) -
     return [side[0] if len(side) == 1 else torch.cat(side, -1) for side in zip(*terms, strict=True)]
 
 
-def attention(*args: Any, **kwargs: Any) -> Any:
-    call = bind(ATTENTION_ARGUMENTS, args, kwargs)
+@rule(F.scaled_dot_product_attention, stage=Stage.ALWAYS)
+def _attention(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
+    call = bind("query key value attn_mask dropout_p is_causal", args, kwargs)
+    call = mode.swap(
+        dict(zip(call, mode.handler.other_layer(mode, (*call.values(),)), strict=True))
+    )
+    if mode.packed:
+        return NotImplemented
+    redraws = bool(call.get("dropout_p")) and mode.constants is not None
+    mode.needed |= redraws
+    output = _in_blocks(dict(call)) if redraws or mode.stage is Stage.TANGENTS else func(**call)
+
+    def weights(queries: slice) -> Tensor:
+        return _weights(
+            {k: plain(x) if torch.is_tensor(x) else x for k, x in call.items()}, queries
+        )
+
+    return mode.handler.attention(mode, call, weights, output)
+
+
+def _in_blocks(call: Kwargs) -> Tensor:
     names, dropout = ("query", "key", "value", "attn_mask"), call.get("dropout_p")
     (q, dq), (k, dk), (v, dv), (mask, dmask) = (split(call.get(name)) for name in names)
     call |= dict(zip(names, (q, k, v, mask), strict=True))
@@ -82,22 +109,19 @@ def attention(*args: Any, **kwargs: Any) -> Any:
     if output is not None and all(tangent is None for tangent in (dq, dk, dv, dmask)):
         return output
 
-    autocast = torch.amp.is_autocast_available(q.device.type) and torch.is_autocast_enabled(
-        q.device.type
-    )
-    dtype = torch.get_autocast_dtype(q.device.type) if autocast else q.dtype
+    dtype = torch.get_autocast_dtype(q.device.type) if is_autocast(q.device.type) else q.dtype
     outputs, tangents, scale = [], [], _scale(call)
     with full_precision([q.device.type]):
         sides = _score_factors(q, dq, k, dk)
         for queries in query_blocks((*q.shape[:-1], k.shape[-2])):
-            weights = attention_weights(call, queries)
+            weights = _weights(call, queries)
             seen = (..., slice(weights.shape[-1]), slice(None))
             kept = dropout_mask(weights, dropout) if dropout else None
             used = weights if kept is None else weights * kept
             tangent = None if dv is None else _product(used, dv[seen])
             dscores = _product(sides[0][..., queries, :], sides[1][seen].mT) if sides else None
             if dmask is not None:
-                rows = dmask.expand(*dmask.shape[:-2], q.shape[-2], -1)[..., queries, :]
+                rows = _block_of(dmask, queries, weights.shape[-1])
                 dscores = plus(dscores, rows.to(weights.dtype) / scale)
             if dscores is not None:
                 own = dmask is None and dscores.shape == weights.shape

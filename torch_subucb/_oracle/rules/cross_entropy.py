@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 import torch.nn.functional as F
@@ -12,8 +12,12 @@ from torch.autograd import Function
 from torch.func import debug_unwrap
 
 from ..._directions.streams import working_dtype
-from ..tracing.transforms import has_graph, unobserved
-from .operators import join, split
+from ..._private import outside_transforms
+from ..duals import has_graph, join, split
+from .table import rule
+
+if TYPE_CHECKING:
+    from ..mode import Mode
 
 _FEWEST = 2**20  # elements handled at a time
 _MOST_BLOCKS = 32
@@ -46,10 +50,8 @@ class _RowLosses(Function):
         return gradient, None
 
 
-_row_losses = _RowLosses.apply  # bound before any mode reroutes it
-
-
-def cross_entropy(input: Tensor, target: Tensor, **options: Any) -> Any:
+@rule(F.cross_entropy)
+def _cross_entropy(mode: Mode, func: Any, input: Tensor, target: Tensor, **options: Any) -> Any:
     logits, dlogits = split(input)
     unusual = ("weight", "size_average", "reduce")
     plain = all(options.get(name) is None for name in unusual) and not options["label_smoothing"]
@@ -68,8 +70,8 @@ def cross_entropy(input: Tensor, target: Tensor, **options: Any) -> Any:
         return rows.sum() / (counted.sum() if options["reduction"] == "mean" else 1)
 
     if dlogits is None:
-        with unobserved():
-            losses = _row_losses(debug_unwrap(input), debug_unwrap(labels))
+        with outside_transforms():
+            losses = _RowLosses.apply(debug_unwrap(input), debug_unwrap(labels))
         return reduced(losses).to(losses.dtype)
     slopes = []
     for rows in _blocks(logits):

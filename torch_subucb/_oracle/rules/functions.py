@@ -1,21 +1,31 @@
-"""Custom `autograd.Function`s that have a `backward` but no forward-mode rule."""
+"""Custom autograd functions.
+
+One with a forward rule keeps it. One that is a frozen linear layer is a kernel. Otherwise the
+operators of its `forward` run as though they stood in the closure, if its `backward` agrees.
+"""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable
-from typing import Any
-from weakref import WeakKeyDictionary
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import Function
 
-from ..._private import tree_leaves, tree_map_only, without_modes
-from ..tracing.interceptor import Args
-from ..tracing.transforms import has_graph, plain, unobserved
-from .operators import split
+from ..._private import tree_map_only
+from ..duals import Args, Kwargs, has_graph
+from ..kernels.examine import Verdict, examine
+from ..kernels.opaque import Opaque, is_dense_float
+from ..linear import Linear
+from ..replay.constants import mark
+from .opaque import VERDICTS, is_kernel, run_opaque, verdict_on
+from .table import TANGENT_RULES
 
-_VERDICTS: WeakKeyDictionary[type, dict[Args, bool]] = WeakKeyDictionary()
+if TYPE_CHECKING:
+    from ..mode import Mode
 
 
 class _NoContext:
@@ -28,53 +38,79 @@ class _NoContext:
         return lambda *_, **__: None
 
 
-def has_forward_rule(function: type[Function]) -> bool:
-    return function.setup_context is not Function.setup_context and function.jvp is not Function.jvp
+def _is_modern(function: type[Function]) -> bool:
+    return function.setup_context is not Function.setup_context
 
 
-def forward(function: type[Function], args: Args) -> Any:
-    """Run the function's operators as though they stood in the closure."""
-    modern = function.setup_context is not Function.setup_context
-    return function.forward(*args if modern else (_NoContext(len(args)), *args))
+def _forward(function: type[Function], *args: Any, **kwargs: Any) -> Any:
+    context = () if _is_modern(function) else (_NoContext(len(args)),)
+    return function.forward(*context, *args, **kwargs)
 
 
-def means_its_forward(function: type[Function], apply: Callable[..., Any], args: Args) -> bool:
-    """Whether `backward` is the derivative of `forward`'s operators, and not a surrogate.
-
-    The two are compared on these inputs, once for each function and choice of options.
-    """
-    options = tuple(x for x in args if isinstance(x, int | float | str))
-    verdicts = _VERDICTS.setdefault(function, {})
-    if options not in verdicts:
-        with without_modes():
-            moving = [split(x)[1] is not None for x in args]
-        with unobserved(), torch.enable_grad(), torch.random.fork_rng(devices=[]):
-            start = torch.get_rng_state()
-            own = _pullback(apply, args, moving)
-            torch.set_rng_state(start)
-            try:
-                traced = _pullback(lambda *inputs: forward(function, inputs), args, moving)
-            except RuntimeError:  # its operators cannot be differentiated
-                return False
-        if not own.any() and not traced.any():
-            return True  # these inputs cannot tell
-        dtypes = [x.dtype for x, moves in zip(args, moving, strict=True) if moves]
-        tolerance = max(1e-3, *(8 * torch.finfo(dtype).eps for dtype in dtypes))
-        verdicts[options] = bool((own - traced).norm() <= tolerance * own.norm())
-    return verdicts[options]
+def _fused_linear(args: Args) -> Linear | None:
+    """The layer that a function would apply, if it takes inputs, one weight and a bias."""
+    tensors = list(filter(is_dense_float, args))
+    weights = [x for x in tensors if isinstance(x, nn.Parameter) and x.ndim == 2]
+    if len(weights) != 1:
+        return None
+    weight, inputs = weights[0], [x for x in tensors if not isinstance(x, nn.Parameter)]
+    x = next((x for x in inputs if x.ndim > 1 and x.shape[-1] == weight.shape[1]), None)
+    biases = (b for b in tensors if isinstance(b, nn.Parameter) and b.shape == weight.shape[:1])
+    return None if x is None else Linear(x, weight, next(biases, None))
 
 
-def _pullback(run: Callable[..., Any], args: Args, moving: list[bool]) -> Tensor:
-    inputs, leaves = list(tree_map_only(Tensor, plain, args)), []
-    for place in (place for place, moves in enumerate(moving) if moves):
-        leaves.append(inputs[place].requires_grad_())
-        inputs[place] = inputs[place].clone()
-    total = sum(
-        (x.flatten() * torch.arange(x.numel(), device=x.device).cos()).sum()
-        for x in tree_leaves(run(*inputs))
-        if has_graph(x) and x.numel()
-    )
-    if not isinstance(total, Tensor):
-        return leaves[0].new_zeros(1)  # no output depends on the inputs
-    found = torch.autograd.grad(total, leaves, materialize_grads=True)
-    return torch.cat([part.flatten().float() for part in found])
+def call_function(
+    mode: Mode, function: type[Function], apply: Callable[..., Any], args: Args, kwargs: Kwargs
+) -> Any:
+    if mode.away or (mode.prefix and mode.prefix.watched):
+        return apply(*args, **kwargs)
+    if mode.params and torch.is_inference_mode_enabled():
+        with mode.inference_as_no_grad():
+            return call_function(mode, function, apply, args, kwargs)
+    if function.__name__ == "CheckpointFunction":  # there is no backward to save for
+        return args[0](*args[2:])
+    if kwargs and _is_modern(function):
+        bound = inspect.signature(function.forward).bind(*args, **kwargs)
+        args, kwargs = bound.args, bound.kwargs
+    with mode.paused():
+        mode.moving = False
+        if mode.stopped:
+            args, kwargs = tree_map_only(Tensor, mode.constant, (args, kwargs))
+        result = _run(mode, function, apply, args, kwargs)
+        if result is not NotImplemented:
+            moving = mode.moving
+            result = mode.handler.after(mode, apply, (), {}, result)
+            if moving:
+                mark(result)
+            return result
+    return _forward(function, *args, **kwargs)
+
+
+def _run(mode: Mode, function: type[Function], apply: Any, args: Args, kwargs: Kwargs) -> Any:
+    """The result, or NotImplemented if the mode should follow the function's own operators."""
+    name, handler = function.__name__, mode.handler
+    if (layer := _fused_linear(args)) is not None:
+        result = handler.fused_linear(mode, layer, Opaque.of(name, apply, args, kwargs))
+        if result is not NotImplemented:
+            return result
+    args, kwargs = mode.swap((args, kwargs))
+    call = Opaque.of(name, apply, args, kwargs)
+    has_backward = function.backward is not Function.backward or function.vjp is not Function.vjp
+    # Where autograd follows it, in a survey or in the loss head, its own `backward` serves.
+    native = has_backward and any(map(has_graph, call.operands))
+    if (rule := TANGENT_RULES.get(function)) is not None:
+        return handler.opaque(mode, call, Verdict(rule=rule, backward=has_backward or None))
+    if _is_modern(function) and function.jvp is not Function.jvp and not native:
+        return apply(*args, **kwargs)
+    judge = partial(examine, only_affine=native, trace=partial(_forward, function))
+    verdict = verdict_on(mode, call, VERDICTS, function, judge, again=not native)
+    if is_kernel(call, verdict) and verdict.affine is not None:
+        if verdict.affine.mixes or (verdict.backward is not False and not verdict.traceable):
+            mode.lose("calls")
+            return run_opaque(mode, call, verdict)
+    if native:
+        return handler.opaque(mode, call, Verdict(backward=True))
+    reads_more = any(callable(x) for x in call.leaves)  # it may run a model of its own
+    if verdict.traceable or (reads_more and verdict.backward is None and verdict.width is None):
+        return NotImplemented
+    return handler.opaque(mode, call, verdict)

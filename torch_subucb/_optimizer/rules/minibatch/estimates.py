@@ -12,8 +12,8 @@ from torch import Tensor
 from ...._directions.batch import Directions, Params
 from ...._directions.layers import LayerSums, Moments, down_rows, up_step
 from ...._directions.pieces import Dense, Piece, is_factored, outer
-from ...._oracle.rules.operators import plus
-from ...._oracle.tracing.network import Layer
+from ...._oracle.duals import plus
+from ...._oracle.structure import Layer
 from ...objective import Objective
 
 

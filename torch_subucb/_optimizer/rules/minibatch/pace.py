@@ -16,17 +16,17 @@ from ...._directions.pieces import Dense, Factored, Piece, is_factored, matrix_s
 from ...._directions.streams import derive, generator, normal, working_dtype
 from ...._stored import stored
 
-FIRST_BOLDNESS = 0.6
-LEAST_BOLDNESS, MOST_BOLDNESS = 0.01, 4.0
-RETREAT_BELOW = 0.4  # the boldness that takes several climbing batches to reach
-RETREAT = 0.2  # of the trail, for a slope of the usual size
+FIRST_STEP_SCALE = 0.6
+LEAST_STEP_SCALE, MOST_STEP_SCALE = 0.01, 4.0
+RETREAT_BELOW = 0.4  # the step scale that takes several climbing batches to reach
+RETREAT = 0.2  # of the momentum, for a slope of the usual size
 MOST_SCORE = 1.5
-STEERING = 0.3  # the change in log boldness for a slope of the usual size
+STEERING = 0.3  # the change in log step scale for a slope of the usual size
 FARTHEST = 50  # times a trial's size that its parabola is trusted
 SMOOTHING = 10  # steps in a running mean
 HARDEST = 1.5  # times the usual step that a hard batch may take
-LONGEST_TRAIL = 30  # steps
-TRAIL_RANK = 32  # of a large weight's share of the trail
+LONGEST_MOMENTUM = 30  # steps
+MOMENTUM_RANK = 32  # of a large weight's share of the momentum
 
 
 @stored
@@ -64,63 +64,67 @@ class Curvature:
 class Pace:
     """Of one part of the model: its head, or its hidden layers."""
 
-    boldness: float = FIRST_BOLDNESS
+    step_scale: float = FIRST_STEP_SCALE
     slope: Mean = field(default_factory=Mean)  # along the part's direction
-    trail: Directions | None = None  # a sum of the recent steps
-    trail_slope: Mean = field(default_factory=Mean)  # squared
+    momentum: Directions | None = None  # a sum of the recent steps
+    momentum_slope: Mean = field(default_factory=Mean)  # squared
 
     def unit(self, slope: float) -> float:
         """What brings a direction with this `slope` to a step of size 1, on average."""
         return 1 / max(self.slope.add(slope), slope / HARDEST)
 
     def steer(self, slope: float, most: float) -> float:
-        """Adapt to a fresh batch's `slope` along the trail. Returns its score, < 0 if it climbs.
+        """Adapt to a fresh batch's `slope` along the momentum. Returns its score, < 0 if it climbs.
 
         If going on that way still descends, the steps were too timid. If it climbs, they fitted
         noise or followed a wrong guess.
         """
         if not 0 < slope * slope < math.inf:
             return 0.0
-        score = -slope / math.sqrt(self.trail_slope.add(slope * slope))
+        score = -slope / math.sqrt(self.momentum_slope.add(slope * slope))
         score = max(min(score, MOST_SCORE), -MOST_SCORE)
-        self.boldness = min(max(self.boldness * math.exp(STEERING * score), LEAST_BOLDNESS), most)
+        self.step_scale = min(
+            max(self.step_scale * math.exp(STEERING * score), LEAST_STEP_SCALE), most
+        )
         return score
 
     @property
-    def whole_trail(self) -> Directions | None:
-        """The trail, unless it is only a sketch."""
-        pieces = self.trail.pieces.values() if self.trail else ()
-        return self.trail if pieces and all(isinstance(x, Dense) for x in pieces) else None
+    def whole_momentum(self) -> Directions | None:
+        """The momentum, unless it is only a sketch."""
+        pieces = self.momentum.pieces.values() if self.momentum else ()
+        return self.momentum if pieces and all(isinstance(x, Dense) for x in pieces) else None
 
     def retreat(self, score: float) -> Directions | None:
-        """Where batch after batch climbs, a step back along the trail."""
-        if self.whole_trail is None or score >= 0 or self.boldness >= RETREAT_BELOW:
+        """Where batch after batch climbs, a step back along the momentum."""
+        if self.whole_momentum is None or score >= 0 or self.step_scale >= RETREAT_BELOW:
             return None
-        return self.whole_trail * (RETREAT * score)
+        return self.whole_momentum * (RETREAT * score)
 
     def follow(self, step: Directions, params: Params, steps: int, window: int | None) -> None:
-        """Add a step to the trail, which by default reaches back over a quarter of the run."""
-        fading = 1 - 1 / (window or min(2 + steps / 4, LONGEST_TRAIL))
-        pieces = {} if self.trail is None else self.trail.pieces
+        """Add a step to the momentum, which by default reaches back over a quarter of the run."""
+        fading = 1 - 1 / (window or min(2 + steps / 4, LONGEST_MOMENTUM))
+        pieces = {} if self.momentum is None else self.momentum.pieces
         for index in sorted({*pieces, *step.pieces}):
-            old = pieces.get(index) or _empty_trail(params[index], index)
+            old = pieces.get(index) or _empty_momentum(params[index], index)
             pieces[index] = _extended(old, fading, step.pieces.get(index))
-        self.trail = Directions(1, pieces)
+        self.momentum = Directions(1, pieces)
 
 
-def _empty_trail(param: Tensor, index: int) -> Piece:
+def _empty_momentum(param: Tensor, index: int) -> Piece:
     """A large weight's steps are kept as SᵀS step, for a fixed sketch S of its rows."""
     if not is_factored(param):
         return Dense(param.new_zeros(1, param.numel(), dtype=working_dtype(param)), [0])
     rows, columns = matrix_shape(param.shape)
-    sketch = normal((TRAIL_RANK, rows), generator(derive(index, "trail"), param.device), param)
+    sketch = normal((MOMENTUM_RANK, rows), generator(derive(index, "trail"), param.device), param)
     return Factored(
-        sketch / TRAIL_RANK**0.5, sketch.new_zeros(TRAIL_RANK, columns), [0] * TRAIL_RANK
+        sketch / MOMENTUM_RANK**0.5, sketch.new_zeros(MOMENTUM_RANK, columns), [0] * MOMENTUM_RANK
     )
 
 
-def _extended(trail: Piece, fading: float, step: Piece | None) -> Piece:
-    if isinstance(trail, Dense):
-        return Dense(fading * trail.values + (step.values if isinstance(step, Dense) else 0), [0])
-    new = trail.left @ step.left.T @ step.right if isinstance(step, Factored) else 0
-    return Factored(trail.left, fading * trail.right + new, trail.owners)
+def _extended(momentum: Piece, fading: float, step: Piece | None) -> Piece:
+    if isinstance(momentum, Dense):
+        return Dense(
+            fading * momentum.values + (step.values if isinstance(step, Dense) else 0), [0]
+        )
+    new = momentum.left @ step.left.T @ step.right if isinstance(step, Factored) else 0
+    return Factored(momentum.left, fading * momentum.right + new, momentum.owners)

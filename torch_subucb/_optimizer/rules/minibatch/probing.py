@@ -8,17 +8,16 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...._bandit.exploration import MOST_LANES, Option, afford_lanes, choose_lanes
+from ...._bandit.exploration import MOST_DIRECTIONS, Option, afford_directions, choose_directions
 from ...._bandit.response import Response
 from ...._bandit.setbacks import SKETCH
 from ...._directions.batch import Params
 from ...._directions.layers import WHOLE_COVARIANCE
 from ...._directions.noise import KEYS, KeyedNoise
 from ...._directions.streams import derive, working_dtype
-from ...._oracle.outputs.observation import Reading
-from ...._oracle.outputs.records import Probe
-from ...._oracle.stem.blocks import Stem
-from ...._oracle.tracing.network import Layer, Network
+from ...._oracle.passes.observation import Reading
+from ...._oracle.passes.records import Probe
+from ...._oracle.structure import Layer, Structure
 from ...plan import Plan
 from ...settings import Settings
 from .state import MinibatchState
@@ -27,18 +26,20 @@ STATE_SHARE = 0.1  # of the weights' memory, for the bandits and the inputs' mom
 INPUTS_SHARE = 0.125  # likewise, for the layers' inputs within a step
 LEAST_ROOM = 2**25  # bytes for either
 FEW_OUTPUTS = 4  # for each example, below which the loss is on an answer and not on a text
-EARLY = 32  # steps during which the trail is measured every second step, not every fourth
-CHECK_STEM = 61  # steps between checks; a prime, so that tasks which take turns all get one
+ABSENT = 0.9  # of its variance, that a layer keeps if the closure leaves it out
+EARLY = 32  # steps during which the momentum is measured every second step, not every fourth
 
 
-def affordable(plan: Plan, rates: Mapping[int, float]) -> Network:
-    """The plan's network, with the latest hidden layers whose bandits fit in memory."""
+def affordable(plan: Plan, rates: Mapping[int, float]) -> Structure:
+    """The plan's structure, with the latest hidden layers whose bandits fit in memory."""
 
     def trains(layer: Layer) -> bool:
         return any(rates[index] for index in layer.members)
 
-    network, hidden = plan.network, list[Layer]()
-    candidates = list(filter(trains, network.hidden))
+    structure, hidden = plan.structure, list[Layer]()
+    candidates = list(filter(trains, structure.hidden))
+    if structure.chosen:
+        return replace(structure, heads=list(filter(trains, structure.heads)), hidden=candidates)
     if plan.outputs < FEW_OUTPUTS * plan.examples:
         # Other layers learn only from the answer's tokens, and values from all that it attends to.
         candidates = [x for x in candidates if x.groups or not x.by_token] or candidates
@@ -49,43 +50,45 @@ def affordable(plan: Plan, rates: Mapping[int, float]) -> Network:
         if room < 0 and hidden:
             break
         hidden.insert(0, layer)
-    return replace(network, heads=list(filter(trains, network.heads)), hidden=hidden)
+    return replace(structure, heads=list(filter(trains, structure.heads)), hidden=hidden)
 
 
-def choose_probe(network: Network, state: MinibatchState, plan: Plan, settings: Settings) -> Probe:
-    trail, due = state.hidden.trail, state.steps % (2 if state.steps < EARLY else 4) == 1
-    along = trail if due and trail and trail.pieces else None
-    known = [(x, state.responses.get(x.weight, Response())) for x in network.hidden]
-    # All the lanes of a pass cost as much as its earliest, and the trail's is as early as any.
+def choose_probe(
+    structure: Structure, state: MinibatchState, plan: Plan, settings: Settings
+) -> Probe:
+    momentum, due = state.hidden.momentum, state.steps % (2 if state.steps < EARLY else 4) == 1
+    along = momentum if due and momentum and momentum.pieces else None
+    known = [(x, state.responses.get(x.weight, Response())) for x in structure.hidden]
+    # All the directions of a pass cost as much as its earliest, and the momentum's is as early as any.
     floor = max((x.cost for x, response in known if response.samples and along), default=0.0)
     options = [Option(response, x.outputs, state.rows, max(x.cost, floor)) for x, response in known]
     if settings.directions is not None:
         count = settings.directions - settings.ucb
-        explore = choose_lanes(options, most=max(count, 1), least=count)
+        explore = choose_directions(options, most=max(count, 1), least=count)
     elif settings.ucb:
-        explore, state.allowance = afford_lanes(options, state.allowance)
+        explore, state.allowance = afford_directions(options, state.allowance)
     else:  # without the bandit, a step trains only the layers that it explores
-        explore = choose_lanes(options, most=MOST_LANES, least=MOST_LANES)
-    longest = max((layer.outputs for layer in network.hidden), default=0)
+        explore = choose_directions(options, most=MOST_DIRECTIONS, least=MOST_DIRECTIONS)
+    longest = max((layer.outputs for layer in structure.hidden), default=0)
     room = int(max(INPUTS_SHARE * plan.weight_bytes, LEAST_ROOM))
-    moving = network.members.union(trail.pieces if trail else ())
-    trusted = bool(plan.stem and state.steps % CHECK_STEM)
-    spare = 0 if explore else _step_bytes(network, plan.outputs // max(state.steps, 1))
+    moving = structure.members.union(momentum.pieces if momentum else ())
+    spare = 0 if explore else _step_bytes(structure, plan.outputs // max(state.steps, 1))
     return Probe(
-        network,
+        structure,
         explore,
         KeyedNoise(derive(settings.seed, "lanes"), longest),
         along,
         settings.chunk_size or plan.chunk(to_loss=False),
         room=room + spare,
         setbacks=state.setbacks,
-        stem=None if plan.stem is False else Stem(moving, room, trusted),
+        moving=moving if settings.skip_prefix else None,
+        prefix_room=room,
     )
 
 
-def _step_bytes(network: Network, rows: int) -> int:
+def _step_bytes(structure: Structure, rows: int) -> int:
     """A trial will hold the step as factors. Until then, the layers' inputs may take as much."""
-    whole = [x for x in network.heads + network.hidden if x.down is None]
+    whole = [x for x in structure.heads + structure.hidden if x.down is None]
     sizes = (min(rows, x.inputs, x.outputs) * (x.inputs + x.outputs) for x in whole)
     return torch.float32.itemsize * sum(sizes)
 
@@ -93,43 +96,48 @@ def _step_bytes(network: Network, rows: int) -> int:
 def learn(state: MinibatchState, probe: Probe, reading: Reading, params: Params) -> bool:
     """Teach the bandits this step's samples, unless one of them is not finite."""
     responses = {index: response.aged() for index, response in state.responses.items()}
-    layers = [probe.network.hidden[number] for number in probe.explore]
+    layers = [probe.structure.hidden[number] for number in probe.explore]
     found = _distinct(reading.samples, [params[layer.weight] for layer in layers])
     if found is None:
         return False
-    for lane, layer in enumerate(layers):
+    for direction, layer in enumerate(layers):
         known = responses.get(layer.weight, Response())
-        if lane not in found:  # its rows did not line up with the output's
-            responses[layer.weight] = replace(known, doubt=known.doubt / 2)
+        if direction not in found:  # its rows did not line up with the output's, or it did not run
+            share = 1 / 2 if layer.weight in reading.seen.touched else ABSENT
+            responses[layer.weight] = replace(known, variance=share * known.variance)
             continue
-        keys, tangents = found[lane]
-        arms = probe.noise.draw(lane, keys, layer.outputs, tangents)
+        keys, tangents = found[direction]
+        arms = probe.noise.draw(direction, keys, layer.outputs, tangents)
         responses[layer.weight], state.rows = known.updated(arms, tangents), len(keys)
     state.responses = responses
     for number, aligned in reading.aligned.items():
-        probe.network.hidden[number].by_token = aligned
+        probe.structure.hidden[number].by_token = aligned
         if aligned and state.setbacks is None:
             state.setbacks = torch.zeros(SKETCH, SKETCH, device=params[next(iter(params))].device)
     return True
 
 
 def _distinct(
-    lanes: list[list[tuple[Tensor, Tensor]]], likes: list[Tensor]
+    directions: list[list[tuple[Tensor, Tensor]]], likes: list[Tensor]
 ) -> dict[int, tuple[Tensor, Tensor]] | None:
-    """By lane, each key once, with the mean of its tangents. None if one is not finite.
+    """By direction, each key once, with the mean of its tangents. None if one is not finite.
 
-    All the lanes' keys go to the CPU together, because each read waits for the device.
+    All the directions' keys go to the CPU together, because each read waits for the device.
     """
     tangents = {
-        lane: torch.cat([rows.to(like.device, working_dtype(like)) for _, rows in samples])
-        for lane, (samples, like) in enumerate(zip(lanes, likes, strict=True))
+        direction: torch.cat([rows.to(like.device, working_dtype(like)) for _, rows in samples])
+        for direction, (samples, like) in enumerate(zip(directions, likes, strict=True))
         if sum(len(keys) for keys, _ in samples)
     }
     if not tangents:
         return {}
     device = likes[0].device
     finite = torch.stack([rows.isfinite().all().to(device) for rows in tangents.values()]).all()
-    keys = [own.to(device) + lane * KEYS for lane in tangents for own, _ in lanes[lane]]
+    keys = [
+        own.to(device) + direction * KEYS
+        for direction in tangents
+        for own, _ in directions[direction]
+    ]
     read = torch.cat([finite[None], *keys]).cpu()
     if not read[0]:
         return None
@@ -138,10 +146,10 @@ def _distinct(
     together = torch.cat([distinct % KEYS, repeats, which]).to(device)
     distinct, repeats, which = together.split([len(distinct), len(distinct), len(which)])
     found, first_key, first_row = {}, 0, 0
-    for (lane, rows), size in zip(tangents.items(), sizes, strict=True):
+    for (direction, rows), size in zip(tangents.items(), sizes, strict=True):
         own, owners = slice(first_key, first_key + size), which[first_row : first_row + len(rows)]
         totals = rows.new_zeros(size, rows.shape[1])
         totals.index_add_(0, (owners - first_key).to(rows.device), rows)
-        found[lane] = distinct[own], totals / repeats[own, None].to(rows.device)
+        found[direction] = distinct[own], totals / repeats[own, None].to(rows.device)
         first_key, first_row = own.stop, first_row + len(rows)
     return found

@@ -14,13 +14,13 @@ from ...closure_objective import ClosureObjective
 from ...report import Trial
 from ...settings import Settings
 from .estimates import Estimate
-from .pace import FIRST_BOLDNESS, LEAST_BOLDNESS
+from .pace import FIRST_STEP_SCALE, LEAST_STEP_SCALE
 from .state import MinibatchState
 
 FIRST_GUESS = 1 / 3  # the size that minimises a batch, as a share of the loss, until it is measured
 HEAD_SHARE = 0.4  # of a step's size
 TIED_SHARE = 0.1  # of a tied head's step, that counts as moving h
-REACH = 0.1  # how far a step moves h, relative to h, at the first boldness
+REACH = 0.1  # how far a step moves h, relative to h, at the first step scale
 TOO_FAR = 4  # times the reach, beyond which a step is refused whatever it gains
 HEAD_REACH = 2.0  # how far the head's step moves its outputs, relative to their size or to 1
 VISIBLE = 8  # rounding errors of h that a change must exceed, to be measured
@@ -80,10 +80,12 @@ def search(
             hidden.size *= factor
             if head.estimate.tied:
                 head.size *= factor
-                state.head.boldness = max(SHRINK * state.head.boldness, LEAST_BOLDNESS)
+                state.head.step_scale = max(SHRINK * state.head.step_scale, LEAST_STEP_SCALE)
         elif value < objective.ceiling:
             if first:  # the guess may have been wrong by orders of magnitude
-                curvature.best = min(curvature.best, size / (FIRST_BOLDNESS * settings.lr * SHRINK))
+                curvature.best = min(
+                    curvature.best, size / (FIRST_STEP_SCALE * settings.lr * SHRINK)
+                )
             if math.isfinite(descent) and retreat is None:
                 curvature.learn(size, descent, value - objective.loss + descent)
             multiple = hidden.size * hidden.unit or head.size * head.unit
@@ -98,13 +100,13 @@ def search(
 
 
 def _withdrawal(objective: ClosureObjective, state: MinibatchState) -> Trial | None:
-    """Undo the trail, if this fresh batch is better off without it.
+    """Undo the momentum, if this fresh batch is better off without it.
 
     Arms chosen by token can lead over a cliff, beyond which slopes say little. Values still do.
     """
-    if state.setbacks is None or (trail := state.hidden.whole_trail) is None:
+    if state.setbacks is None or (momentum := state.hidden.whole_momentum) is None:
         return None
-    value = objective.try_outputs(step := trail * -1.0).value
+    value = objective.try_outputs(step := momentum * -1.0).value
     return Trial(step, value, 0.0, 1) if value < objective.ceiling else None
 
 
@@ -122,16 +124,16 @@ def _propose(
     curvature.best = max(curvature.best, VISIBLE * precision * loss)
     rate = settings.lr / math.sqrt(1 + 3 * settings.step / HALF_LIFE)
     share = HEAD_SHARE if min(slopes) > 0 else float(slopes[0] > 0)
-    reach = rate * REACH * state.hidden.boldness / FIRST_BOLDNESS
+    reach = rate * REACH * state.hidden.step_scale / FIRST_STEP_SCALE
     reach = max(reach, settings.lr * VISIBLE * precision)
 
     if slopes[0] > 0:
         head.unit = state.head.unit(slopes[0])
         longest = HEAD_REACH / (head.estimate.movement * head.unit)
-        head.size = rate * min(share * state.head.boldness * curvature.best, longest)
+        head.size = rate * min(share * state.head.step_scale * curvature.best, longest)
     if slopes[1] > 0:
         hidden.unit = state.hidden.unit(slopes[1])
-        wanted = rate * (1 - share) * min(state.hidden.boldness, 1.0) * curvature.best
+        wanted = rate * (1 - share) * min(state.hidden.step_scale, 1.0) * curvature.best
         within_reach = reach / math.exp(state.log_movement.value)
         hidden.size = (
             min(wanted, within_reach) if state.log_movement.count else FIRST_GUESS * wanted

@@ -21,7 +21,7 @@ class MinibatchState:
     responses: dict[int, Response] = field(default_factory=dict)  # by weight
     moments: dict[int, Moments] = field(default_factory=dict)  # by weight
     setbacks: Tensor | None = None  # their record, once a layer's arms are chosen by token
-    rows: int = 16  # that the latest lane sampled
+    rows: int = 16  # that the latest direction sampled
     allowance: float = FIRST_ALLOWANCE  # forward passes that exploring may yet take
     head: Pace = field(default_factory=Pace)
     hidden: Pace = field(default_factory=Pace)
@@ -39,4 +39,4 @@ class MinibatchState:
         if self.setbacks is not None:
             self.setbacks = self.setbacks.to(next(iter(params.values())).device)
         for pace in (self.head, self.hidden):
-            pace.trail = pace.trail and pace.trail.like(params)
+            pace.momentum = pace.momentum and pace.momentum.like(params)

@@ -1,7 +1,7 @@
 """Observe, learn, choose, search.
 
-One pass reads the model's output h, with Gaussian lanes on the hidden layers that are most in
-doubt. Their tangents teach each layer's bandit how that layer moves h. The bandits then choose a
+One pass reads the model's output h, with Gaussian directions on the hidden layers that are least well
+known. Their tangents teach each layer's bandit how that layer moves h. The bandits then choose a
 direction for every example or token from its c = ∂L/∂h, and a trial pass guards the step.
 """
 
@@ -13,14 +13,14 @@ from dataclasses import replace
 from torch import Tensor
 
 from ...._bandit.response import Response
-from ...._oracle.outputs.observation import Guess, Reading
-from ...._oracle.outputs.records import Probe
+from ...._oracle.passes.observation import Guess, Reading
+from ...._oracle.passes.records import Probe
 from ...closure_objective import ClosureObjective
 from ...plan import Plan
 from ...report import StepReport, Trial, detour_of
 from ...settings import Settings
 from .estimates import Estimate, estimate
-from .pace import MOST_BOLDNESS
+from .pace import MOST_STEP_SCALE
 from .probing import affordable, choose_probe, learn
 from .search import search
 from .state import MinibatchState
@@ -30,30 +30,13 @@ def minibatch_step(
     objective: ClosureObjective, state: MinibatchState, plan: Plan, settings: Settings
 ) -> tuple[Trial | None, StepReport] | None:
     """Find a step, or return None if the closure's output was not where the plan has it."""
-    plan.stem = plan.stem if settings.stem else False
     probe = choose_probe(affordable(plan, objective.rates), state, plan, settings)
-    trusted = probe.stem is not None and probe.stem.trusted
     reading = objective.observe(probe)
-    found = _step_from(objective, state, plan, settings, probe, reading)
-    failed = found is not None and found[0] is None
-    if failed and trusted and reading.stem and math.isfinite(objective.loss):
-        objective.oracle.check_stem()  # the closure may have changed
-    return found
-
-
-def _step_from(
-    objective: ClosureObjective,
-    state: MinibatchState,
-    plan: Plan,
-    settings: Settings,
-    probe: Probe,
-    reading: Reading,
-) -> tuple[Trial | None, StepReport] | None:
     report = StepReport(
         "non-finite slope",
         objective.loss,
         slopes=tuple(reading.slopes[: len(probe.explore)].tolist()),
-        block="late" if probe.network.hidden else "head",
+        block="late" if probe.structure.hidden else "head",
         detour=_detour(reading),
     )
     if not math.isfinite(objective.loss):
@@ -71,15 +54,12 @@ def _step_from(
     if not (head.slope > 0 or hidden.slope > 0):
         return None, replace(report, reason="zero gradient")
 
-    if reading.stem and probe.stem is not None and not probe.stem.trusted:
-        objective.oracle.check_stem()  # only now, when the observation holds the least memory
-        plan.stem = True
     retreat = None
-    if state.head.trail is not None:
-        state.head.steer(head.gradient.inner(state.head.trail).item(), most=1.0)
+    if state.head.momentum is not None:
+        state.head.steer(head.gradient.inner(state.head.momentum).item(), most=1.0)
     if probe.along is not None:
         slope = reading.slopes[-1].item() + objective.penalty_slope(probe.along)
-        retreat = state.hidden.retreat(state.hidden.steer(slope, most=MOST_BOLDNESS))
+        retreat = state.hidden.retreat(state.hidden.steer(slope, most=MOST_STEP_SCALE))
     trial, slope = search(objective, state, (head, hidden), retreat, settings, reading.precision)
 
     for pace, part in ((state.head, head), (state.hidden, hidden)) if trial else ():
@@ -94,31 +74,32 @@ def _step_from(
 
 
 def _detour(reading: Reading) -> str | None:
-    unkept = "early blocks" if reading.seen.stem_too_large else None
-    return detour_of(reading.seen) or (unkept if reading.kept else "inputs")
+    seen = reading.seen
+    prefix = "no skip" if seen.unskipped else "early blocks" if seen.prefix_too_large else None
+    return detour_of(seen) or (prefix if reading.kept else "inputs")
 
 
 def _choose(
     objective: ClosureObjective, state: MinibatchState, probe: Probe, settings: Settings
 ) -> tuple[Estimate, Estimate]:
     """The head's gradient and direction, and the hidden layers'."""
-    network, guesses, weights = probe.network, dict[int, Guess | None](), dict[int, Tensor]()
+    structure, guesses, weights = probe.structure, dict[int, Guess | None](), dict[int, Tensor]()
     # At 1, each layer's step moves h about as far for the same slope. Where values alone train,
     # token by token, that drives the last of them far outside their usual range.
-    evenness = 0.5 if all(layer.groups and layer.by_token for layer in network.hidden) else 1.0
-    for number, layer in enumerate(network.hidden):
+    evenness = 0.5 if all(layer.groups and layer.by_token for layer in structure.hidden) else 1.0
+    for number, layer in enumerate(structure.hidden):
         response = state.responses.get(layer.weight, Response())
         if response.energy is not None and (settings.ucb or number in probe.explore):
             guesses[number] = response.best_arms if settings.ucb else None
             weights[layer.weight] = (response.energy**-evenness).nan_to_num(posinf=0.0)
-    hidden = [network.hidden[number] for number in guesses]
+    hidden = [structure.hidden[number] for number in guesses]
     stale = [
         layer.weight
-        for layer in network.heads + hidden
+        for layer in structure.heads + hidden
         if (known := state.moments.get(layer.weight)) is None or known.wants_batch(state.steps)
     ]
     sums = objective.oracle.sums(guesses, stale)
     return (
-        estimate(objective, network.heads, sums, state.moments, {}),
+        estimate(objective, structure.heads, sums, state.moments, {}),
         estimate(objective, hidden, sums, state.moments, weights),
     )

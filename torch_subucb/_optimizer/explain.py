@@ -1,0 +1,75 @@
+"""What the optimizer tells its user: a description on request, and warnings unasked."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+
+from .._oracle.duals import tensors_in
+from .._stored import to_plain
+from .._structure.description import Description
+from .closure_objective import ClosureObjective
+from .report import differences_warning
+from .rules.minibatch.probing import affordable
+from .state import State
+
+_MOST_NAMED = 3
+_PENALTY = (
+    "The penalty of weight_decay is larger than the loss, so steps will shrink the weights more "
+    "than they fit the data. It is λ of ½ λ ‖θ‖², as in SGD: AdamW's value is far too large here."
+)
+
+
+def described(state: State, rates: Mapping[int, float], *, skip_prefix: bool) -> Description:
+    plan = state.plan
+    assert plan is not None
+    whole, own = plan.structure, affordable(plan, rates)
+    moving = [i for i in sorted(own.members or plan.used) if rates[i]]
+
+    def reason(index: int) -> str:
+        if not rates[index]:
+            return "its group's lr is 0"
+        if index in whole.members:
+            return "later layers use up the state's budget, or the answers are short"
+        return whole.reasons.get(index, "the closure has yet to be surveyed")
+
+    def name(index: int) -> str:
+        return whole.names.get(index, f"parameter {index}")
+
+    first = min((layer.blocks_before for layer in own.hidden), default=len(whole.blocks))
+    blocks = whole.blocks[:first] if skip_prefix and own.members else []
+    held = {id(x): x.nbytes for x in tensors_in([to_plain(state)])}
+    return Description(
+        output=tuple(dict.fromkeys(output.name for output in whole.outputs)),
+        trained=tuple(map(name, moving)),
+        untrained={name(i): reason(i) for i in plan.trainable if i not in moving},
+        prefix=tuple(block for block in dict.fromkeys(blocks) if block not in whole.unskipped),
+        kernels=tuple(whole.kernels),
+        differenced=tuple(whole.differenced),
+        weight_bytes=plan.weight_bytes,
+        state_bytes=sum(held.values()),
+    )
+
+
+def notes(objective: ClosureObjective, step: int) -> list[str]:
+    """What this step found that its user should hear of."""
+    found = [differences_warning([name]) for name in sorted(objective.differenced)]
+    if objective.surveyed and (survey := objective.survey()).blocked:
+        named = [
+            f"`{survey.structure.names[index]}` ({cause})"
+            for index, cause in survey.blocked.items()
+        ]
+        more = f" and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
+        found.append(
+            f"These parameters change the loss but get no slope, so they will not train: "
+            f"{', '.join(named[:_MOST_NAMED])}{more}. Put the code that blocks them in a module of "
+            "its own, give it a rule with `torch_subucb.register_rule`, or freeze them."
+        )
+    if objective.decay and step == 0:
+        sizes = (
+            decay / 2 * torch.linalg.vector_norm(objective.params[index].detach()).item() ** 2
+            for index, decay in objective.decay.items()
+        )
+        found += [_PENALTY] * (sum(sizes) > abs(objective.loss))
+    return found

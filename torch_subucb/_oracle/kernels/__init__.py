@@ -1,0 +1,1 @@
+"""Code that can only be run, not differentiated: inference kernels and fused operators."""

@@ -1,0 +1,166 @@
+"""Find out by its values what an opaque call is, once for all calls like it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.autograd.graph import saved_tensors_hooks
+from torch.nn.attention import SDPBackend, sdpa_kernel
+
+from ..._private import outside_transforms
+from ..duals import plain
+from .affine import EXACT, Affine, find_affine, relative_error
+from .opaque import Opaque, floats_in, typical_size
+
+_WIDTHS = (0.01, 0.03, 0.1, 0.3, 1.0)  # relative to the operands; the wider are for rounded values
+_AGREE = 0.15  # the relative error within which a difference confirms a derivative
+
+
+@dataclass
+class Verdict:
+    affine: Affine | None = None
+    width: float | None = None  # at which differences settle; None if they never do
+    traceable: bool = False  # whether its own operators give the right tangent
+    backward: bool | None = None  # whether its `backward` is true; None if it has none
+    rule: Callable[..., Any] | None = None  # a user's
+    hidden: bool = False  # whether a layer was seen to follow it
+    losses: frozenset[str] = frozenset()  # for a module: why it was examined
+    moving: Sequence[bool] = ()  # the operands that it was examined for
+
+
+def narrowest_width(call: Opaque) -> float:
+    """It balances the error of rounding against that of curvature."""
+    return max(torch.finfo(x.dtype).eps for x in call.operands) ** (1 / 3)
+
+
+def examine(
+    call: Opaque,
+    moving: Sequence[bool],
+    *,
+    only_affine: bool = False,
+    may_trace: bool = False,
+    trace: Callable[..., Any] | None = None,
+) -> Verdict:
+    """`moving` says which operands need tangents.
+
+    Unless it `may_trace`, an exact kernel is taken for one without further tests. An autograd
+    function gives `trace`, which runs the operators of its `forward`.
+    """
+    generators = call.generators()
+    with outside_transforms(), torch.no_grad(), ExitStack() as stack:
+        stack.callback(generators.restore)
+        # A survey has autograd save nothing, and a test of `backward` needs it to.
+        stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda x: x))
+        affine = find_affine(call, call.run([plain(x).clone() for x in call.operands]), moving)
+        verdict = Verdict(affine, moving=moving)
+        rounding = 8 * max(torch.finfo(x.dtype).eps for x in call.operands)
+        exact = affine is not None and affine.error <= max(EXACT, rounding)
+        if affine is not None and affine.covers(moving):
+            if exact and affine.mixes and not may_trace:
+                return verdict
+            call, moving = (
+                _on_few_rows(call, affine),
+                [n == affine.input for n in range(len(moving))],
+            )
+        elif only_affine or not any(moving):
+            return replace(verdict, moving=[False] * len(moving))
+
+        stream = torch.Generator().manual_seed(0)
+        tangents = [
+            _gaussian(plain(x), stream) if moves else None
+            for x, moves in zip(call.operands, moving, strict=True)
+        ]
+        generators.restore()
+        verdict.width, numeric = _settled_difference(call, tangents)
+        if not exact and verdict.width == narrowest_width(call):
+            verdict.affine = None  # it is smooth, so its error is no rounding
+        traced = _traced(call, tangents, trace)
+        generators.restore()
+        backward = _backward(call, tangents)
+        if traced is not None and numeric is not None:
+            verdict.traceable = relative_error(traced, numeric) <= _AGREE
+        verdict.backward = None if backward is None else True
+        if trace is not None and backward is not None:  # it says what the derivative should be
+            true = _agrees(backward, traced, max(1e-3, rounding))
+            verdict.backward = true or (
+                not verdict.traceable and _agrees(backward, numeric, _AGREE)
+            )
+            verdict.traceable = true
+    return verdict
+
+
+def _on_few_rows(call: Opaque, affine: Affine) -> Opaque:
+    if not affine.any_rows or (x := plain(call.operands[affine.input])).ndim < 2:
+        return call
+    leaves = list(call.leaves)
+    leaves[call.slots[affine.input]] = x.flatten(0, -2)[:32][(None,) * (x.ndim - 2)]
+    return replace(call, leaves=leaves)
+
+
+def _agrees(backward: Callable[[Tensor], float], tangent: Tensor | None, tolerance: float) -> bool:
+    """Whether (Jᵀw)·v = w·`tangent`, for w = `tangent`, or for any w if that is zero."""
+    if tangent is None or not tangent.any():
+        return tangent is not None and backward(torch.ones_like(tangent)) == 0
+    return abs(backward(tangent) / tangent.square().sum().item() - 1) <= tolerance
+
+
+def _gaussian(like: Tensor, stream: torch.Generator) -> Tensor:
+    noise = torch.randn(like.shape, generator=stream, device="cpu")
+    return noise.to(like) * typical_size(like).to(like)
+
+
+def _joined(parts: Iterable[Tensor]) -> Tensor:
+    return torch.cat([torch.zeros(0, device="cpu"), *(x.flatten().cpu() for x in parts)]).double()
+
+
+def _settled_difference(
+    call: Opaque, tangents: Sequence[Tensor | None]
+) -> tuple[float | None, Tensor | None]:
+    """The narrowest width whose difference the next confirms, and that difference."""
+    least = narrowest_width(call)
+    widths = [max(least, _WIDTHS[0]), *(width for width in _WIDTHS[1:] if width > 1.4 * least)]
+    found = ((width, _joined(call.difference(tangents, width))) for width in widths)
+    for (width, narrow), (_, wide) in pairwise(found):
+        if relative_error(narrow, wide) <= _AGREE:
+            return least if width == widths[0] else width, narrow
+    return None, None
+
+
+def _traced(call: Opaque, tangents: Sequence[Tensor | None], trace: Any) -> Tensor | None:
+    """The tangent by torch's own rules, if they give one."""
+    with ExitStack() as stack, sdpa_kernel(SDPBackend.MATH), suppress(Exception):
+        with suppress(RuntimeError):  # a level is open already
+            stack.enter_context(forward_ad.dual_level())
+        duals = [
+            plain(x).clone() if t is None else forward_ad.make_dual(plain(x).clone(), t.clone())
+            for x, t in zip(call.operands, tangents, strict=True)
+        ]
+        pairs = [forward_ad.unpack_dual(x) for x in floats_in(call.run(duals, trace))]
+        return _joined(torch.zeros_like(x) if t is None else t for x, t in pairs)
+    return None
+
+
+def _backward(call: Opaque, tangents: Sequence[Tensor | None]) -> Callable[[Tensor], float] | None:
+    """The function w ↦ (Jᵀw)·tangents, by the call's own `backward`, if it has one."""
+    pairs = zip(call.operands, tangents, strict=True)
+    leaves = [plain(x).detach().requires_grad_(t is not None) for x, t in pairs]
+    moving = [x for x in leaves if x.requires_grad]
+
+    @torch.enable_grad()
+    def along(weights: Tensor) -> float:
+        total = _joined(results) @ weights
+        found = torch.autograd.grad(total, moving, retain_graph=True, materialize_grads=True)
+        return (_joined(found) @ _joined(t for t in tangents if t is not None)).item()
+
+    with suppress(Exception), torch.enable_grad():
+        results = floats_in(call.run([x.clone() for x in leaves]))
+        along(torch.ones_like(_joined(results)))
+        return along
+    return None

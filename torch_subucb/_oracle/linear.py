@@ -1,0 +1,117 @@
+"""One call of a linear layer, however it was written, and how the output layer is recognised."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+from .._private import base_of, version_of
+from .duals import Args, as_list, is_packed, plain
+from .kernels.affine import Kernel
+from .operators import ADDITIONS, OTHER_LAYERS, PRODUCTS
+from .replay.constants import is_marked
+from .structure import Output
+
+FROM_WEIGHTS = "_from_weights"  # tags a tensor made of weights alone, or names what it transposes
+_IDENTITIES = WeakIdKeyDictionary()
+
+
+@dataclass
+class Linear:
+    """`x Wᵀ + bias`, or `x W + bias` if `transposed`, as in GPT-2."""
+
+    x: Tensor
+    weight: Any  # a matrix, or a `Kernel`
+    bias: Tensor | None
+    transposed: bool = False
+
+    @property
+    def outputs(self) -> int:
+        return self.weight.shape[self.transposed]
+
+    @property
+    def output_bytes(self) -> int:
+        return self.x.shape[:-1].numel() * self.outputs * self.x.element_size()
+
+    def __call__(self, x: Tensor, weight: Any, bias: Tensor | None = None) -> Tensor:
+        if isinstance(weight, Kernel):
+            return weight(x, bias)
+        if not self.transposed:
+            return F.linear(x, weight, bias)
+        return x @ weight if bias is None else torch.addmm(bias, x, weight)
+
+    def tangent(self, dx: Tensor, weight: Any) -> Tensor:
+        return weight.tangent(dx) if isinstance(weight, Kernel) else self(dx, weight)
+
+    def identity(self, index: int | None) -> list[float]:
+        """What tells a weight from others of its shape, even after it was saved or offloaded."""
+        weight = self.weight
+        if index is not None:
+            return [index]
+        if isinstance(weight, Kernel):
+            return weight.identity()
+        if is_marked(weight):
+            return []
+        version = None if weight.is_inference() else version_of(weight), weight.dtype
+        if _IDENTITIES.get(weight, (None,))[0] != version:  # reading a device stalls it
+            _IDENTITIES[weight] = version, as_list(plain(weight)[-1, :4].float())
+        return _IDENTITIES[weight][1]
+
+
+def is_weight(x: Any) -> bool:
+    """Whether it is a matrix of weights, a view of one, or a quantised one."""
+    if not isinstance(x, Tensor) or x.ndim < 2:
+        return False
+    quantised = is_packed(x) or x.dtype in (torch.uint8, torch.int8)
+    return quantised or isinstance(x, nn.Parameter) or isinstance(base_of(x), nn.Parameter)
+
+
+def is_other_layer(func: Callable[..., Any], args: Args) -> bool:
+    return func in OTHER_LAYERS or (func in PRODUCTS and any(map(is_weight, args)))
+
+
+def is_join(func: Callable[..., Any], args: Args, size: int) -> bool:
+    """Whether it adds a layer's output of this `size` to a residual stream."""
+    return func in ADDITIONS and all(torch.is_tensor(x) and x.numel() == size for x in args)
+
+
+class OutputFinder:
+    """Recognises a structure's outputs as the closure runs."""
+
+    def __init__(self, outputs: Sequence[Output]) -> None:
+        self._outputs, self.shapes = outputs, {tuple(output.shape) for output in outputs}
+        self._uses = Counter[int]()
+        self._joins = self._size = 0
+
+    def find(self, layer: Linear, index: int | None) -> Output | None:
+        """To be asked of each linear layer that has one of the `shapes` and that moves."""
+        wanted = list(layer.weight.shape), layer.identity(index)
+        for number, output in enumerate(self._outputs):
+            if (output.shape, output.identity) == wanted:
+                self._uses[number] += 1
+                return None if self._uses[number] % (output.hidden_uses + 1) else output
+        return None
+
+    def is_fused(self, layer: Linear) -> bool:
+        """Whether a function that takes this layer's operands may hold the output layer."""
+        return any(x.fused and tuple(x.shape) == layer.weight.shape for x in self._outputs)
+
+    def expect(self, layer: Linear, joins: int) -> None:
+        """To be told of every linear layer: after how many additions the output is complete."""
+        self._joins = joins
+        if joins:
+            self._size = layer.x.shape[:-1].numel() * layer.outputs
+
+    def is_last_join(self, func: Callable[..., Any], args: Args) -> bool:
+        """To be asked of every other operator."""
+        if self._joins and is_join(func, args, self._size):
+            self._joins -= 1
+            return self._joins == 0
+        return False

@@ -1,1 +1,0 @@
-"""Slopes read at the model's output, where the form of the loss does not matter."""

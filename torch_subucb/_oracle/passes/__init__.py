@@ -1,0 +1,1 @@
+"""What a call of the closure is for: slopes, an observation, or a trial."""

@@ -1,0 +1,327 @@
+"""The pass that carries tangents through a closure, inside `torch.func.jvp`.
+
+Tangents are taken off at the model's output h. From there autograd gives c = ∂L/∂h, through the
+output layer and the loss alone, and a direction's slope is c·ḣ.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.func import debug_unwrap
+
+from ..._directions.streams import working_dtype
+from ..._private import outside_transforms, tree_map_only, without_transforms
+from ..allocator import make_room
+from ..duals import Args, Kwargs, has_graph, join, plain, plus, split, tensors_in
+from ..errors import ForwardModeError, StopPass
+from ..kernels.examine import Verdict, narrowest_width
+from ..kernels.opaque import Opaque
+from ..layout import Layout
+from ..linear import Linear, OutputFinder
+from ..mode import Mode
+from ..operators import LOSSES, named
+from ..replay.constants import is_marked
+from ..rules import Stage
+from ..structure import Output
+from .handler import Handler, Weights
+from .loss_head import LossHead
+from .observer import Observer
+from .records import HeadUse, Observations
+from .tangents import Tangents
+
+_REDUCTIONS = {*LOSSES, *named("sum mean")}
+_SIZE_SAMPLE = 1024  # outputs
+
+
+@dataclass
+class _Cut:
+    """A tangent that was taken off, and the number of its primal in the loss head."""
+
+    target: int
+    tangent: Tensor
+    leaf: int = 0  # the primal's id, if it is an input of a function
+    name: str = ""
+    verdict: Verdict | None = None
+
+
+class Differentiator(Handler):
+    """Gives parameters their tangents at each use, so none outlives its operator.
+
+    Tangents stop short of `outputs`. `watch` names the weights whose input statistics are wanted.
+    An `observer` adds directions of its own, and takes the tangents of h.
+    """
+
+    stage, follows = Stage.DIFFERENTIATING, True
+
+    def __init__(
+        self,
+        tangents: Tangents,
+        outputs: Sequence[Output],
+        watch: Collection[int] = (),
+        observer: Observer | None = None,
+    ) -> None:
+        self._tangents, self._watch, self.observer = tangents, watch, observer
+        self._finder, self.layout = OutputFinder(outputs), observer.layout if observer else Layout()
+        self.seen, self.head = Observations(), LossHead()
+        self.live = False  # whether any tangent exists yet
+        self.overran = False  # whether a layer read the result of what was taken for the last
+        self.heads: list[HeadUse] = []
+        self.direct: dict[int, tuple[Tensor, int]] = {}  # parameters as leaves of the loss head
+        self.course: list[int | None] = []  # the `joins` of each layer with an output's shape
+        self.busy: set[nn.Module | None] = set()  # the modules that ran those layers
+        self._cuts: list[_Cut] = []
+        self._layers = 0  # that have run
+
+    @property
+    def wants_gradients(self) -> bool:
+        """An observer's first pass gives c for all the directions."""
+        return bool(self._cuts or (self.head.leaves and not (self.observer and self.observer.late)))
+
+    def is_early(self) -> bool:
+        return self.observer is not None and self.observer.is_early()
+
+    def block(self, mode: Mode, args: Args) -> None:
+        if self.observer is not None and not mode.stopped and args and type(args[0]) is Tensor:
+            with mode.paused():
+                self.observer.see_input(args[0])
+
+    def _dual(self, mode: Mode, primal: Tensor, tangent: Tensor | None) -> Tensor:
+        if tangent is not None:
+            self.live, mode.stage = True, Stage.TANGENTS
+        return join(primal, tangent)
+
+    def _pushed(self, mode: Mode, output: Tensor, more: Tensor | None) -> Tensor:
+        if more is None:
+            return output
+        self.seen.activations[output.nbytes] += 1
+        primal, tangent = split(output)
+        return self._dual(mode, primal, plus(tangent, more))
+
+    def parameter(self, mode: Mode, index: int) -> Tensor:
+        direct = self.observer is not None and index in self.observer.structure.direct
+        value = self._leaf(mode, index) if direct else mode.params[index].detach()
+        return self._dual(
+            mode, value.view_as(value) if direct else value, self._tangents.whole(index)
+        )
+
+    def _leaf(self, mode: Mode, index: int) -> Tensor:
+        if index not in self.direct:
+            self.direct[index], mode.stage = self.head.open(mode.params[index]), Stage.TANGENTS
+        return self.direct[index][0]
+
+    def attached(self, mode: Mode, tensor: Tensor) -> Tensor:
+        return tensor if mode.leaves(tensor) & self.head.leaves else tensor.detach()
+
+    def embedding(self, mode: Mode, ids: Tensor, weight: Tensor, padding: int | None) -> Tensor:
+        index = mode.position(weight)
+        assert index is not None
+        tangent = self._tangents.rows(index, ids)
+        if tangent is not None and padding is not None:  # as in backprop, that row has no gradient
+            tangent = tangent * (ids != padding % len(weight))[..., None]
+        return self._dual(mode, F.embedding(ids, weight.detach()), tangent)
+
+    def linear(self, mode: Mode, layer: Linear) -> Tensor:
+        self._layers += 1
+        layer.x = mode.swap(layer.x)
+        index, bias = mode.position(layer.weight), mode.position(layer.bias)
+        output = self._find_output(mode, layer, index)
+        layer.weight = mode.swap(layer.weight) if index is None else layer.weight.detach()
+        layer.bias = mode.swap(layer.bias) if bias is None else mode.params[bias].detach()
+        if output is not None and not output.joins:
+            return self._output_layer(mode, layer, output, index, bias)
+        if self.head.leaves:
+            layer.x, layer.weight, layer.bias = self.other_layer(
+                mode, (layer.x, layer.weight, layer.bias)
+            )
+
+        # ẏ = ẋ Wᵀ + x Ẇᵀ + ḃ, without the terms that are zero and without forming Ẇ.
+        (x, dx), (weight, dweight), (b, db) = map(split, (layer.x, layer.weight, layer.bias))
+        result = layer(x, weight, b)
+        tangent = plus(None if dx is None else layer.tangent(dx, weight), db)
+        if dweight is not None:
+            tangent = plus(tangent, layer(x, dweight))
+        if index is not None:
+            tangent = plus(
+                tangent, self._tangents.through_linear(index, x, transposed=layer.transposed)
+            )
+            if index in self._watch:
+                self.layout.add_input_sums(self.seen.input_sums, index, x)
+        if bias is not None:
+            tangent = plus(tangent, self._tangents.whole(bias))
+        if self.observer is not None and not mode.stopped:
+            tangent = plus(tangent, self.observer.linear(layer.x, index, result))
+        return self._pushed(mode, result, tangent)
+
+    def _find_output(self, mode: Mode, layer: Linear, index: int | None) -> Output | None:
+        output = None
+        if layer.weight.shape in self._finder.shapes:
+            if mode.moving or is_marked(layer.weight):
+                output = self._finder.find(layer, index)
+            self.course.append(output and output.joins)
+            self.busy.update(frame.module for frame in mode.frames)
+        self._finder.expect(layer, output.joins if output else 0)
+        return output
+
+    def _output_layer(
+        self, mode: Mode, layer: Linear, output: Output, index: int | None, bias: int | None
+    ) -> Tensor:
+        x, (weight, b) = (
+            self._read(mode, layer.x),
+            (self._cut(own) for own in (layer.weight, layer.bias)),
+        )
+        self.seen.logit_bytes = max(self.seen.logit_bytes, layer.output_bytes)
+        make_room(layer.output_bytes, x.device)
+        with without_transforms():
+            result = layer(x, weight, b)
+            computed = output.trains if self.observer and index is None else None
+            if (index, bias, computed) != (None, None, None):
+                use = HeadUse(
+                    computed if index is None else index, bias, x.detach(), layer.transposed
+                )
+                use.target = self.head.watch(result)
+                if computed is None:
+                    sample = result.detach()[..., :_SIZE_SAMPLE].to(working_dtype(result))
+                    use.size = sample.square().mean(-1).sqrt().flatten()
+                self.heads.append(use)
+        return result.view_as(result)
+
+    def _read(self, mode: Mode, h: Tensor) -> Tensor:
+        """h as a tensor of the loss head. It is one already if it comes from an output layer."""
+        self._check_cuts(mode, h)
+        mode.stage = Stage.TANGENTS
+        if self.observer is None:
+            return self._cut(h, always=True)
+        if has_graph(h):
+            self.observer.readouts.append(None)
+            return debug_unwrap(h)
+        leaf, target = self.head.open(h)
+        self.observer.read(h, target)
+        return leaf
+
+    def _cut(self, value: Any, *, always: bool = False, name: str = "", verdict: Any = None) -> Any:
+        """The bare value. Its tangent, if any, will meet the gradient there."""
+        if not isinstance(value, Tensor):
+            return value
+        if (tangent := split(value)[1]) is None and not always:
+            return debug_unwrap(value)
+        leaf, target = self.head.open(value, keep_graph=True)
+        if tangent is not None:
+            self._cuts.append(_Cut(target, tangent, id(leaf) if verdict else 0, name, verdict))
+        return leaf
+
+    def _check_cuts(self, mode: Mode, x: Tensor) -> None:
+        """A function is left to its own `backward` only where no layer follows it."""
+        leaves = mode.leaves(x) if has_graph(x) and any(cut.leaf for cut in self._cuts) else ()
+        for cut in self._cuts:
+            if cut.verdict is not None and cut.leaf in leaves:
+                if not cut.verdict.backward:
+                    raise ForwardModeError.of_surrogate(cut.name)
+                cut.verdict.hidden = mode.stale = True
+                raise StopPass
+
+    def other_layer(self, mode: Mode, args: Args) -> Args:
+        """Autograd must not follow anything into a hidden layer."""
+
+        def outside(x: Tensor) -> Tensor:
+            if not has_graph(x) or mode.is_parameter(x) or not has_graph(x := mode.swap(x)):
+                return x
+            self._check_cuts(mode, x)
+            if self.observer is None:
+                self.overran = mode.stale = True
+                raise StopPass
+            return join(x.detach(), split(x)[1])
+
+        return tree_map_only(Tensor, outside, args) if self.head.leaves else args
+
+    def fused_linear(self, mode: Mode, layer: Linear, call: Opaque) -> Any:
+        """The output layer and the loss in one function, which keeps its own `backward`."""
+        if self.observer is None or not self._finder.is_fused(layer):
+            return NotImplemented
+        x, index, bias = mode.swap(layer.x), mode.position(layer.weight), mode.position(layer.bias)
+        if self._find_output(mode, layer, index) is None:
+            return call.swapped(mode.swap).constant()
+        leaves = {id(layer.x): self._read(mode, x)}
+        leaves |= {id(mode.params[i]): self._leaf(mode, i) for i in (index, bias) if i is not None}
+        if index is not None:
+            self.heads.append(HeadUse(index, bias, plain(x), transposed=False))
+        operands = [
+            leaves[id(x)] if id(x) in leaves else self._cut(mode.swap(x)) for x in call.operands
+        ]
+        with outside_transforms():
+            return call.run(operands)
+
+    def opaque(self, mode: Mode, call: Opaque, verdict: Verdict) -> Any:
+        operands = call.operands
+        moving = any(split(x)[1] is not None for x in operands)
+        last = not (verdict.hidden or verdict.rule) and bool(self._layers)
+        if verdict.backward is not None and ((moving and last) or any(map(has_graph, operands))):
+            inputs = [self._cut(x, name=call.name, verdict=verdict) for x in operands]
+            with outside_transforms():
+                return call.run(inputs)
+        self.other_layer(mode, tuple(operands))
+        if not moving:
+            return super().opaque(mode, call, verdict)
+        if verdict.rule is not None:
+            return call.by_rule(verdict.rule)
+        if verdict.backward is False:
+            raise ForwardModeError.of_surrogate(call.name)
+        tangents = iter(call.tangents(verdict.width or narrowest_width(call)))
+        result = call.with_floats(lambda x: join(x, next(tangents)))
+        if any(x.is_floating_point() for x in tensors_in([result])):
+            self.seen.differenced.add(call.kind)
+        return result
+
+    def attention(self, mode: Mode, call: Kwargs, weights: Weights, output: Tensor) -> Tensor:
+        self.layout.see_attention(call)
+        if self.observer is None:
+            return output
+        more = self.observer.attention(weights, call["key"].shape[-2], output)
+        return self._pushed(mode, output, more)
+
+    def after(
+        self, mode: Mode, func: Callable[..., Any], args: Args, kwargs: Kwargs, result: Any
+    ) -> Any:
+        if func is F.embedding:
+            self.layout.see_tokens(args[0], kwargs["padding_idx"])
+        elif self.observer is not None and self.layout.is_mixing(func, args, result):
+            weights = plain(args[0])
+            more = self.observer.attention(
+                lambda rows: weights[:, :, rows], weights.shape[3], result
+            )
+            result = self._pushed(mode, result, more)
+        self.layout.note(result)
+        if self._finder.is_last_join(func, args):
+            return self._read(mode, result).clone()
+        if func is F.cross_entropy and self.live:
+            self.seen.activations[args[0].nbytes] |= 1
+        if func in _REDUCTIONS and has_graph(result) and result.ndim == 0:
+            mode.leaves(result)  # the graph ends here, and with it any sign of a hidden use
+            for cut in self._cuts:  # what follows a reduction is no layer
+                cut.leaf = 0
+            return self.head.settle(result, wanted=self.wants_gradients)
+        return result
+
+    def slope(self, loss: Tensor) -> Tensor | None:
+        """The loss's tangent, with what reaches it through the loss head."""
+        gradients, parts = self.head.gradients(loss) if self.wants_gradients else [], []
+        for cut in self._cuts:
+            if (g := gradients[cut.target]) is not None:
+                parts.append((g.to(working_dtype(g)) * cut.tangent).sum())
+        for use in self.heads if self.observer is None else ():
+            if use.target is not None and (g := gradients[use.target]) is not None:
+                if use.weight is not None:  # g·(Ẇ x) = (Ẇᵀ g)·x
+                    back = self._tangents.through_linear(
+                        use.weight, g, transposed=not use.transposed
+                    )
+                    parts += [] if back is None else [(back * use.x).sum()]
+                if use.bias is not None and (own := self._tangents.whole(use.bias)) is not None:
+                    parts.append(g.reshape(-1, own.numel()).sum(0).to(own) @ own.flatten())
+        total = split(loss)[1]
+        for part in parts:
+            total = plus(total, part.to(loss.device))
+        return total

@@ -1,0 +1,86 @@
+"""What a differentiating pass is asked to measure, and what it writes down."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+from ..._directions.batch import Directions
+from ..._directions.noise import KeyedNoise
+from ..layout import Grid
+from ..structure import Structure
+
+
+@dataclass
+class Probe:
+    """What to measure: a Gaussian direction on each hidden layer in `explore`, then `along`."""
+
+    structure: Structure
+    explore: Sequence[int]
+    noise: KeyedNoise
+    along: Directions | None = None
+    chunk: int | None = None
+    room: int = 0  # bytes in which to keep the layers' inputs
+    setbacks: Tensor | None = None  # their record, if some layer's arms are chosen by token
+    moving: set[int] | None = None  # the parameters that a trial may move, if it may skip blocks
+    prefix_room: int = 0  # bytes in which to keep those blocks' results
+
+    @property
+    def count(self) -> int:
+        return len(self.explore) + (self.along is not None)
+
+
+@dataclass
+class Observations:
+    """What a pass saw besides slopes."""
+
+    touched: set[int] = field(default_factory=set)
+    input_sums: dict[int, Tensor] = field(default_factory=dict)
+    activations: Counter[int] = field(default_factory=Counter)  # how often each size occurred
+    differenced: set[str] = field(default_factory=set)  # operations with no exact tangent
+    unskipped: set[str] = field(default_factory=set)  # blocks that leave more than their result
+    vmap_failed: bool = False
+    out_of_memory: bool = False
+    prefix_too_large: bool = False
+    logit_bytes: int = 0  # of the largest result of an output layer
+    outputs: int = 0  # rows of the model's output that the loss depends on
+    examples: int = 0  # that those rows come from
+
+
+@dataclass
+class Readout:
+    """One use of the model's output. `places` says where on `grid` each row of `h` comes from."""
+
+    h: Tensor
+    grid: Grid
+    real: Tensor
+    places: Tensor
+    target: int  # its number in the loss head
+    tangent: int  # its number among the pass's tangents, which cover the whole grid
+
+
+@dataclass
+class Use:
+    """One use of a hidden layer, and the readouts that followed it."""
+
+    number: int
+    grid: Grid
+    real: Tensor
+    keys: Tensor | None  # (examples, tokens or 1), if it is explored
+    rows: Tensor | None
+    readouts: list[Readout]
+
+
+@dataclass
+class HeadUse:
+    """One use of an output layer that trains."""
+
+    weight: int | None
+    bias: int | None
+    x: Tensor
+    transposed: bool
+    target: int | None = None  # its result's number in the loss head, unless a function hides that
+    size: Tensor | None = None  # of each row of its result; None if its weight is read directly

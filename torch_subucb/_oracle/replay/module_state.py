@@ -1,0 +1,151 @@
+"""What modules write to themselves in a pass: running statistics, RoPE tables, caches, counters.
+
+Every pass starts from the state that the step found. The first pass's changes are applied once,
+when the step ends.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import compress
+from operator import is_
+from typing import Any
+from weakref import WeakSet
+
+import torch
+from torch import Tensor, nn
+from torch.func import debug_unwrap
+
+from ..._private import buffers_of, tree_map_only, version_of, without_modes, without_transforms
+from ..duals import is_packed, plain
+
+_STOCK = vars(nn.Module()).keys()
+# Elements, by training mode. A larger tensor is taken for a frozen weight until it is written to.
+_LARGEST_COPY = {True: 2**20, False: 2**16}
+WRITERS: WeakSet[nn.Module] = WeakSet()  # modules whose tensors are all copied, however large
+
+
+@dataclass
+class _Copy:
+    holder: dict[str, Any]
+    name: str
+    original: Tensor
+    copy: Tensor
+
+
+def _values(container: Any) -> Any:
+    return container.values() if isinstance(container, dict) else container
+
+
+def _refill(container: Any, contents: Any) -> None:
+    if isinstance(container, dict):  # other threads must never find a module empty
+        container.update(contents)
+        for key in container.keys() - contents.keys():
+            del container[key]
+    else:
+        container[:] = contents
+
+
+def _unwrapped(tensor: Tensor) -> Tensor:
+    ours = debug_unwrap(tensor) is not tensor or tensor.grad_fn is not None
+    return plain(tensor) if ours else tensor
+
+
+def _bare(contents: Any) -> Any:
+    """With none of the pass's wrappers or graphs. What holds none stays the same object."""
+
+    def bare(value: Any) -> Any:
+        return tree_map_only(Tensor, _unwrapped, value) if type(value) in (tuple, Tensor) else value
+
+    if isinstance(contents, dict):
+        return {key: bare(value) for key, value in contents.items()}
+    return list(map(bare, contents))
+
+
+class ModuleState:
+    """Of one step. Modules are met as they are called."""
+
+    def __init__(self) -> None:
+        self._recorded = False
+        self._changes: list[tuple[Any, Any]] = []  # containers, and what they will hold
+        self._writes: list[tuple[Tensor, Tensor]] = []  # likewise for tensors
+        self._saved: dict[nn.Module, list[tuple[Any, Any]]] = {}
+        self._copies: list[_Copy] = []
+        self._versions: list[tuple[nn.Module, Tensor, int]] = []
+
+    def enter(self, module: nn.Module) -> None:
+        """Note what the module holds, and lend it copies of the tensors that it may write to."""
+        if module in self._saved:
+            return
+        attributes, buffers = vars(module), buffers_of(module)
+        buffers = buffers if isinstance(buffers, dict) else {}  # TorchScript keeps its own
+        saved = self._saved[module] = [(attributes, attributes.copy()), (buffers, buffers.copy())]
+        for name in attributes.keys() - _STOCK:
+            if (kind := type(value := attributes[name])) is dict or kind is list:
+                saved.append((value, value.copy()))
+            elif kind is Tensor:
+                self._lend(module, attributes, name)
+        for name in buffers:
+            self._lend(module, buffers, name)
+
+    def _lend(self, module: nn.Module, holder: dict[str, Any], name: str) -> None:
+        tensor = holder[name]
+        if tensor is None or (self._recorded and not self._writes and module not in WRITERS):
+            return
+        with without_modes():
+            if is_packed(tensor) or tensor.requires_grad or tensor.is_meta:
+                return
+            small = tensor.numel() <= _LARGEST_COPY[module.training]
+            weights = tensor.ndim > 1 and tensor.element_size() == 1
+            if module in WRITERS or (small and not weights and tensor.layout is torch.strided):
+                holder[name] = tensor.clone()
+                self._copies.append(_Copy(holder, name, tensor, holder[name]))
+            elif not tensor.is_inference():
+                self._versions.append((module, tensor, version_of(tensor)))
+
+    def restore(self, *, record: bool) -> None:
+        """After a pass. With `record`, keep its changes for `finish`, if it is the first."""
+        record = record and not self._recorded
+        WRITERS.update(module for module, x, version in self._versions if version_of(x) != version)
+        written = self._written() if record else []
+        for lent in self._copies:
+            if lent.holder.get(lent.name) is lent.copy:
+                lent.holder[lent.name] = lent.original
+        changes = []
+        for saved in reversed(self._saved.values()):
+            changed = [
+                (container, old, _bare(container))
+                for container, old in saved
+                if len(container) != len(old) or not all(map(is_, _values(container), _values(old)))
+            ]
+            # A flag that was set marks a conversion, which is made once and cannot be undone.
+            converted = changed and any(
+                type(new) is bool and new is not saved[0][1].get(name)
+                for name, new in saved[0][0].items()
+            )
+            for container, old, new in changed:
+                _refill(container, new if converted else old)
+                changes.append((container, new))
+        if record:  # a container that modules share was first seen as the pass left it
+            self._recorded, self._changes, self._writes = True, changes[::-1], written
+        self._saved, self._copies, self._versions = {}, [], []
+
+    def _written(self) -> list[tuple[Tensor, Tensor]]:
+        """Some kernels write without counting it, so the values are compared: in one read."""
+        pairs = [(lent.original, plain(lent.copy)) for lent in self._copies]
+        with without_transforms():
+            flags = [
+                (old != new).any() | bool(version_of(new))
+                if old.shape == new.shape
+                else old.new_ones((), dtype=torch.bool)
+                for old, new in pairs
+            ]
+            found = torch.stack([x.to(flags[0].device) for x in flags]).tolist() if flags else []
+        return list(compress(pairs, found))
+
+    def finish(self) -> None:
+        for container, contents in self._changes:
+            _refill(container, contents)
+        for tensor, values in self._writes:
+            with torch.inference_mode(tensor.is_inference()), torch.no_grad():
+                tensor.resize_as_(values).copy_(values)

@@ -1,0 +1,143 @@
+"""Code that torch cannot differentiate: a kernel if it is affine, and otherwise a difference."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from operator import gt
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from torch import nn
+from torch.autograd import Function
+
+from ..._private import is_custom_operator, outside_transforms
+from ..duals import Args, Kwargs, is_packed, join, plus, split, tensors_in
+from ..kernels.affine import Kernel
+from ..kernels.examine import Verdict, examine
+from ..kernels.opaque import Opaque, unpacked
+from ..linear import Linear
+from ..replay.constants import is_marked
+from .table import RULES, TANGENT_RULES, Rule, Stage, operator_name
+
+if TYPE_CHECKING:
+    from ..mode import Mode
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+_NO_RULE = re.compile(r"forward(?:-mode)? (?:AD|derivative)")
+_MOST_VERDICTS = 4096
+Verdicts = dict[Any, Verdict]  # by what is called, and the call's signature
+VERDICTS: Verdicts = {}  # on operators and autograd functions
+
+
+def register_rule(target: Any) -> Callable[[_F], _F]:
+    """Say how tangents pass through an operator, a class of module or an autograd function.
+
+    The rule is `rule(output, primals, tangents, **kwargs)`, and returns the tangent of `output`, or
+    one for each floating-point tensor in it. `primals` are the call's positional arguments, with a
+    module itself first. `tangents` has None for each that is constant. The rule runs under `vmap`.
+
+    Example:
+        >>> import torch
+        >>> from torch_subucb import directional_derivatives
+        >>> class Sign(torch.nn.Module):
+        ...     def forward(self, x):
+        ...         return x.sign()
+        >>> @register_rule(Sign)
+        ... def straight_through(output, primals, tangents):
+        ...     return tangents[1]
+        >>> x = torch.tensor([-2.0, 3.0], requires_grad=True)
+        >>> directional_derivatives(lambda: Sign()(x).sum(), [x], torch.eye(2))[1]
+        tensor([1., 1.])
+    """
+    is_class = isinstance(target, type) and issubclass(target, nn.Module | Function)
+    if not is_class and (isinstance(target, type | nn.Module) or not callable(target)):
+        raise TypeError(f"A rule is for an operator, or a class of module or function: {target!r}.")
+
+    def register(rule: _F) -> _F:
+        def apply(mode: Mode, func: Any, /, *args: Any, **kwargs: Any) -> Any:
+            call = Opaque.of(_name(func), func, *mode.swap((args, kwargs)))
+            return mode.handler.opaque(mode, call, Verdict(rule=rule, backward=backward))
+
+        operator = getattr(target, "_opoverload", target)  # behind what `custom_op` returns
+        backward = None if is_custom_operator(operator) else True
+        if is_class:
+            TANGENT_RULES[target] = rule
+        else:
+            RULES[operator if backward else operator_name(operator)] = Rule(apply, Stage.ALWAYS)
+        return rule
+
+    return register
+
+
+def lacks_forward_rule(error: RuntimeError) -> bool:
+    return bool(_NO_RULE.search(str(error)))
+
+
+def _name(func: Any) -> str:
+    return operator_name(func) if is_custom_operator(func) else getattr(func, "__name__", str(func))
+
+
+def moving_operands(call: Opaque) -> list[bool]:
+    return [is_marked(x) or split(x)[1] is not None for x in call.operands]
+
+
+def verdict_on(
+    mode: Mode,
+    call: Opaque,
+    verdicts: Verdicts,
+    owner: Any,
+    judge: Callable[..., Verdict],
+    *,
+    again: bool = True,
+) -> Verdict:
+    """What is known of `call`. A pass that follows tangents has `judge` find out what is not.
+
+    It does so `again` if operands move that did not before.
+    """
+    key, moving = (owner, call.signature), moving_operands(call)
+    known = verdicts.get(key)
+    if mode.handler.follows and call.slots:
+        earlier = known.moving if known else [False] * len(moving)
+        if known is None or (again and any(map(gt, moving, earlier))):
+            if len(verdicts) >= _MOST_VERDICTS:
+                verdicts.clear()
+            known = verdicts[key] = judge(call, list(map(max, moving, earlier)))
+    return known or Verdict()
+
+
+def is_kernel(call: Opaque, verdict: Verdict) -> bool:
+    return verdict.affine is not None and verdict.affine.covers(moving_operands(call))
+
+
+def run_opaque(mode: Mode, call: Opaque, verdict: Verdict) -> Any:
+    """The result of a call whose operands are stand-ins."""
+    if (affine := verdict.affine) is None or not is_kernel(call, verdict):
+        return mode.handler.opaque(mode, call, verdict)
+    result = call.evaluate()
+    with outside_transforms():
+        mode.needed |= is_packed(result)  # a trial must unpack it too
+        kernel = Kernel(call, affine, unpacked(result), verdict)
+    x, bias = (
+        call.operands[affine.input],
+        None if affine.bias is None else call.operands[affine.bias],
+    )
+    del result
+    if affine.mixes:
+        return mode.handler.linear(mode, Linear(x, kernel, bias))
+    dx, dbias = split(x)[1], split(bias)[1]
+    return join(kernel(x, bias), plus(None if dx is None else kernel.tangent(dx), dbias))
+
+
+def call_opaque_operator(mode: Mode, func: Any, args: Args, kwargs: Kwargs) -> Any:
+    """A custom operator, one with no forward rule, or any on a quantised tensor subclass."""
+    call, packed = Opaque.of(_name(func), func, args, kwargs), mode.packed
+    verdict = verdict_on(mode, call, VERDICTS, func, examine)
+    if verdict.traceable and is_custom_operator(func) and not packed:
+        return func(*args, **kwargs)
+    result = run_opaque(mode, call, verdict)
+    if (
+        call.slots
+    ):  # one that writes to its arguments or returns integers is only a part of a kernel
+        whole = any(x.is_floating_point() for x in tensors_in([result]))
+        mode.lose("calls" if whole else "exports", None if whole else args)
+    return result

@@ -1,1 +1,0 @@
-"""What a closure does: intercepting it, replaying it, and recognising its layers."""

@@ -1,0 +1,82 @@
+"""LoRA by peft, on layers that peft does not know."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import torch
+from torch import nn
+
+from .._extras import require
+from .._oracle.duals import is_packed
+
+
+def _is_foreign(module: nn.Module) -> bool:
+    """Whether it is a linear layer whose weight is neither a float matrix nor bitsandbytes'."""
+    if not all(
+        isinstance(getattr(module, f"{side}_features", None), int) for side in ("in", "out")
+    ):
+        return False
+    if isinstance(module, nn.Linear):
+        return is_packed(module.weight)
+    return not any(isinstance(child, nn.Linear) for child in module.modules())
+
+
+def _stand_in(layer: Any, like: torch.Tensor) -> nn.Linear:
+    """A linear layer of that shape, whose weight takes no memory."""
+    linear = nn.Linear(layer.in_features, layer.out_features, bias=False, device="meta")
+    device = next((x.device for x in (*layer.parameters(), *layer.buffers())), like.device)
+    zeros = like.new_zeros((), device=device).expand(linear.weight.shape)
+    linear.weight = nn.Parameter(zeros, requires_grad=False)
+    return linear
+
+
+def add_lora(model: nn.Module, config: Any, **options: Any) -> Any:
+    """`peft.get_peft_model`, for a model whose linear layers may be inference kernels of any kind.
+
+    Such a layer needs the attributes `in_features` and `out_features`. The result is a `PeftModel`,
+    and `save_pretrained` writes an adapter that loads on the float model too.
+
+    Args:
+        model: It is changed in place.
+        config: A `peft.LoraConfig`, or the folder of a saved adapter.
+        options: For `peft.get_peft_model`, or `PeftModel.from_pretrained`.
+    """
+    require("finetune", "peft")
+    import peft
+
+    saved = isinstance(config, str | os.PathLike)
+    settings = peft.PeftConfig.from_pretrained(str(config)) if saved else config
+    foreign = {name: x for name, x in model.named_modules() if name and _is_foreign(x)}
+    initial = getattr(settings, "init_lora_weights", True)
+    if foreign and (
+        getattr(settings, "use_dora", False) or initial not in (True, False, "gaussian")
+    ):
+        raise ValueError(
+            "DoRA, and initialisations such as PiSSA, read the base's weights. An inference kernel "
+            "does not give them: use plain LoRA."
+        )
+    kept = getattr(settings, "modules_to_save", None) or []
+    heads = ["classifier", "score"] * str(settings.task_type).endswith("CLS")
+    for name in (n for n in foreign for part in (*kept, *heads) if f".{part}." in f".{n}."):
+        raise ValueError(
+            f"`{name}` is to be trained whole, but it is quantised. Leave it in float."
+        )
+    floats = (x for x in model.parameters() if x.is_floating_point() and not is_packed(x))
+    like = next(floats, torch.zeros(()))
+    stand_ins = {_stand_in(layer, like): layer for layer in foreign.values()}
+    for name, stand_in in zip(foreign, stand_ins, strict=True):
+        model.set_submodule(name, stand_in)
+    try:
+        if saved:
+            return peft.PeftModel.from_pretrained(model, str(config), **options)
+        return peft.get_peft_model(model, config, **options)
+    except ValueError as error:
+        if "is not supported" in str(error):
+            error.add_note("A layer of another kind needs `in_features` and `out_features`.")
+        raise
+    finally:
+        for name, module in list(model.named_modules(remove_duplicate=False)):
+            if module in stand_ins:
+                model.set_submodule(name, stand_ins[module].requires_grad_(False))

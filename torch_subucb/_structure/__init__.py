@@ -1,0 +1,1 @@
+"""One run of the closure gives its `Structure`: layers, outputs, and what cannot train."""

@@ -1,0 +1,97 @@
+"""A closure's structure, for people to read."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from textwrap import fill
+
+_NUMBER = re.compile(r"(?<![^.])\d+(?![^.])")
+_MIB = 2**20
+
+
+@dataclass(frozen=True)
+class Description:
+    """What `SubspaceUCB.describe` found. Print it.
+
+    Attributes:
+        output: The layers whose input is read as the model's output.
+        trained: The parameters that an ordinary step moves.
+        untrained: Why each of the others does not. Those that have a slope share a rare step.
+        prefix: The frozen blocks that run once a step, and that trials skip.
+        kernels: The layers that only run forward, and that tangents are sent through.
+        differenced: The operations whose tangents are differences, as far as steps have met them.
+        weight_bytes: The memory of the layers' weights, as they are stored.
+        state_bytes: The memory that the optimizer holds between steps.
+    """
+
+    output: tuple[str, ...]
+    trained: tuple[str, ...]
+    untrained: Mapping[str, str]
+    prefix: tuple[str, ...]
+    kernels: tuple[str, ...]
+    differenced: tuple[str, ...]
+    weight_bytes: int
+    state_bytes: int
+
+    @property
+    def summary(self) -> str:
+        """In one line."""
+        parts = [
+            f"Steps move {len(self.trained)} of {len(self.trained) + len(self.untrained)} tensors",
+            f"read the output at {_listed(self.output)}" if self.output else "",
+            f"skip {len(self.prefix)} frozen blocks" if self.prefix else "",
+            f"send tangents through {len(self.kernels)} kernels" if self.kernels else "",
+        ]
+        return "; ".join(filter(None, parts)) + "."
+
+    def __str__(self) -> str:
+        reasons: dict[str, list[str]] = {}
+        for name, reason in self.untrained.items():
+            reasons.setdefault(reason, []).append(name)
+        rows = [
+            ("Output", _listed(self.output) or "none: all examples share each direction"),
+            ("Trained", _listed(self.trained)),
+            *(("Not trained", f"{_listed(names)} ({why})") for why, names in reasons.items()),
+            ("Frozen prefix", _listed(self.prefix) or "none"),
+            ("Kernels", _listed(self.kernels)),
+            ("Differences", _listed(self.differenced)),
+            (
+                "Memory",
+                f"{self.state_bytes / _MIB:,.1f} MiB of state, beside "
+                f"{self.weight_bytes / _MIB:,.1f} MiB of layers' weights",
+            ),
+        ]
+        return "\n".join(
+            fill(
+                text,
+                100,
+                initial_indent=f"{title:15}",
+                subsequent_indent=" " * 15,
+                break_long_words=False,
+                break_on_hyphens=False,
+            )
+            for title, text in rows
+            if text
+        )
+
+
+def _listed(names: Iterable[str]) -> str:
+    """Names that differ only in their first number are written once.
+
+    >>> _listed(["h.2.v", "h.3.v", "h.4.v", "h.7.v", "head"])
+    'h.{2-4,7}.v, head'
+    """
+    groups: dict[str, list[int]] = {}
+    for name in names:
+        number = _NUMBER.search(name)
+        groups.setdefault(_NUMBER.sub("#", name, 1), []).extend([int(number[0])] if number else [])
+    return ", ".join(name.replace("#", _ranges(numbers), 1) for name, numbers in groups.items())
+
+
+def _ranges(numbers: list[int]) -> str:
+    own = set(numbers)
+    starts, ends = (sorted(n for n in own if n + step not in own) for step in (-1, 1))
+    text = ",".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True))
+    return f"{{{text}}}" if len(own) > 1 else text
