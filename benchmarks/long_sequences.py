@@ -20,7 +20,8 @@ from torch_subucb._optimizer.rules.minibatch.probing import EARLY
 
 from . import smollm2
 from .common import cpu_seconds, print_table, remembered
-from .memory import CPU, MODELS, in_new_process, stepper
+from .memory import MODELS, stepper
+from .peaks import CPU, in_new_process
 
 SHAPES = {"2x512": (2, 512), "1x2048": (1, 2048)}
 LATE = 4

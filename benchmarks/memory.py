@@ -7,31 +7,24 @@ before it loaded the model, so the libraries' own size flatters no ratio.
 from __future__ import annotations
 
 import argparse
-import ctypes
-import gc
-import multiprocessing
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
 
 import torch
 
 from torch_subucb import SubspaceUCB
-from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory
 from torch_subucb.baselines import MeZO
 
 from . import smollm2
 from .common import print_table, remembered
+from .peaks import in_new_process, peak_since, start_counting
 
-CPU = torch.device("cpu")
 METHODS = ("inference", "SubspaceUCB", "MeZO", "AdamW", "AdamW, checkpointing")
 MODELS: dict[str, dict[str, str]] = {
     "lora": {"adapter": "lora"},
     "full": {"adapter": "none"},
     "nf4": {"adapter": "lora", "quantize": "nf4"},
 }
-_M_MMAP_THRESHOLD = -3
 
 
 def stepper(method: str, model: Any) -> Any:
@@ -54,20 +47,15 @@ def stepper(method: str, model: Any) -> Any:
 
 def peaks(name: str, method: str, examples: int, every_token: bool, steps: int) -> list[int]:
     """Each step's peak, in bytes."""
-    libc = ctypes.CDLL(None)
-    libc.mallopt(_M_MMAP_THRESHOLD, 2**16)  # so that glibc hands freed tensors back at once
     _warm_up(name, method)
-    gc.collect()  # or its model might count as the libraries', and be freed later
-    libc.malloc_trim(0)
-    reset_peak_memory(CPU)
-    empty, model, found = peak_memory(CPU), smollm2.load(**MODELS[name]), []
+    empty, model, found = start_counting(), smollm2.load(**MODELS[name]), []
     for param in model.parameters():
         param.data = param.data.clone()  # no longer a view of the file
     step = stepper(method, model)
     for number in range(steps):
-        reset_peak_memory(CPU)
-        step(smollm2.loss_of(model, examples, 64, number, every_token=every_token))
-        found.append(peak_memory(CPU) - empty)
+        with peak_since(empty) as peak:
+            step(smollm2.loss_of(model, examples, 64, number, every_token=every_token))
+        found += peak
     return found
 
 
@@ -77,13 +65,6 @@ def _warm_up(name: str, method: str) -> None:
     step = stepper(method, model)
     for number in range(3):
         step(smollm2.loss_of(model, 2, 2, number))
-
-
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([smollm2.__name__])
-    with ProcessPoolExecutor(1, context) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def main() -> None:

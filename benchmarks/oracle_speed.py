@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 from torch.func import functional_call, jvp, vmap
 from torch.nn.attention import SDPBackend, sdpa_kernel
-from torch_subucb._oracle.tangents import LaneTangents
 
 from torch_subucb import SubspaceUCB, directional_derivatives
 from torch_subucb._directions.sketches import gaussian_sketch
 from torch_subucb._oracle.passes.slopes import forward_slopes
+from torch_subucb._oracle.passes.tangents import Tangents
 from torch_subucb._oracle.replay.replay import Replay
 from torch_subucb._ranks.oracle import Oracle
 from torch_subucb.baselines import FZOO, MeZO
@@ -75,9 +75,9 @@ def factored(closure: Callable[[], Tensor], tensors: list[Tensor], count: int) -
     """Directions over all weights, drawn and measured as the optimizer does it."""
     params = dict(enumerate(tensors))
     batch = gaussian_sketch(count, params, 0, {})
-    replay = Replay(closure, [torch.device("cpu")])
-    tangents = partial(LaneTangents, [batch], 0, params)
-    forward_slopes(replay, params, count, tangents, chunk=count)
+    replay = Replay(closure, params)
+    tangents = partial(Tangents, [batch], 0, params)
+    forward_slopes(replay, count, tangents, chunk=count)
 
 
 def own_share(model: Any, steps: int) -> float:

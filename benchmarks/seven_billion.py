@@ -1,65 +1,81 @@
-"""Peak memory for a model of Llama 2 7B's shape in bfloat16, worked out on paper.
+"""A few real steps on a model of Llama 2 7B's shape, with random weights in 4 bits and LoRA.
 
-It adds up the tensors that are alive at the worst moment, by the optimizer's own budgets. No
-allocator is modelled, and nothing has been run at this size.
+As on the command line, the embedding and the output layer stay in float32.
+The loss is on every token. It takes about 6 GiB, and some minutes for each step on two cores.
 """
 
 from __future__ import annotations
 
-from torch_subucb._oracle.tracing.wiring import LATE, MOST_GROUPS
+import argparse
+import time
+from functools import partial
+from typing import Any
 
-from torch_subucb._optimizer.plan import LANES_SHARE
-from torch_subucb._optimizer.rules.minibatch.pace import TRAIL_RANK
-from torch_subucb._optimizer.rules.minibatch.probing import INPUTS_SHARE, STATE_SHARE
+import peft
+import torch
+import transformers as hf
 
-from .common import print_table
+from torch_subucb import SubspaceUCB, add_lora
+from torch_subucb._served.quantize import QuantizedLinear, block_layers
 
-LAYERS, WIDTH, INNER, WORDS, RANK = 32, 4096, 11008, 32000, 8
+from .common import print_table, remembered
+from .peaks import in_new_process, peak_since, start_counting
+
+LAYERS, WIDTH, INNER, WORDS, TOKENS = 32, 4096, 11008, 32000, 256
 _BLOCK = [(WIDTH, WIDTH)] * 4 + [(INNER, WIDTH)] * 2 + [(WIDTH, INNER)]
 SHAPES = _BLOCK * LAYERS + [(WORDS, WIDTH)] * 2
-WEIGHTS = 2 * sum(rows * columns for rows, columns in SHAPES)
-ADAPTERS = 4 * LAYERS * 2 * 2 * RANK * WIDTH  # on q and v, in float32
 
 
-def inference(tokens: int) -> float:
-    """The loss holds the logits in 16 bits, in 32, and their log-softmax."""
-    return WEIGHTS + 10 * tokens * WORDS
+def build(layers: int, width: int, inner: int) -> Any:
+    torch.manual_seed(0)
+    sizes = {"hidden_size": width, "intermediate_size": inner, "num_hidden_layers": layers}
+    config = hf.LlamaConfig(**sizes, vocab_size=WORDS, use_cache=False)
+    with torch.device("meta"):
+        model = hf.LlamaForCausalLM(config)
+    for name in block_layers(model):
+        weight = torch.empty(model.get_submodule(name).weight.shape).uniform_(-0.02, 0.02)
+        model.set_submodule(name, QuantizedLinear(weight, None, 4))
+    model.to_empty(device="cpu").model.rotary_emb = type(model.model.rotary_emb)(config)
+    for param in model.parameters():
+        param.detach().normal_(0, 0.02) if param.ndim == 2 else param.detach().fill_(1)
+    return add_lora(model, peft.LoraConfig(target_modules=["q_proj", "v_proj"])).eval()
 
 
-def ours(tokens: int, lora: bool) -> float:
-    each, blocks = 4 * WIDTH * WIDTH, int(LATE * LAYERS) + 1
-    layers = min(blocks * (1 if lora else 3), int(STATE_SHARE * WEIGHTS // each))
-    state = each * min(layers + 4, 2 * layers)  # four of the responses are replaced at a time
-    state += ADAPTERS if lora else 4 * TRAIL_RANK * (WIDTH + INNER) * layers
-    columns = layers * (MOST_GROUPS * WIDTH if lora else ((MOST_GROUPS + 1) * WIDTH + INNER) / 3)
-    # With all weights, a step is held as factors: a row for each token, or a whole matrix.
-    step = 4 * min(tokens, WIDTH) * (layers * (3 * WIDTH + columns / layers) + WORDS + WIDTH)
-    room = INPUTS_SHARE * WEIGHTS + (0 if lora else step)
-    inputs = 2 * tokens * columns * (2 * tokens * columns <= room)
-    lane = 4 * 2 * tokens * INNER
-    lanes = min(5, 1 + LANES_SHARE * WEIGHTS // lane) * lane
-    in_layers = lanes + 3 * 4 * tokens * WIDTH * 5  # and attention's temporaries for each
-    at_loss = 12 * tokens * WORDS  # the logits and their gradient, in 16 and in 32 bits
-    afterwards = 0 if lora else step + 12 * tokens * WORDS
-    stem = 2 * tokens * WIDTH
-    return WEIGHTS + state + stem + max(inputs + max(in_layers, at_loss), afterwards)
+def rows(model: Any, steps: int, empty: int) -> list[dict[str, Any]]:
+    """Inference, and then each step."""
+    optimizer, found = SubspaceUCB(model.parameters()), []
+    for number in range(steps + 1):
+        ids = torch.randint(100, (1, TOKENS))
+        closure = partial(lambda ids: model(input_ids=ids, labels=ids).loss, ids)
+        with peak_since(empty) as peak, torch.no_grad():
+            start = time.perf_counter()
+            loss = (optimizer.step(closure) if number else closure()).item()
+            seconds = time.perf_counter() - start
+        after = optimizer.last_step and optimizer.last_step.new_loss
+        found.append({"bytes": peak[0], "seconds": seconds, "loss": loss, "after": after})
+        print(found[-1], optimizer.last_step, flush=True)
+    return found
 
 
-def checkpointed(tokens: int, lora: bool) -> float:
-    """AdamW, with each block's input kept. Gradients and moments are in the weights' dtype."""
-    saved = 2 * tokens * WIDTH * LAYERS + 14 * tokens * WORDS
-    return WEIGHTS + saved + 3 * (ADAPTERS if lora else WEIGHTS)
+def measure(steps: int) -> list[dict[str, Any]]:
+    rows(build(2, 64, 64), 1, 0)  # loads the code
+    empty = start_counting()
+    return rows(build(LAYERS, WIDTH, INNER), steps, empty)
 
 
 if __name__ == "__main__":
-    rows = [
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=3)
+    steps = parser.parse_args().steps
+    base, *_ = found = remembered("seven-billion", [steps], partial(in_new_process, measure, steps))
+    table = [
         [
-            f"{tokens:,}",
-            "LoRA" if lora else "all weights",
-            f"{inference(tokens) / 2**30:.1f} GiB",
-            *(f"{peak(tokens, lora) / inference(tokens):.2f}" for peak in (ours, checkpointed)),
+            f"step {number}" if number else "inference",
+            f"{row['bytes'] / 2**20:,.0f}",
+            f"{row['bytes'] / base['bytes']:.2f}",
+            f"{row['seconds'] / base['seconds']:.1f}",
+            f"{row['loss']:.3f}" + (f" → {row['after']:.3f}" if row["after"] else ""),
         ]
-        for tokens in (1024, 4096)
-        for lora in (True, False)
+        for number, row in enumerate(found)
     ]
-    print_table(["tokens", "trainable", "inference", "SubspaceUCB", "AdamW, checkpointing"], rows)
+    print_table(["", "peak, MiB", "over inference", "forward passes", "its batch's loss"], table)

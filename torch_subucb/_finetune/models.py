@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import warnings
 from functools import partial
 from typing import Any
 
@@ -13,7 +14,7 @@ from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
 
 from .._extras import require
 from .._served.lora import add_lora
-from .._served.quantize import require_kernel
+from .._served.quantize import block_layers, require_kernel
 from .config import ModelConfig
 from .data.text import is_path, locate, no_such
 from .errors import UsageError, note
@@ -119,13 +120,17 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
             require_kernel(device)
         except ValueError as error:
             raise UsageError(f"{error} Set model.device=cpu, or model.quantize=nf4.") from None
-        with torch.device("meta"):
-            skeleton = auto.from_config(stored)
-        model, info = load_quantized(load, skeleton, BITS[quantize])
+        model, info = load_quantized(load, _skeleton(auto, stored), BITS[quantize])
     elif quantize == "nf4":
         require("quantize", "bitsandbytes")
+        skeleton = _skeleton(auto, stored)
+        linear = {name for name, x in skeleton.named_modules() if type(x) is torch.nn.Linear}
         nf4 = transformers.BitsAndBytesConfig(
-            load_in_4bit=True, bnb_4bit_quant_type="nf4", bnb_4bit_compute_dtype=dtype
+            load_in_4bit=True,
+            bnb_4bit_quant_type="nf4",
+            bnb_4bit_compute_dtype=dtype,
+            # It would quantise a new head, and leave alone only the last layer.
+            llm_int8_skip_modules=sorted(linear - {*block_layers(skeleton)}) if options else None,
         )
         model, info = load(device_map={"": device}, quantization_config=nf4)
     elif is_gguf and hasattr(transformers, "GgufConfig"):
@@ -134,6 +139,11 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
         model, info = load()
     placed = is_quantized or quantize != "none"
     return (model if placed else model.to(device)).eval(), info
+
+
+def _skeleton(auto: Any, config: Any) -> Any:
+    with torch.device("meta"):
+        return auto.from_config(config)
 
 
 def best_targets(model: Any) -> list[str]:
@@ -154,7 +164,9 @@ def best_targets(model: Any) -> list[str]:
 
 def enable_checkpointing(model: Any) -> None:
     """It works only in modules that are training. Those around dropout are not."""
-    model.gradient_checkpointing_enable({"use_reentrant": False})
+    with warnings.catch_warnings():  # its new name is not in transformers 4
+        warnings.filterwarnings("ignore", ".*gradient_checkpointing_enable")
+        model.gradient_checkpointing_enable({"use_reentrant": False})
     for module in model.modules():
         module.training = bool(getattr(module, "gradient_checkpointing", False))
 

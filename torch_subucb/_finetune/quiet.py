@@ -16,6 +16,7 @@ def quiet_libraries() -> None:
     for name in (
         "bitsandbytes",
         "kernels",
+        "accelerate",
         "torchao",
         "torch.utils._pytree",
     ):  # peft imports them if they are installed

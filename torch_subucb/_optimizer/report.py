@@ -29,7 +29,7 @@ DETOURS = {
     "memory": "A pass ran out of memory, and was repeated with fewer directions at a time. The "
     "step is the same. A smaller `chunk_size` or batch avoids the wasted pass.",
     "no skip": "The closure needs more of the model's early blocks than the last one's output, "
-    "such as hidden states or a router's loss. So from now on every pass runs them. The "
+    "such as hidden states or a router's loss. So every pass runs those blocks. The "
     "step is the same.",
     "no vmap": "The closure has an operator that `vmap` cannot batch, so each direction takes a "
     "pass of its own. The step is the same. `chunk_size=1` says so in advance.",

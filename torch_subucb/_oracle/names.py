@@ -24,7 +24,7 @@ class Frame:
 
 class Place(NamedTuple):
     name: str  # as `named_modules` of the outermost module has it
-    is_block: bool  # whether it is one of a list of modules, and has modules of its own
+    is_block: bool  # whether a list holds it and others of its class, and it has modules of its own
 
 
 _PLACES: WeakKeyDictionary[nn.Module, Place] = WeakKeyDictionary()
@@ -33,8 +33,10 @@ _PLACES: WeakKeyDictionary[nn.Module, Place] = WeakKeyDictionary()
 def learn_names(root: nn.Module) -> None:
     modules = dict(root.named_modules())
     for name, module in modules.items():
-        listed = isinstance(modules[name.rpartition(".")[0]], nn.ModuleList | nn.Sequential)
-        is_block = bool(name) and listed and any(True for _ in module.children())
+        parent = modules[name.rpartition(".")[0]]
+        listed = isinstance(parent, nn.ModuleList | nn.Sequential) and parent is not module
+        repeated = listed and sum(type(x) is type(module) for x in parent.children()) > 1
+        is_block = repeated and any(True for _ in module.children())
         _PLACES[module] = Place(name or type(root).__name__, is_block)
 
 

@@ -1,4 +1,4 @@
-"""Linear layers on ONNX Runtime's `MatMulNBits`, an inference kernel that is fast on a CPU."""
+"""Linear layers on ONNX Runtime's inference kernels, which are fast on a CPU."""
 
 from __future__ import annotations
 
@@ -16,51 +16,46 @@ from torch import Tensor, nn
 from .._checks import require_choice
 from .._extras import require
 
-BLOCK = 64  # weights that share a scale
-_INT8_ACTIVATIONS = 4  # the kernel's `accuracy_level`
-_FEWEST_PRODUCTS = 2**25  # that are worth a thread
+BLOCK = 64  # 4-bit weights that share a scale
+_LARGEST_INT8 = 63  # without VNNI, an x86 CPU's sums of larger ones would saturate
+_FEWEST_PRODUCTS = 2**29  # that are worth a thread
 
 
-def _blocks(weight: Tensor, bits: int) -> dict[str, np.ndarray]:
-    """Round to the nearest level of each block's range, in the kernel's layout."""
-    blocks = F.pad(weight.float(), (0, -weight.shape[1] % BLOCK)).unflatten(1, (-1, BLOCK))
+def _int4(weight: Tensor) -> tuple[str, dict[str, Any], list[Tensor]]:
+    """The operator, its attributes and its weights. Each block is rounded within its own range."""
+    blocks = F.pad(weight, (0, -weight.shape[1] % BLOCK)).unflatten(1, (-1, BLOCK))
     low, high = blocks.amin(2).clamp_max(0), blocks.amax(2).clamp_min(0)
-    scales = ((high - low) / (2**bits - 1)).clamp_min(1e-30)
+    scales = ((high - low) / 15).clamp_min(1e-30)
     zeros = (-low / scales).round()
-    levels = blocks.div_(scales[..., None]).round_().add_(zeros[..., None]).clamp_(0, 2**bits - 1)
+    levels = blocks.div_(scales[..., None]).round_().add_(zeros[..., None]).clamp_(0, 15)
 
-    def packed(x: Tensor) -> np.ndarray:
-        x = x.to(torch.uint8)
-        if bits == 4:
-            x = F.pad(x, (0, x.shape[-1] % 2))
-            x = x[..., ::2] | x[..., 1::2] << 4
-        return x.numpy()
+    def packed(x: Tensor) -> Tensor:
+        x = F.pad(x.to(torch.uint8), (0, x.shape[-1] % 2))
+        return x[..., ::2] | x[..., 1::2] << 4
 
-    return {"levels": packed(levels), "scales": scales.numpy(), "zeros": packed(zeros)}
+    sizes = {"N": len(weight), "K": weight.shape[1], "bits": 4, "block_size": BLOCK}
+    # Level 4 rounds the inputs to 8 bits, a block at a time.
+    return "MatMulNBits", {**sizes, "accuracy_level": 4}, [packed(levels), scales, packed(zeros)]
 
 
-def _session(arrays: dict[str, np.ndarray], inputs: int, outputs: int, bits: int) -> Any:
+def _int8(weight: Tensor) -> tuple[str, dict[str, Any], list[Tensor]]:
+    """Likewise, with a scale for each output."""
+    scales = (weight.abs().amax(1) / _LARGEST_INT8).clamp_min(1e-30)
+    levels = (weight / scales[:, None]).round_().to(torch.int8)
+    return "DynamicQuantizeMatMul", {}, [levels.T.contiguous(), scales]
+
+
+def _session(operator: str, attributes: dict[str, Any], weights: list[Tensor]) -> Any:
     import onnx
     import onnxruntime
     from onnx import helper
 
-    sizes = {"K": inputs, "N": outputs, "bits": bits, "block_size": BLOCK}
-    names = ["x", "levels", "scales", "zeros", *["", "bias"] * ("bias" in arrays)]
-    node = helper.make_node(
-        "MatMulNBits",
-        names,
-        ["y"],
-        domain="com.microsoft",
-        accuracy_level=_INT8_ACTIVATIONS,
-        **sizes,
-    )
-    x, y = (
-        helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, ["rows", size])
-        for name, size in (("x", inputs), ("y", outputs))
-    )
-    weights = [onnx.numpy_helper.from_array(array, name) for name, array in arrays.items()]
+    stored = [onnx.numpy_helper.from_array(x.numpy(), f"w{n}") for n, x in enumerate(weights)]
+    inputs = ["x", *(x.name for x in stored)]
+    node = helper.make_node(operator, inputs, ["y"], domain="com.microsoft", **attributes)
+    x, y = (helper.make_tensor_value_info(n, onnx.TensorProto.FLOAT, [None, None]) for n in "xy")
+    graph = helper.make_graph([node], "linear", [x], [y], stored)
     opsets = [helper.make_opsetid("", 21), helper.make_opsetid("com.microsoft", 1)]
-    graph = helper.make_graph([node], "linear", [x], [y], weights)
     options = onnxruntime.SessionOptions()
     # Each layer has a session, and none should have threads or an arena of its own.
     options.intra_op_num_threads, options.enable_cpu_mem_arena = 1, False
@@ -86,21 +81,30 @@ class QuantizedLinear(nn.Module):
     def __init__(self, weight: Tensor, bias: Tensor | None, bits: int) -> None:
         super().__init__()
         (self.out_features, self.in_features), self.bits = weight.shape, bits
-        arrays = _blocks(weight.detach(), bits)
-        arrays |= {} if bias is None else {"bias": bias.detach().float().numpy()}
-        self.nbytes = sum(array.nbytes for array in arrays.values())
-        session = _session(arrays, self.in_features, self.out_features, bits)
+        operator, attributes, weights = (_int4 if bits == 4 else _int8)(weight.detach().float())
+        self.nbytes = sum(x.nbytes for x in weights)
+        self._bias = None if bias is None else bias.detach().to(torch.float32, copy=True)
+        session = _session(operator, attributes, weights)
         self._run = lambda rows: session.run(None, {"x": rows})[0]
 
     def forward(self, x: Tensor) -> Tensor:
-        rows = x.detach().reshape(-1, self.in_features).float().contiguous().numpy()
+        rows = x.detach().reshape(-1, self.in_features).float().contiguous()
+        if self.bits == 4:
+            y = self._product(rows)
+        else:  # its kernel has one scale for all rows, which a few outliers would set
+            sizes = rows.amax(1, keepdim=True).maximum(-rows.amin(1, keepdim=True)).clamp_min(1e-30)
+            y = self._product(rows / sizes).mul_(sizes)
+        y = y if self._bias is None else y.add_(self._bias)
+        return y.view(*x.shape[:-1], self.out_features).to(x.dtype)
+
+    def _product(self, rows: Tensor) -> Tensor:
         threads = torch.get_num_threads()
-        parts = min(threads, len(rows), rows.size * self.out_features // _FEWEST_PRODUCTS)
-        if parts > 1:
-            y = np.concatenate(list(_threads(threads).map(self._run, np.array_split(rows, parts))))
-        else:
-            y = self._run(rows)
-        return torch.from_numpy(y.reshape(*x.shape[:-1], self.out_features)).to(x.dtype)
+        parts = min(threads, len(rows), rows.numel() * self.out_features // _FEWEST_PRODUCTS)
+        if parts < 2:
+            return torch.from_numpy(self._run(rows.numpy()))
+        first, *rest = np.array_split(rows.numpy(), parts)
+        others = _threads(threads - 1).map(self._run, rest)
+        return torch.from_numpy(np.concatenate([self._run(first), *others]))
 
     def extra_repr(self) -> str:
         return f"in_features={self.in_features}, out_features={self.out_features}, bits={self.bits}"

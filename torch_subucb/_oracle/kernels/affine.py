@@ -80,29 +80,32 @@ class Kernel:
     def _sizes(self) -> tuple[Tensor, Tensor]:
         """The typical size of the inputs, and the largest."""
         typical = typical_size(self._x)
-        return typical, self._x.abs().max().maximum(typical)
+        return typical, self._x.max().maximum(-self._x.min()).maximum(typical)
 
     def product(self, x: Tensor) -> Tensor:
         """`x Wᵀ`, for bare rows of any size."""
         rows = x.reshape(-1, x.shape[-1]).to(working_dtype(x))
         typical, largest = self._sizes
         scales = rows.norm(dim=1) / (typical * rows.shape[1] ** 0.5)
-        scales = scales.maximum(rows.abs().amax(1) / largest)[:, None]
+        scales = scales.maximum(rows.amax(1).maximum(-rows.amin(1)) / largest)[:, None]
         # A direction that begins at a later layer is still zero. A GPU would stall to find out.
         if rows.is_cpu and len(live := scales[:, 0].nonzero()[:, 0]) < len(rows):
-            found = self.difference(rows[live] / scales[live]).mul_(scales[live])
+            found = self.difference(rows.index_select(0, live), scales[live])
             result = found.new_zeros(len(rows), found.shape[1]).index_copy_(0, live, found)
         else:
-            result = self.difference(rows / scales.where(scales > 0, 1.0)).mul_(scales)
+            result = self.difference(rows, scales)
         return result.view(*x.shape[:-1], result.shape[1])
 
-    def difference(self, rows: Tensor) -> Tensor:
-        """f(rows) - f(0)."""
+    def difference(self, rows: Tensor, scales: Tensor) -> Tensor:
+        """scales · (f(rows / scales) - f(0)), in one call."""
+        scaled = rows.new_empty(len(rows) + 1, rows.shape[1])
+        torch.div(rows, scales.where(scales > 0, 1.0), out=scaled[:-1])
+        scaled[-1] = 0
         if self._affine.one_sided:
-            ahead, behind = self._on_rows(torch.cat([rows, -rows]).relu()).tensor_split(2)
-            return ahead - behind
-        outputs = self._on_rows(F.pad(rows, (0, 0, 0, 1)))
-        return outputs[:-1] - outputs[-1]
+            ahead, behind = self._on_rows(torch.cat([scaled, -scaled]).relu_()).tensor_split(2)
+            return (ahead - behind)[:-1].mul_(scales)
+        outputs = self._on_rows(scaled)
+        return outputs[:-1].sub_(outputs[-1].clone()).mul_(scales)
 
     def _on_rows(self, rows: Tensor) -> Tensor:
         x, count = self._x, len(rows)
@@ -167,8 +170,8 @@ def relative_error(found: Tensor, expected: Tensor) -> float:
 def _affine_error(kernel: Kernel, scale: float) -> float:
     """f(a) - f(b) against 2 f((a - b) / 2), and against the same rows in other places."""
     a, b = (scale * kernel.probes()).tensor_split(2)
-    fa, fb, half = kernel.difference(torch.cat([a, b, (a - b) / 2])).tensor_split(3)
-    moved = kernel.difference(a.flip(0)[1:])
+    fa, fb, half = kernel.difference(torch.cat([a, b, (a - b) / 2]), a.new_ones(())).tensor_split(3)
+    moved = kernel.difference(a.flip(0)[1:], a.new_ones(()))
     return max(relative_error(2 * half, fa - fb), relative_error(moved, fa.flip(0)[1:]))
 
 

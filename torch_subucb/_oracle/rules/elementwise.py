@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.func import debug_unwrap
 
+from ..._directions.streams import working_dtype
 from ..._private import tree_map_only, without_transforms
 from ..duals import join, split
 from ..operators import SOFTMAXES, named
@@ -88,7 +89,25 @@ def _dropout(mode: Mode, func: Any, input: Tensor, p: float, training: bool, inp
     return input.mul_(mask) if inplace else input * mask
 
 
-@rule(F.layer_norm, F.rms_norm, F.group_norm, F.log_softmax, *named("log_softmax"), *SOFTMAXES)
+@rule(F.layer_norm)
+def _layer_norm(mode: Mode, func: Any, input: Tensor, shape: Any, **options: Any) -> Any:
+    """With z = (x - μ) / σ:  ż = (ẋ - mean(ẋ) - z mean(z ẋ)) / σ."""
+    (x, dx), (weight, dweight), (bias, dbias) = map(
+        split, (input, options["weight"], options["bias"])
+    )
+    if dx is None or dweight is not None or dbias is not None or len(shape) != 1:
+        return _in_single_precision(mode, func, input, shape, **options)
+    wide, dx = (own.to(working_dtype(own)) for own in (x, dx))
+    z, _, inverse = torch.native_layer_norm(wide, shape, None, None, options["eps"])
+    along = (dx * z).mean(-1, keepdim=True)
+    tangent = (dx - dx.mean(-1, keepdim=True)).sub_(z * along).mul_(inverse)
+    return join(
+        func(x, shape, weight, bias, options["eps"]),
+        tangent if weight is None else tangent.mul_(weight),
+    )
+
+
+@rule(F.rms_norm, F.group_norm, F.log_softmax, *named("log_softmax"), *SOFTMAXES)
 def _in_single_precision(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
     """These tangents are differences of large terms. The kernels, too, accumulate in 32 bits."""
     x, dx = split(args[0]) if args else (None, None)

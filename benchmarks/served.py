@@ -1,0 +1,178 @@
+"""Fine-tuning on inference kernels, beside the float base, the head alone, MeZO, QLoRA and AdamW.
+
+Time is CPU time on one thread. A rival's settings are the best of a grid on the first seed. Memory
+has a process of its own, in which freed tensors go back to the system at once, for every method.
+"""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from itertools import product
+from statistics import fmean
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+from torch_subucb import SubspaceUCB
+from torch_subucb._finetune.models import enable_checkpointing
+from torch_subucb.baselines import MeZO
+
+from .common import cpu_seconds, print_table, remembered, save_figure
+from .peaks import in_new_process, peak_since, start_counting
+from .served_tasks import TASKS
+
+SEEDS = (0, 1)
+OURS = "SubspaceUCB"
+_MEZO = [{"lr": lr, "eps": eps} for lr, eps in product((1e-3, 1e-2), (1e-2, 1e-1))]
+# By method: its base, its steps for classification and for generation, and its grid.
+METHODS: dict[str, tuple[str, tuple[int, int], list[dict[str, float]]]] = {
+    f"{OURS}, float": ("float", (80, 30), [{}]),
+    f"{OURS}, int8": ("int8", (80, 30), [{}]),
+    f"{OURS}, int4": ("int4", (80, 30), [{}]),
+    "the head alone": ("int8", (150, 0), [{"lr": lr} for lr in (1e-2, 3e-2, 1e-1)]),
+    "MeZO": ("int8", (80, 40), _MEZO),
+    "QLoRA": ("nf4", (50, 25), [{"lr": lr} for lr in (1e-3, 3e-3, 1e-2)]),
+    "AdamW, float": ("float", (50, 25), [{"lr": lr} for lr in (1e-3, 3e-3, 1e-2)]),
+}
+MEMORY_STEPS = 34  # of ours, so that one is the rare step on all parameters
+
+
+def stepper(method: str, model: Any, options: dict[str, float]) -> Callable[[Any], object]:
+    for name, param in model.named_parameters():
+        param.requires_grad &= method != "the head alone" or "lora" not in name
+    params = [param for param in model.parameters() if param.requires_grad]
+    if method == "inference":
+        return torch.no_grad()(lambda closure: closure())
+    if method.startswith(OURS) or method == "MeZO":
+        return (MeZO if method == "MeZO" else SubspaceUCB)(params, **options).step
+    if method == "QLoRA":
+        enable_checkpointing(model)
+    optimizer = torch.optim.AdamW(params, **options)
+
+    def step(closure: Any) -> None:
+        closure().backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+    return step
+
+
+def steps_of(name: str, method: str) -> int:
+    return METHODS[method][1][TASKS[name].kind != "SEQ_CLS"]
+
+
+def train(name: str, method: str, options: dict[str, float], seed: int) -> dict[str, Any]:
+    """Validation against time. Our steps are also timed against forward passes on their batch."""
+    task, steps, ours = TASKS[name], steps_of(name, method), method.startswith(OURS)
+    model = task.load(METHODS[method][0], seed)
+    step, seconds, forwards = stepper(method, model, options), 0.0, 0.0
+    curve = [{"step": 0, "seconds": 0.0, **task.validate(model)}]
+    every = 10 if ours and task.kind == "SEQ_CLS" else steps // 2 + steps % 2
+    for number, batch in enumerate(task.batches(seed, steps), 1):
+        closure = partial(lambda batch: model(**batch).loss, batch)
+        forwards += cpu_seconds(torch.no_grad()(closure)) if ours else 0.0
+        seconds += cpu_seconds(partial(step, closure))
+        if number % every == 0 or number == steps:
+            curve.append({"step": number, "seconds": seconds, **task.validate(model)})
+    return {"curve": curve, "forwards": seconds / forwards if ours else None}
+
+
+def tuned(name: str, method: str) -> tuple[dict[str, float], list[dict[str, Any]]]:
+    def run(options: dict[str, float], seed: int) -> dict[str, Any]:
+        case = (name, method, options, seed)
+        return remembered("served", case, partial(train, *case))
+
+    best = min(METHODS[method][2], key=lambda own: run(own, 0)["curve"][-1]["loss"] or torch.inf)
+    return best, [run(best, seed) for seed in SEEDS]
+
+
+def peak(name: str, method: str, base: str, options: dict[str, float]) -> int:
+    """Bytes, from before the model is loaded. All methods meet the longest of the same batches."""
+    torch.set_num_threads(1)
+    task = TASKS[name]
+    batches = task.batches(0, MEMORY_STEPS)
+    longest = sorted(batches, key=lambda batch: -sum(x.numel() for x in batch.values()))
+
+    def run(batches: list[dict[str, Any]]) -> int:
+        model = task.load(base, 0)
+        for param in model.parameters():
+            if type(param) is torch.nn.Parameter:
+                param.data = param.data.clone()  # no longer a view of the file
+        step = stepper(method, model, options)
+        with peak_since(empty) as found:
+            for batch in batches:
+                step(partial(lambda batch: model(**batch).loss, batch))
+        return found[0]
+
+    empty = 0
+    run([{key: x[:2] for key, x in batch.items()} for batch in batches[:2]])  # loads the code
+    empty = start_counting()
+    return run(batches if method.startswith(OURS) else longest[:2])
+
+
+def mebibytes(name: str, method: str, base: str, options: dict[str, float]) -> str:
+    case = (name, method, base, options)
+    return f"{remembered('served-memory', case, partial(in_new_process, peak, *case)) / 2**20:.0f}"
+
+
+def mean_curve(runs: list[dict[str, Any]]) -> list[dict[str, float]]:
+    points = zip(*(run["curve"] for run in runs), strict=True)
+    return [{key: fmean(x[key] for x in own) for key in own[0]} for own in points]
+
+
+def report(name: str, axes: Any) -> None:
+    rows, curves, classes = [], {}, TASKS[name].kind == "SEQ_CLS"
+    for method, (base, _, _) in METHODS.items():
+        if not steps_of(name, method):
+            continue
+        options, runs = tuned(name, method)
+        first, *_, last = curves[method] = mean_curve(runs)
+        quality = (
+            f"{first['loss']:.2f} → {last['loss']:.3f}" + f", {last['accuracy']:.1%}" * classes
+        )
+        cost = f"{fmean(run['forwards'] for run in runs):.1f}" if runs[0]["forwards"] else ""
+        memory = mebibytes(name, method, base, options), mebibytes(name, "inference", base, {})
+        settings = "".join(f", {key} {value:g}" for key, value in options.items())
+        rows.append(
+            [
+                method + settings,
+                base,
+                f"{last['step']:.0f}",
+                f"{last['seconds']:.0f}",
+                quality,
+                cost,
+                *memory,
+            ]
+        )
+        if method != f"{OURS}, float":
+            style = {"linewidth": 2.5} if method.startswith(OURS) else {"linestyle": "--"}
+            points = [[x[key] for x in curves[method]] for key in ("seconds", "loss")]
+            axes.plot(
+                *points, marker=".", c=f"C{list(METHODS).index(method) - 1}", label=method, **style
+            )
+    axes.set(title=name, xlabel="CPU seconds")
+    print_table(
+        [name, "base", "steps", "seconds", "validation", "passes a step", "MiB", "inference"], rows
+    )
+    goal = curves["QLoRA"][-1]
+    for method in (own for own in curves if own.startswith(OURS)):
+        reached = next((x for x in curves[method] if x["loss"] <= goal["loss"]), None)
+        when = f"by {reached['seconds']:.0f} s" if reached else "not at all"
+        print(f"{method} reaches QLoRA's last loss {when}, against {goal['seconds']:.0f} s.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("models", nargs="*", default=list(TASKS), help=", ".join(TASKS))
+    names = parser.parse_args().models
+    torch.set_num_threads(1)
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    for name, axes in zip(names, figure.subplots(1, len(names), squeeze=False)[0], strict=True):
+        report(name, axes)
+    figure.axes[0].set_ylabel("validation loss")
+    lines = figure.axes[0].get_legend_handles_labels()
+    figure.legend(*lines, loc="outside upper center", ncols=6, frameon=False)
+    save_figure(figure, "served")
