@@ -1,8 +1,8 @@
 """SmolLM2 on long sequences with its stock loss: the process's peak memory, and a step's time.
 
 Each case has a process of its own, with the allocator left as it comes. The first steps explore
-the most. After them the run skips ahead: to the first step on all the parameters, to four late ones
-with no exploring due, and to one that checks again whether the early blocks may be skipped.
+the most. After them the run skips ahead: to the first step on all the parameters, and to four late
+ones with no exploring due.
 """
 
 from __future__ import annotations
@@ -41,15 +41,13 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
         return model(input_ids=ids, labels=ids, use_cache=False).loss
 
     ours, forward = method == "SubspaceUCB", torch.no_grad()(partial(closure, 0))
-    for number in range(steps + (2 + LATE) * ours):
+    for number in range(steps + (1 + LATE) * ours):
         if number == steps:
             step.__self__.state["run"]["steps"] = FIRST_RARE[0] - 1
             step.__self__.state["run"]["memory"]["minibatch"] |= {
                 "steps": EARLY,
                 "allowance": -LATE,
             }
-        if number == steps + LATE + 1:
-            step.__self__.state["run"]["memory"]["plan"]["stem"] = None
         reset_peak_memory(CPU)
         seconds.append(cpu_seconds(partial(step, partial(closure, number))))
         peaks.append(peak_memory(CPU))
@@ -77,7 +75,7 @@ def main() -> None:
             print(shape, name, "by step:", *(f"{own / peak:.2f}" for own in ours["peaks"]))
             print("  forward passes:", *(f"{own:.1f}" for own in ours["forwards"]), flush=True)
             ratios = [f"{max(found['peaks']) / peak:.2f}" for found in (ours, adamw)]
-            early, (rare, *late, _) = ours["forwards"][: args.steps], ours["forwards"][args.steps :]
+            early, (rare, *late) = ours["forwards"][: args.steps], ours["forwards"][args.steps :]
             times = [statistics.fmean(early), statistics.fmean(late), rare, adamw["forwards"][-1]]
             rows.append(
                 [shape, name, f"{peak / 2**20:.0f} MiB", *ratios, *map("{:.1f}".format, times)]

@@ -1,9 +1,6 @@
-import os
-
 import pytest
 import torch
 
-os.environ["HF_HUB_OFFLINE"] = "1"  # before the hub's client is imported
 torch.set_num_threads(1)  # the models are tiny
 
 

@@ -4,6 +4,7 @@
 """
 
 from collections import Counter
+from contextlib import contextmanager, nullcontext
 from unittest.mock import patch
 
 import torch
@@ -16,11 +17,14 @@ CPU = torch.device("cpu")
 _INDEXING = {aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_}
 _READS = {aten._local_scalar_dense, aten.nonzero, aten.equal, aten._unique2, aten.masked_select}
 _Generator = torch.Generator
+GENERATORS = [_Generator(), _Generator()]  # each device has its own
 
 
 class _Backend(backend_registration._DummyBackendModule):
-    get_rng_state = staticmethod(lambda device=0: torch.get_rng_state())
-    set_rng_state = staticmethod(lambda state, device=0: torch.set_rng_state(state))
+    device_count = staticmethod(lambda: len(GENERATORS))
+    manual_seed_all = staticmethod(lambda seed: [x.manual_seed(seed + 1) for x in GENERATORS])
+    get_rng_state = staticmethod(lambda device=0: GENERATORS[device].get_state())
+    set_rng_state = staticmethod(lambda state, device=0: GENERATORS[device].set_state(state))
     get_amp_supported_dtype = staticmethod(lambda: [torch.bfloat16, torch.float16])
 
 
@@ -105,12 +109,22 @@ class Simulation(TorchDispatchMode):
         inputs, options = tree_map_only(OnDevice, lambda x: x.host, (args, kwargs))
         options |= {"device": CPU} if options.get("device") else {}
         kernel = aten.zeros.default if func is aten._efficientzerotensor.default else func
-        result = kernel(*inputs, **options)
+        draws = torch.Tag.nondeterministic_seeded in func.tags and stream is None and target != CPU
+        with _drawing_from(GENERATORS[target.index or 0]) if draws else nullcontext():
+            result = kernel(*inputs, **options)
         if target == CPU:
             return result
         target = torch.device("sim", target.index or 0)
         result = tree_map_only(torch.Tensor, lambda x: OnDevice(x, target), result)
         return return_and_correct_aliasing(func, args, kwargs, result)
+
+
+@contextmanager
+def _drawing_from(generator):
+    with torch.random.fork_rng(devices=[]):
+        torch.set_rng_state(generator.get_state())
+        yield
+        generator.set_state(torch.get_rng_state())
 
 
 class _Stream:

@@ -1,15 +1,21 @@
 """What a step shares with the rest of its process: kernels, generators, patches and threads."""
 
+import operator
+import random
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
+from accelerate import hooks
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
 from tests.helpers import flat, language_model, mlp, regression, token_batch
 from torch_subucb import SubspaceUCB, _private
+from torch_subucb.baselines import MeZO
 
 
 class FusedDropout(TorchFunctionMode):
@@ -43,16 +49,78 @@ def test_trials_see_the_dropout_masks_that_slopes_saw(kind):
             assert 0 < report.loss - report.new_loss < 0.01 * report.loss
 
 
+def patched():
+    """All that a step patches or switches."""
+    ddp, parametrize = nn.parallel.DistributedDataParallel, nn.utils.parametrize
+    owners = (torch.autograd.Function, nn.Module, torch.Tensor, ddp, parametrize, hooks)
+    spaces = [{k: id(v) for k, v in vars(x).items()} for x in (*owners, random, np.random)]
+    switches = torch.is_grad_enabled(), torch.is_autocast_cache_enabled()
+    return spaces, torch.autograd.Function.apply.__code__, id(torch.rand), switches
+
+
+@pytest.mark.parametrize("call", [1, 2, 3])
+def test_every_patch_is_undone_after_an_exception(call):
+    model, calls = mlp(), []
+    SubspaceUCB(model.parameters()).step(closure := regression(model))
+    before = patched()
+
+    def failing():
+        calls.append(patched())
+        return closure() if len(calls) < call else 1 / 0
+
+    with pytest.raises(ZeroDivisionError):
+        SubspaceUCB(model.parameters()).step(failing)
+    assert patched() == before
+    assert all(map(operator.ne, calls[-1][0], before[0]))
+
+
+@pytest.mark.parametrize("kind", [SubspaceUCB, MeZO])
+def test_other_threads_never_draw_a_number_twice(kind):
+    model, own, others = nn.Sequential(nn.Dropout(), mlp()), [], []
+    optimizer = kind(model.parameters())
+
+    def draw(into):
+        uniform = torch.empty(()).uniform_().item()
+        into.append((torch.rand(()).item(), uniform, random.random(), np.random.rand()))  # noqa: NPY002
+
+    def closure():
+        loader.submit(draw, others).result()
+        draw(own)
+        return regression(model)()
+
+    with ThreadPoolExecutor(1) as loader:
+        for _ in range(4):
+            optimizer.step(closure)
+            loader.submit(draw, others).result()
+    assert len(set(own)) == 4 < len(own)
+    assert all(len(set(column)) == len(others) for column in zip(*others, strict=True))
+
+
+def test_a_warning_that_shows_once_stays_shown():
+    optimizer = SubspaceUCB((model := mlp()).parameters())
+    with warnings.catch_warnings(record=True, action="default") as caught:
+        for step in range(4):
+            optimizer.step(lambda: warnings.warn("mine", stacklevel=1) or regression(model, step)())  # noqa: B023
+    assert [str(warning.message) for warning in caught] == ["mine"]
+
+
+def test_a_trial_sees_its_weights_whatever_autocast_has_cached():
+    def slope(around):
+        torch.manual_seed(0)
+        optimizer = MeZO((model := mlp()).parameters(), eps=0.05)
+        with torch.autocast("cpu", enabled=around):
+            optimizer.step(torch.autocast("cpu", cache_enabled=True)(regression(model)))
+        return optimizer.last_step.slopes[0]
+
+    assert slope(around=True) == pytest.approx(slope(around=False), rel=0.01)
+
+
 def test_threads_may_step_at_once():
     def train(model):
         optimizer = SubspaceUCB(model.parameters(), seed=0)
         for step in range(30):
             optimizer.step(regression(model, step))
         return flat(model)
-
-    def patched():
-        ddp = nn.parallel.DistributedDataParallel
-        return vars(torch.autograd.Function)["apply"], ddp.forward, F.linear, torch.Tensor.backward
 
     models, before = [(torch.manual_seed(0), mlp())[1] for _ in range(4)], patched()
     expected = train(models.pop())

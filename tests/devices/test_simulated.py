@@ -102,6 +102,25 @@ def test_a_model_on_two_devices(on_device):
     assert losses == pytest.approx(expected, rel=0.01)
 
 
+def masks_on_another_device():
+    """No parameter lies on the device that draws them."""
+    layer, x, masks = torch.nn.Linear(3, 1).to(DEVICE), torch.ones(64, 3).to("sim:1"), []
+
+    def closure():
+        dropped = torch.nn.functional.dropout(x).to(DEVICE)
+        masks.append(tuple(dropped.cpu().flatten().tolist()))
+        return layer(dropped).square().mean()
+
+    optimizer, start = SubspaceUCB(layer.parameters()), torch.get_rng_state()
+    for _ in range(3):
+        optimizer.step(closure)
+    return len(set(masks)), len(masks) > 3, torch.equal(start, torch.get_rng_state())
+
+
+def test_every_device_s_generator_is_replayed(on_device):
+    assert on_device(masks_on_another_device) == (3, True, True)
+
+
 def runs_of_an_early_block():
     model, runs = build(lora=True, num_hidden_layers=7).to(DEVICE), []
     train(model, optimizer := SubspaceUCB(model.parameters()), range(2))

@@ -26,6 +26,9 @@ CASES = {
     "text, all weights": ("llama", ["task.kind=text", "model.adapter=none"]),
     "prefix": ("llama", [*COMPLETION, "model.adapter=prefix"]),
     "prompt": ("llama", [*WORDS, "model.adapter=prompt"]),
+    "int8": ("llama", [*COMPLETION, "model.quantize=int8"]),
+    "head, int4": ("bert", ["model.quantize=int4"]),
+    "head, nf4": ("bert", ["model.quantize=nf4"]),
     "nf4": ("llama", [*COMPLETION, "model.quantize=nf4", "model.dtype=bfloat16"]),
 }
 

@@ -142,3 +142,14 @@ def test_an_accelerate_loop_resumes(tmp_path):
     whole, half = train(range(6)), train(range(3))
     assert not torch.equal(whole, half)
     assert torch.equal(whole, train(range(3, 6), resume=True))
+
+
+def test_weight_decay_is_adamw_s(tmp_path):
+    def weights(**arguments):
+        trainer = make_trainer(tmp_path, max_steps=1, lr_scheduler_type="constant", **arguments)
+        trainer.train()
+        return trainer.model.lm_head.weight, trainer.model.model.norm.weight
+
+    (head, norm), (decayed, same) = weights(), weights(weight_decay=100.0)
+    torch.testing.assert_close(decayed, head * (1 - 100 * TrainingArguments.learning_rate))
+    assert torch.equal(norm, same)

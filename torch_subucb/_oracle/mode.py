@@ -25,11 +25,12 @@ from .._private import (
     without_current_mode,
 )
 from .duals import Args, Kwargs, graph_leaves, is_packed, ordinary, tensors_in
-from .errors import HiddenUseError
+from .errors import HiddenUseError, StopPass
 from .linear import FROM_WEIGHTS, is_other_layer
 from .names import Frame
 from .operators import LOSSES, METADATA, writes_first_operand
 from .replay.constants import MARK, Constants, is_marked, mark
+from .replay.module_state import ModuleState
 from .replay.prefix import LEFT, RESULT, Prefix
 from .replay.weighing import count_targets
 from .rules import RULES, Stage, call_opaque_operator, lacks_forward_rule, operator_name
@@ -52,6 +53,7 @@ class Mode(TorchFunctionMode):
         self,
         handler: Handler,
         params: Params,
+        state: ModuleState,
         constants: Constants | None,
         prefix: Prefix | None,
         *,
@@ -62,7 +64,7 @@ class Mode(TorchFunctionMode):
         self.trainable = {id(param) for param in params.values()}
         self.device_types = {param.device.type for param in params.values()}
         self.constants, self.prefix, self.lift_no_grad = constants, prefix, lift_no_grad
-        self.stage = handler.stage
+        self.state, self.stage = state, handler.stage
         self.frames = [Frame(None)]
         self.no_grad = 0  # the depth of the closure's own
         self.away = False  # whether the code that is running is not the closure's
@@ -88,6 +90,9 @@ class Mode(TorchFunctionMode):
             if self.prefix and LEFT in args[0].__dict__:
                 self.prefix.read(args[0])
             return func(*args, **kwargs)
+        if self.state.unlent and writes_first_operand(func) and self.state.needs_copy(args[0]):
+            self.stale = True
+            raise StopPass
         if self.prefix and self.prefix.watched:
             return self.prefix.watch(self, func, args, kwargs)
         if self.params and torch.is_inference_mode_enabled():

@@ -87,7 +87,9 @@ def examine(
         if traced is not None and numeric is not None:
             verdict.traceable = relative_error(traced, numeric) <= _AGREE
         verdict.backward = None if backward is None else True
-        if trace is not None and backward is not None:  # it says what the derivative should be
+        if call.module is not None:  # its `no_grad` stops our tangents, though not torch's
+            verdict.traceable &= backward is not None and _agrees(backward, traced, _AGREE)
+        elif trace is not None and backward is not None:  # it says what the derivative should be
             true = _agrees(backward, traced, max(1e-3, rounding))
             verdict.backward = true or (
                 not verdict.traceable and _agrees(backward, numeric, _AGREE)

@@ -16,13 +16,20 @@ import torch
 from torch import Tensor, nn
 from torch.func import debug_unwrap
 
-from ..._private import buffers_of, tree_map_only, version_of, without_modes, without_transforms
+from ..._private import (
+    base_of,
+    buffers_of,
+    tree_map_only,
+    version_of,
+    without_modes,
+    without_transforms,
+)
 from ..duals import is_packed, plain
 
 _STOCK = vars(nn.Module()).keys()
 # Elements, by training mode. A larger tensor is taken for a frozen weight until it is written to.
 _LARGEST_COPY = {True: 2**20, False: 2**16}
-WRITERS: WeakSet[nn.Module] = WeakSet()  # modules whose tensors are all copied, however large
+_WRITERS: WeakSet[nn.Module] = WeakSet()  # modules whose tensors are all copied, however large
 
 
 @dataclass
@@ -71,7 +78,7 @@ class ModuleState:
         self._writes: list[tuple[Tensor, Tensor]] = []  # likewise for tensors
         self._saved: dict[nn.Module, list[tuple[Any, Any]]] = {}
         self._copies: list[_Copy] = []
-        self._versions: list[tuple[nn.Module, Tensor, int]] = []
+        self.unlent: dict[int, tuple[nn.Module, Tensor, int]] = {}  # with their versions
 
     def enter(self, module: nn.Module) -> None:
         """Note what the module holds, and lend it copies of the tensors that it may write to."""
@@ -90,23 +97,33 @@ class ModuleState:
 
     def _lend(self, module: nn.Module, holder: dict[str, Any], name: str) -> None:
         tensor = holder[name]
-        if tensor is None or (self._recorded and not self._writes and module not in WRITERS):
+        if tensor is None or (self._recorded and not self._writes and module not in _WRITERS):
             return
         with without_modes():
             if is_packed(tensor) or tensor.requires_grad or tensor.is_meta:
                 return
             small = tensor.numel() <= _LARGEST_COPY[module.training]
             weights = tensor.ndim > 1 and tensor.element_size() == 1
-            if module in WRITERS or (small and not weights and tensor.layout is torch.strided):
+            if module in _WRITERS or (small and not weights and tensor.layout is torch.strided):
                 holder[name] = tensor.clone()
                 self._copies.append(_Copy(holder, name, tensor, holder[name]))
-            elif not tensor.is_inference():
-                self._versions.append((module, tensor, version_of(tensor)))
+            elif not (tensor.is_inference() or module in _WRITERS):
+                self.unlent[id(tensor)] = module, tensor, version_of(tensor)
+
+    def needs_copy(self, target: Any) -> bool:
+        """Whether an operator is about to write to a tensor that it should have been lent."""
+        if not isinstance(target, Tensor):
+            return False
+        base = base_of(target := debug_unwrap(target))
+        if found := self.unlent.get(id(target if base is None else base)):
+            _WRITERS.add(found[0])
+        return bool(found)
 
     def restore(self, *, record: bool) -> None:
         """After a pass. With `record`, keep its changes for `finish`, if it is the first."""
         record = record and not self._recorded
-        WRITERS.update(module for module, x, version in self._versions if version_of(x) != version)
+        unseen = (owner for owner, x, version in self.unlent.values() if version_of(x) != version)
+        _WRITERS.update(unseen)
         written = self._written() if record else []
         for lent in self._copies:
             if lent.holder.get(lent.name) is lent.copy:
@@ -128,7 +145,7 @@ class ModuleState:
                 changes.append((container, new))
         if record:  # a container that modules share was first seen as the pass left it
             self._recorded, self._changes, self._writes = True, changes[::-1], written
-        self._saved, self._copies, self._versions = {}, [], []
+        self._saved, self._copies, self.unlent = {}, [], {}
 
     def _written(self) -> list[tuple[Tensor, Tensor]]:
         """Some kernels write without counting it, so the values are compared: in one read."""

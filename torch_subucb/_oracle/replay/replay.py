@@ -91,7 +91,7 @@ class Replay:
             constants, lift = self.constants.rewound(), self.lift_no_grad
         if prefix is not None:
             prefix.begin()
-        return Mode(handler, self.params, constants, prefix, lift_no_grad=lift)
+        return Mode(handler, self.params, self._modules, constants, prefix, lift_no_grad=lift)
 
     def _loss(self, mode: Mode) -> Tensor:
         result, parts = self._call(mode), mode.backward_losses
@@ -106,7 +106,7 @@ class Replay:
         mode.counts = [] if first and self.weigh else None
         self.calls += 1
         with TURN, ExitStack() as stack:
-            routers = partial(call_module, mode, self._modules), partial(call_function, mode)
+            routers = partial(call_module, mode), partial(call_function, mode)
             stack.enter_context(patched(*routers))
             # Between passes the generators are other threads' again.
             stack.callback((outside := RandomState(self._device_types)).restore)

@@ -26,7 +26,6 @@ from ..kernels.examine import Verdict, examine
 from ..kernels.opaque import Opaque
 from ..names import Frame, place_of
 from ..replay.constants import is_marked, mark
-from ..replay.module_state import WRITERS, ModuleState
 from .opaque import Verdicts, is_kernel, run_opaque, verdict_on
 from .table import TANGENT_RULES, Stage
 
@@ -39,12 +38,10 @@ _OPAQUE: WeakKeyDictionary[nn.Module, tuple[Frame, Verdicts]] = WeakKeyDictionar
 _BASIC = Tensor | int | float | str | torch.dtype | torch.device | None
 
 
-def call_module(
-    mode: Mode, state: ModuleState, module: nn.Module, call: _Call, args: Args, kwargs: Kwargs
-) -> Any:
+def call_module(mode: Mode, module: nn.Module, call: _Call, args: Args, kwargs: Kwargs) -> Any:
     opaque = module in _OPAQUE or type(module) in TANGENT_RULES
     if not opaque:
-        state.enter(module)
+        mode.state.enter(module)
     if mode.away:
         return call(module, *args, **kwargs)
     if mode.prefix and mode.prefix.watched:
@@ -54,7 +51,7 @@ def call_module(
             return call(module, *args, **kwargs)
     if mode.params and torch.is_inference_mode_enabled():
         with mode.inference_as_no_grad():
-            return call_module(mode, state, module, call, args, kwargs)
+            return call_module(mode, module, call, args, kwargs)
     if place_of(module).is_block:
         mode.handler.block(mode, args)
         result = (
@@ -80,14 +77,10 @@ def _watch(mode: Mode, module: nn.Module, call: _Call, args: Args, kwargs: Kwarg
         try:
             result = call(module, *args, **kwargs)
         except RuntimeError as error:
-            if is_captured_write(error) and not (mode.stale or module in WRITERS):
-                WRITERS.add(module)
-                mode.stale = True
-            if mode.stale and is_captured_write(error):
-                raise
             # Code that reads a tensor's memory fails on a transform's wrapper.
             ours = mode.stage > Stage.ALWAYS or frame.losses
-            if not ours or isinstance(error, ForwardModeError) or is_out_of_memory(error):
+            known = is_out_of_memory(error) or is_captured_write(error)
+            if not ours or known or isinstance(error, ForwardModeError):
                 raise
             frame.losses.add("exports")
             if (result := _discover(mode, frame, args, kwargs)) is NotImplemented:
