@@ -1,7 +1,8 @@
 """Fine-tuning on inference kernels, beside the float base, the head alone, MeZO, QLoRA and AdamW.
 
-Time is CPU time on one thread. A rival's settings are the best of a grid on the first seed. Memory
-has a process of its own, in which freed tensors go back to the system at once, for every method.
+Time is CPU time on one thread. Each of a rival's settings is moved by factors of about 3, on the first
+seed, until it does worse on both sides. Memory has a process of its own, in which freed tensors go
+back to the system at once, for every method.
 """
 
 from __future__ import annotations
@@ -26,17 +27,17 @@ from .served_tasks import TASKS
 
 SEEDS = (0, 1)
 OURS = "SubspaceUCB"
-_MEZO = [{"lr": lr, "eps": eps} for lr, eps in product((1e-3, 1e-2), (1e-2, 1e-1))]
-# By method: its base, its steps for classification and for generation, and its grid.
-METHODS: dict[str, tuple[str, tuple[int, int], list[dict[str, float]]]] = {
-    f"{OURS}, float": ("float", (80, 30), [{}]),
-    f"{OURS}, int8": ("int8", (80, 30), [{}]),
-    f"{OURS}, int4": ("int4", (80, 30), [{}]),
-    "the head alone": ("int8", (150, 0), [{"lr": lr} for lr in (1e-2, 3e-2, 1e-1)]),
-    "MeZO": ("int8", (80, 40), _MEZO),
-    "QLoRA": ("nf4", (50, 25), [{"lr": lr} for lr in (1e-3, 3e-3, 1e-2)]),
-    "AdamW, float": ("float", (50, 25), [{"lr": lr} for lr in (1e-3, 3e-3, 1e-2)]),
+# By method: its base, its steps for classification and for generation, and where its search begins.
+METHODS: dict[str, tuple[str, tuple[int, int], dict[str, float]]] = {
+    f"{OURS}, float": ("float", (80, 30), {}),
+    f"{OURS}, int8": ("int8", (80, 30), {}),
+    f"{OURS}, int4": ("int4", (80, 30), {}),
+    "the head alone": ("int8", (150, 0), {"lr": 0.1}),
+    "MeZO": ("int8", (80, 40), {"lr": 1e-2, "eps": 1e-2}),
+    "QLoRA": ("nf4", (50, 25), {"lr": 3e-3}),
+    "AdamW, float": ("float", (50, 25), {"lr": 3e-3}),
 }
+GRID = [float(f"{digit}e{power}") for power in range(-7, 2) for digit in (1, 3)]
 MEMORY_STEPS = 34  # of ours, so that one is the rare step on all parameters
 
 
@@ -85,7 +86,13 @@ def tuned(name: str, method: str) -> tuple[dict[str, float], list[dict[str, Any]
         case = (name, method, options, seed)
         return remembered("served", case, partial(train, *case))
 
-    best = min(METHODS[method][2], key=lambda own: run(own, 0)["curve"][-1]["loss"] or torch.inf)
+    def loss(options: dict[str, float]) -> float:
+        return run(options, 0)["curve"][-1]["loss"] or torch.inf
+
+    best = METHODS[method][2]
+    for key, move in product(best, (-1, 1)):
+        while loss(near := best | {key: GRID[GRID.index(best[key]) + move]}) < loss(best):
+            best = near
     return best, [run(best, seed) for seed in SEEDS]
 
 

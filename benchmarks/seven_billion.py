@@ -7,7 +7,6 @@ The loss is on every token. It takes about 6 GiB, and some minutes for each step
 from __future__ import annotations
 
 import argparse
-import time
 from functools import partial
 from typing import Any
 
@@ -48,11 +47,9 @@ def rows(model: Any, steps: int, empty: int) -> list[dict[str, Any]]:
         ids = torch.randint(100, (1, TOKENS))
         closure = partial(lambda ids: model(input_ids=ids, labels=ids).loss, ids)
         with peak_since(empty) as peak, torch.no_grad():
-            start = time.perf_counter()
             loss = (optimizer.step(closure) if number else closure()).item()
-            seconds = time.perf_counter() - start
         after = optimizer.last_step and optimizer.last_step.new_loss
-        found.append({"bytes": peak[0], "seconds": seconds, "loss": loss, "after": after})
+        found.append({"bytes": peak[0], "loss": loss, "after": after})
         print(found[-1], optimizer.last_step, flush=True)
     return found
 
@@ -73,9 +70,8 @@ if __name__ == "__main__":
             f"step {number}" if number else "inference",
             f"{row['bytes'] / 2**20:,.0f}",
             f"{row['bytes'] / base['bytes']:.2f}",
-            f"{row['seconds'] / base['seconds']:.1f}",
             f"{row['loss']:.3f}" + (f" → {row['after']:.3f}" if row["after"] else ""),
         ]
         for number, row in enumerate(found)
     ]
-    print_table(["", "peak, MiB", "over inference", "forward passes", "its batch's loss"], table)
+    print_table(["", "peak, MiB", "over inference", "its batch's loss"], table)

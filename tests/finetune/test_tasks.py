@@ -161,5 +161,5 @@ def test_help_imports_nothing_heavy():
 
 def test_check(command):
     printed = command("check", "--device", "cpu", "--tokens", 8)
-    assert printed.count(": ok") == 3
+    assert printed.count(": ok") == 4
     assert "AdamW with checkpointing" in printed

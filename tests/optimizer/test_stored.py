@@ -5,8 +5,9 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.helpers import language_model, token_batch
+from tests.helpers import assert_identical, language_model, token_batch
 from torch_subucb import SubspaceUCB
+from torch_subucb._oracle.duals import tensors_in
 
 
 def stored(version):
@@ -18,7 +19,7 @@ def tiny_model():
     return language_model("bert", hidden_size=4, intermediate_size=4, max_position_embeddings=8)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_state_opens_and_trains_on(version):
     model = tiny_model()
     optimizer = SubspaceUCB(model.parameters())
@@ -27,6 +28,17 @@ def test_a_stored_state_opens_and_trains_on(version):
         optimizer.step(lambda: model(**token_batch("bert", step)).loss)  # noqa: B023
     assert optimizer.last_step.accepted
     assert optimizer.state["run"]["steps"] == 9
+
+
+def test_a_migration_loses_nothing():
+    optimizer = SubspaceUCB(tiny_model().parameters())
+    optimizer.load_state_dict(old := stored(2))
+    before, after = (own["state"]["run"]["memory"] for own in (old, optimizer.state_dict()))
+    assert_identical(list(tensors_in([before])), list(tensors_in([after])))
+    pace, response = (before["minibatch"][key] for key in ("hidden", "responses"))
+    assert after["minibatch"]["hidden"]["step_scale"] == pace["boldness"]
+    variances = [own["variance"] for own in after["minibatch"]["responses"].values()]
+    assert variances == [own["doubt"] for own in response.values()] != []
 
 
 def test_a_newer_version_is_refused():

@@ -62,7 +62,7 @@ class Remembers(nn.Module):
 
     def forward(self, x):
         self.calls += 1
-        table = self.tables.setdefault(len(x), torch.arange(len(x)).cos()[:, None])
+        table = self.tables.setdefault(len(x), 2 + torch.arange(len(x)).cos()[:, None])
         result = (
             x * table + self.mean + 0.1 * self.calls + 0.1 * len(self.history) + self.cache[0, :8]
         )

@@ -1,4 +1,4 @@
-"""Where to explore, and how much: wherever variance falls fast enough for what the direction costs."""
+"""Where to explore, and how much: where the posterior variance falls fast enough for its cost."""
 
 from __future__ import annotations
 
@@ -26,35 +26,31 @@ class Option:
 
 def choose_directions(options: Sequence[Option], most: int, least: int = 0) -> list[int]:
     """The option for each direction. They share a pass, so each costs as much as the earliest."""
-    options, directions = list(options), list[int]()
+    options, chosen = list(options), list[int]()
 
     def worth(number: int) -> float:
         option = options[number]
         fall = option.response.variance - option.response.variance_after(option.rows, option.size)
-        shared = max((options[direction].cost for direction in directions), default=0.0)
-        price = (
-            LEAST_COST + max(option.cost, shared) + len(directions) * max(option.cost - shared, 0)
-        )
+        shared = max((options[n].cost for n in chosen), default=0.0)
+        price = LEAST_COST + max(option.cost, shared) + len(chosen) * max(option.cost - shared, 0)
         return fall / len(options) / price
 
-    while options and len(directions) < most:
+    while options and len(chosen) < most:
         best = max(range(len(options)), key=worth)
         # A layer that was never explored cannot train at all.
-        unseen = not options[best].response.samples and best not in directions
-        if worth(best) < WORTHWHILE and len(directions) >= least and not unseen:
+        unseen = not options[best].response.samples and best not in chosen
+        if worth(best) < WORTHWHILE and len(chosen) >= least and not unseen:
             break
         option = options[best]
         variance = option.response.variance_after(option.rows, option.size)
         options[best] = replace(option, response=replace(option.response, variance=variance))
-        directions.append(best)
-    return directions
+        chosen.append(best)
+    return chosen
 
 
 def afford_directions(options: Sequence[Option], allowance: float) -> tuple[list[int], float]:
-    """The directions that are worthwhile, if the allowance covers them all, and what is left of it."""
-    directions = choose_directions(options, MOST_DIRECTIONS)
-    price = len(directions) * (
-        LEAST_COST + max((options[direction].cost for direction in directions), default=0.0)
-    )
+    """The directions that are worthwhile, if the allowance covers them all, and what is left."""
+    chosen = choose_directions(options, MOST_DIRECTIONS)
+    price = len(chosen) * (LEAST_COST + max((options[n].cost for n in chosen), default=0.0))
     allowance = min(allowance + ALLOWANCE, FIRST_ALLOWANCE)
-    return (directions, allowance - price) if price <= allowance else ([], allowance)
+    return (chosen, allowance - price) if price <= allowance else ([], allowance)

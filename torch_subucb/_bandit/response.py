@@ -4,8 +4,9 @@ Pushing the layer's outputs along u moves the model's output by about F u. In th
 gradient of the loss at that output, the arm u therefore has the mean reward cᵀF u, and the best
 arm is Fᵀc. Gaussian arms explore: each shows a whole vector F u, where the loss shows one number.
 
-F is estimated by a Kalman filter whose covariance is a multiple of the identity. That multiple,
-`variance`, falls with each sample and creeps back as the weights move, so old samples slide out.
+F is estimated by a Kalman filter whose covariance is a multiple of the identity. That multiple, the
+posterior `variance`, falls with each sample and creeps back as the weights move, so old samples
+slide out.
 """
 
 from __future__ import annotations

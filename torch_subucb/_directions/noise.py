@@ -23,10 +23,10 @@ class KeyedNoise:
         sequence = torch.randn(KEYS + longest, generator=stream, dtype=torch.float32, device="cpu")
         self._sequences = {sequence.device: sequence}
 
-    def draw(self, lane: int, keys: Tensor, size: int, like: Tensor) -> Tensor:
-        """(*keys.shape, size). Keys are below `KEYS`, and each `lane` shuffles them anew."""
+    def draw(self, direction: int, keys: Tensor, size: int, like: Tensor) -> Tensor:
+        """(*keys.shape, size). Keys are below `KEYS`, and each `direction` shuffles them anew."""
         if like.device not in self._sequences:
             self._sequences[like.device] = self._sequences[torch.device("cpu")].to(like.device)
-        stride, shift = divmod(derive(self._seed, lane) % KEYS**2, KEYS)
+        stride, shift = divmod(derive(self._seed, direction) % KEYS**2, KEYS)
         starts = (keys.to(like.device) * (stride | 1) + shift) % KEYS
         return self._sequences[like.device].unfold(0, size, 1)[starts].to(working_dtype(like))

@@ -57,7 +57,7 @@ def writable(tensor: Tensor) -> Tensor:
 
 
 def ordinary(tensor: Tensor) -> Tensor:
-    """The same memory, as a tensor that autograd may save: one made in inference mode it may not."""
+    """The same memory, as a tensor that autograd may save: not one of inference mode."""
     if not (tensor := debug_unwrap(tensor)).is_inference():
         return tensor
     with without_transforms(), torch.no_grad():

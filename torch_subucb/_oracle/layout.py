@@ -57,11 +57,10 @@ class Layout:
         """To be asked of every operator: whether it ends an attention that was written by hand."""
         if func in SOFTMAXES and result.ndim == 4:
             self._softmax = result.shape
-        elif self._softmax and func in MATMULS and len(args) == 2:
-            if args[0].shape == self._softmax and args[1].ndim == 4:
-                self._softmax = None
-                return True
-        return False
+        mixes = self._softmax is not None and func in MATMULS and len(args) == 2
+        mixes = mixes and args[0].shape == self._softmax and args[1].ndim == 4
+        self._softmax = None if mixes else self._softmax
+        return mixes
 
     def note(self, result: Any) -> None:
         """Look at an operator's result."""

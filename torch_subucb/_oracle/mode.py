@@ -128,7 +128,7 @@ class Mode(TorchFunctionMode):
             if result is NotImplemented:
                 result = self.evaluate(func, args, kwargs)
             if swapped and _is_from_weights(own, options) and type(result) is Tensor:
-                vars(result).setdefault(FROM_WEIGHTS, None)
+                result.__dict__.setdefault(FROM_WEIGHTS, None)
         moving = self.moving
         result = self.handler.after(self, func, own, kwargs, result)
         if moving:

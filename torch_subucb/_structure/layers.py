@@ -131,8 +131,8 @@ def _hidden_layers(
                 after = 1 - blocks.index(call.block) / (len(blocks) - 1)
             aligned = call.grid == grid and grid[1] > 1
             layer = replace(call.layer, by_token=aligned, cost=after, width=width)
-            if down := downs.get(call):
-                layer = replace(layer, down=down.weight, inputs=down.inputs, bias=None)
+            if first := downs.get(call):
+                layer = replace(layer, down=first.weight, inputs=first.inputs, bias=None)
             found.append((call, layer))
     return found
 

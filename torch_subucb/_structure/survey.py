@@ -113,9 +113,9 @@ def _name(survey: Survey, seen: Surveyor, replay: Replay) -> None:
     structure.blocks, structure.kernels = seen.blocks, list(seen.kernels)
     names: dict[int, str] = {}
     for root in seen.roots:
-        for name, param in root.named_parameters():
+        for name, own in root.named_parameters():
             names.setdefault(
-                id(param), f"{type(root).__name__}.{name}" if len(seen.roots) > 1 else name
+                id(own), f"{type(root).__name__}.{name}" if len(seen.roots) > 1 else name
             )
     for index, param in replay.params.items():
         structure.names[index] = names.get(id(param), f"parameter {index}")

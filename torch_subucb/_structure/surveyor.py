@@ -126,7 +126,7 @@ class Surveyor(Handler):
         if verdict.backward is not None:
             result = call.run(operands)
         else:  # a sum of nothing joins it to the graph
-            link = sum(x[None][:0].sum() for x in operands if has_graph(x))
+            link: Any = sum(x[None][:0].sum() for x in operands if has_graph(x))
             result = call.with_floats(lambda x: x + link.to(x))
             self.wiring.forward_only |= dict.fromkeys(filter(None, nodes_of([result])), verdict)
         if len(heads := [x for x in operands if x.ndim == 4]) > 2:  # a fused attention

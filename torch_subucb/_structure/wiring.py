@@ -89,7 +89,7 @@ class Wiring:
         self._latest = {}
 
     def _value_rows(self, call: Call, value: Tensor) -> Tensor | None:
-        """Which outputs of a fused layer become the values, whatever its layout: by their values."""
+        """Which outputs of a fused layer become the values, whatever its layout."""
         fused = self._latest.get(call.outputs)
         if fused is None or fused.shape[:-1].numel() != call.grid[0] * call.grid[1]:
             return None

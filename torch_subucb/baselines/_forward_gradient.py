@@ -56,7 +56,7 @@ class ForwardGradient(ForwardOptimizer):
         )
 
     def _find_step(self, context: Context) -> Outcome:
-        tangents = _SeededTangents(SeededDirections(context.params), context.seed)
+        tangents: Any = _SeededTangents(SeededDirections(context.params), context.seed)
         measured = context.oracle.slopes(1, lambda *_: tangents, chunk=1)
         slope = measured.values.item()
         result = report(context, measured.loss, [slope])

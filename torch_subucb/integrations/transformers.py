@@ -43,7 +43,7 @@ class ForwardTrainer(Trainer):
         try:
             super().__init__(*args, **kwargs)
         finally:
-            for module in vars(self).pop("_quantized"):
+            for module in self.__dict__.pop("_quantized"):
                 vars(module)["is_quantized"] = True
         unsupported = {
             "FSDP": self.is_fsdp_enabled or self.is_fsdp_xla_enabled,

@@ -26,6 +26,7 @@ from .opaque import Opaque, typical_size, unpacked
 EXACT = 0.01  # the relative error within which a map is affine, in 32 bits
 ROUNDED = 0.3  # and within which it may be, if it rounds its inputs to as few as four bits
 _PROBES = 16  # rows
+_FEWEST = 2**19  # elements of a tangent that are sent through at a time
 _LARGEST_BLOCK = 2**22  # elements of a weight that are read at a time
 
 
@@ -73,7 +74,7 @@ class Kernel:
             return _WithBackward.apply(self, self._results, debug_unwrap(x), own)
 
     def tangent(self, dx: Tensor) -> Tensor:
-        """All directions share one call."""
+        """The directions share calls."""
         return AllDirections.apply(lambda rows: [self.product(rows)], dx)[0]
 
     @cached_property
@@ -89,11 +90,17 @@ class Kernel:
         scales = rows.norm(dim=1) / (typical * rows.shape[1] ** 0.5)
         scales = scales.maximum(rows.amax(1).maximum(-rows.amin(1)) / largest)[:, None]
         # A direction that begins at a later layer is still zero. A GPU would stall to find out.
-        if rows.is_cpu and len(live := scales[:, 0].nonzero()[:, 0]) < len(rows):
-            found = self.difference(rows.index_select(0, live), scales[live])
-            result = found.new_zeros(len(rows), found.shape[1]).index_copy_(0, live, found)
-        else:
-            result = self.difference(rows, scales)
+        live = (
+            scales[:, 0].nonzero()[:, 0]
+            if rows.is_cpu
+            else torch.arange(len(rows), device=x.device)
+        )
+        result = rows.new_zeros(len(rows), self.shape[0])
+        # A kernel may dequantise for each call, so calls are never smaller than the weight.
+        for part in (
+            live.split(max(_FEWEST // max(self.shape), min(self.shape))) if len(live) else ()
+        ):
+            result.index_copy_(0, part, self.difference(rows.index_select(0, part), scales[part]))
         return result.view(*x.shape[:-1], result.shape[1])
 
     def difference(self, rows: Tensor, scales: Tensor) -> Tensor:
@@ -176,7 +183,7 @@ def _affine_error(kernel: Kernel, scale: float) -> float:
 
 
 def find_affine(call: Opaque, result: Any, moving: Sequence[bool]) -> Affine | None:
-    """The affine map that `call` applies to rows, up to rounding. Call it outside the transforms."""
+    """The affine map that `call` applies to rows, up to rounding. Call it outside `jvp`."""
     if not (isinstance(result, Tensor) and result.is_floating_point() and result.numel() > 1):
         return None
     operands = [plain(x) for x in call.operands]

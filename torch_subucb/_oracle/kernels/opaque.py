@@ -12,7 +12,18 @@ from torch.func import debug_unwrap
 
 from ..._directions.streams import working_dtype
 from ..._private import outside_transforms, tree_flatten, tree_map_only
-from ..duals import AllDirections, Args, Kwargs, is_packed, join, plain, split, tensors_in, writable
+from ..duals import (
+    AllDirections,
+    Args,
+    Kwargs,
+    is_packed,
+    join,
+    ordinary,
+    plain,
+    split,
+    tensors_in,
+    writable,
+)
 from ..errors import ForwardModeError
 from ..replay.generators import TorchState
 
@@ -24,7 +35,7 @@ def is_dense_float(x: Any) -> bool:
 def unpacked(x: Tensor) -> Tensor:
     """An activation that a kernel has quantised cannot carry a tangent. Its values can."""
     if not is_packed(x):
-        return x
+        return ordinary(x) if x.is_inference() else x
     dense = torch.zeros(x.shape, dtype=x.dtype, device=x.device) + x
     return dense.dequantize() if is_packed(dense) else dense
 
@@ -116,8 +127,8 @@ class Opaque:
             args, kwargs, unruled = (self.module, *args[0]), args[1], list(args[1:])
         if any(split(x)[1] is not None for x in tensors_in(unruled)):
             raise ForwardModeError(
-                f"The rule for `{self.kind}` gets the tangents of positional arguments alone, but a "
-                "keyword argument or a parameter has one too."
+                f"The rule for `{self.kind}` gets the tangents of positional arguments alone, but "
+                "a keyword argument or a parameter has one too."
             )
         primals, tangents = zip(*map(split, args), strict=True)
         result = self.with_floats(lambda x: x)

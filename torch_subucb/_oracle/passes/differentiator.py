@@ -162,7 +162,7 @@ class Differentiator(Handler):
         if layer.weight.shape in self._finder.shapes:
             if mode.moving or is_marked(layer.weight):
                 output = self._finder.find(layer, index)
-            self.course.append(output and output.joins)
+            self.course.append(output.joins if output else None)
             self.busy.update(frame.module for frame in mode.frames)
         self._finder.expect(layer, output.joins if output else 0)
         return output

@@ -142,7 +142,8 @@ def _try(
     """
 
     def run(backup: Mapping[int, Tensor]) -> tuple[Tensor, Trial]:
-        loss, trial, _ = replay.run(lambda: Trial(replay, move, backup, seen), seen and seen.prefix)
+        prefix = seen.prefix if seen else None
+        loss, trial, _ = replay.run(lambda: Trial(replay, move, backup, seen), prefix)
         return loss.detach().clone(), trial
 
     moving = [replay.params[index] for index in move.indices]

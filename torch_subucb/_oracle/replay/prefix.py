@@ -48,7 +48,7 @@ class _Placeholder(Tensor):
     __torch_function__ = no_torch_function
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Args = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, _: Any, args: Args = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         for x in tensors_in((args, kwargs)):
             if isinstance(x, cls) and (prefix := x.prefix()):
                 prefix.safe = False

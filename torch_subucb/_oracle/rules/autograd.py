@@ -1,7 +1,7 @@
 """What a closure says to autograd: `backward`, `no_grad`, `detach`, and values that leave torch.
 
-Each means what it means to backprop. Those that lose a tangent are noted against the running module,
-which may turn out to be an inference kernel.
+Each means what it means to backprop. Those that lose a tangent are noted against the running
+module, which may turn out to be an inference kernel.
 """
 
 from __future__ import annotations
@@ -125,7 +125,7 @@ def _round(mode: Mode, func: Any, input: Tensor, *args: Any, **kwargs: Any) -> A
 @rule(Tensor.to, Tensor.type, stage=Stage.ALWAYS)
 def _cast(mode: Mode, func: Any, tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
     for dtype in (*args, *kwargs.values()) if mode.handler.follows else ():
-        if type(dtype) is torch.dtype and dtype is not torch.bool and tensor.is_floating_point():
-            if dtype.itemsize == 1 or not dtype.is_floating_point:
-                mode.lose("rounds", tensor)
+        coarse = type(dtype) is torch.dtype and (dtype.itemsize == 1 or not dtype.is_floating_point)
+        if coarse and dtype is not torch.bool and tensor.is_floating_point():
+            mode.lose("rounds", tensor)
     return NotImplemented

@@ -104,10 +104,10 @@ def _run(mode: Mode, function: type[Function], apply: Any, args: Args, kwargs: K
         return apply(*args, **kwargs)
     judge = partial(examine, only_affine=native, trace=partial(_forward, function))
     verdict = verdict_on(mode, call, VERDICTS, function, judge, again=not native)
-    if is_kernel(call, verdict) and verdict.affine is not None:
-        if verdict.affine.mixes or (verdict.backward is not False and not verdict.traceable):
-            mode.lose("calls")
-            return run_opaque(mode, call, verdict)
+    rounds = verdict.backward is not False and not verdict.traceable
+    if verdict.affine and is_kernel(call, verdict) and (verdict.affine.mixes or rounds):
+        mode.lose("calls")
+        return run_opaque(mode, call, verdict)
     if native:
         return handler.opaque(mode, call, Verdict(backward=True))
     reads_more = any(callable(x) for x in call.leaves)  # it may run a model of its own

@@ -74,44 +74,41 @@ def _watch(mode: Mode, module: nn.Module, call: _Call, args: Args, kwargs: Kwarg
     mode.frames[-1].is_leaf = False
     mode.frames.append(frame := Frame(module))
     try:
-        try:
-            result = call(module, *args, **kwargs)
-        except RuntimeError as error:
-            # Code that reads a tensor's memory fails on a transform's wrapper.
-            ours = mode.stage > Stage.ALWAYS or frame.losses
-            known = is_out_of_memory(error) or is_captured_write(error)
-            if not ours or known or isinstance(error, ForwardModeError):
-                raise
-            frame.losses.add("exports")
-            if (result := _discover(mode, frame, args, kwargs)) is NotImplemented:
-                raise
-            return result
-        if mode.handler.surveys and frame.is_leaf and not frame.losses:
+        result = call(module, *args, **kwargs)
+    except RuntimeError as error:
+        if not (_may_be_ours(error) and (mode.stage > Stage.ALWAYS or frame.losses)):
+            raise
+        frame.losses.add("exports")  # code that reads a tensor's memory fails on a wrapper
+        if (found := _discover(mode, module, args, kwargs, None)) is NotImplemented:
+            raise
+        return found
+    else:
+        if mode.handler.surveys and frame.is_leaf and not (frame.losses or mode.stopped):
             with mode.paused():  # an extension's code is not seen at all
-                unseen = _graphs((args, kwargs)) and not _graphs([result]) and not mode.stopped
-            frame.losses |= {"exports"} if unseen else set()
-        if (
-            frame.losses
-            and (found := _discover(mode, frame, args, kwargs, result)) is not NotImplemented
-        ):
-            result = found
+                unseen = _graphs((args, kwargs)) and not _graphs([result])
+            frame.losses.update(["exports"] * unseen)
+        found = _discover(mode, module, args, kwargs, result) if frame.losses else NotImplemented
         mode.handler.leave(mode, module)
-        return result
+        return result if found is NotImplemented else found
     finally:
         mode.frames.pop()
+
+
+def _may_be_ours(error: RuntimeError) -> bool:
+    known = isinstance(error, ForwardModeError)
+    return not (known or is_out_of_memory(error) or is_captured_write(error))
 
 
 def _graphs(values: Any) -> bool:
     return any(map(has_graph, tensors_in(values)))
 
 
-def _discover(mode: Mode, frame: Frame, args: Args, kwargs: Kwargs, result: Any = None) -> Any:
+def _discover(mode: Mode, module: nn.Module, args: Args, kwargs: Kwargs, result: Any) -> Any:
     """The result with its tangent, if the module proves opaque. The pass is then run again."""
-    module, known = frame.module, None
-    assert module is not None
+    caller, frame = mode.frames[-2:]
     with mode.paused():
         if not any(x.is_floating_point() for x in tensors_in([result])):
-            mode.frames[-2].losses |= frame.losses  # it may be the first part of a kernel
+            caller.losses |= frame.losses  # it may be the first part of a kernel
         known = _SUSPECTED.get(module, frozenset())
         if mode.stopped or module in _OPAQUE or frame.losses <= known:
             return NotImplemented

@@ -59,7 +59,7 @@ def choose_probe(
     momentum, due = state.hidden.momentum, state.steps % (2 if state.steps < EARLY else 4) == 1
     along = momentum if due and momentum and momentum.pieces else None
     known = [(x, state.responses.get(x.weight, Response())) for x in structure.hidden]
-    # All the directions of a pass cost as much as its earliest, and the momentum's is as early as any.
+    # Each direction of a pass costs as much as its earliest, and none is earlier than the momentum.
     floor = max((x.cost for x, response in known if response.samples and along), default=0.0)
     options = [Option(response, x.outputs, state.rows, max(x.cost, floor)) for x, response in known]
     if settings.directions is not None:

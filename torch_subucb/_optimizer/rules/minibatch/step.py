@@ -1,8 +1,8 @@
 """Observe, learn, choose, search.
 
-One pass reads the model's output h, with Gaussian directions on the hidden layers that are least well
-known. Their tangents teach each layer's bandit how that layer moves h. The bandits then choose a
-direction for every example or token from its c = ∂L/∂h, and a trial pass guards the step.
+One pass reads the model's output h, with Gaussian directions on the least known hidden layers.
+Their tangents teach each layer's bandit how that layer moves h. The bandits then choose a direction
+for every example or token from its c = ∂L/∂h, and a trial pass guards the step.
 """
 
 from __future__ import annotations
