@@ -1,8 +1,8 @@
 """Fine-tuning on inference kernels, beside the float base, the head alone, MeZO, QLoRA and AdamW.
 
-Time is CPU time on one thread. Each of a rival's settings is moved by factors of about 3, on the first
-seed, until it does worse on both sides. Memory has a process of its own, in which freed tensors go
-back to the system at once, for every method.
+Time is CPU time on one thread. Each of a rival's settings is moved by factors of about 3, on the
+first seed, until it does worse on both sides. Memory has a process of its own, in which freed
+tensors go back to the system at once, for every method.
 """
 
 from __future__ import annotations

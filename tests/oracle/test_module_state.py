@@ -9,7 +9,6 @@ import transformers as hf
 from torch import nn
 from torch.func import debug_unwrap
 
-from tests.helpers import assert_identical
 from torch_subucb import SubspaceUCB
 from torch_subucb.baselines import MeZO
 
@@ -66,7 +65,7 @@ class Remembers(nn.Module):
         result = (
             x * table + self.mean + 0.1 * self.calls + 0.1 * len(self.history) + self.cache[0, :8]
         )
-        self.mean.add_(0.1)
+        self.mean.add_(0.1 + x.detach().mean(0) / 10)
         self.cache[0, :8] += 0.05
         self.history.append(x.mean())
         return result.tanh()
@@ -81,7 +80,7 @@ def test_attributes_containers_and_caches(training):
         twin = check_step(model, optimizer, lambda m: m(x).square().mean())  # noqa: B023
         own = pickle.loads(pickle.dumps(model[1]))
         assert (own.calls, len(own.history)) == (twin[1].calls, len(twin[1].history))
-        assert_identical([own.tables, own.mean], [twin[1].tables, twin[1].mean])
+        torch.testing.assert_close([own.tables, own.mean], [twin[1].tables, twin[1].mean])
 
 
 class Folds(nn.Linear):

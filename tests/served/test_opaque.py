@@ -26,6 +26,11 @@ def norm_op(x: torch.Tensor) -> torch.Tensor:
     return F.rms_norm(x, x.shape[-1:])
 
 
+@torch.library.custom_op("subucb_tests::relu", mutates_args=())
+def relu_op(x: torch.Tensor) -> torch.Tensor:
+    return x.relu()
+
+
 @torch.library.custom_op("subucb_tests::gelu_into", mutates_args=("out",))
 def gelu_into(out: torch.Tensor, x: torch.Tensor) -> None:
     out.copy_(F.gelu(x))
@@ -108,6 +113,7 @@ KERNELS = {
     "bfloat16": (lambda x, w, b: in_numpy(x.bfloat16().float(), w, b).bfloat16().float(), 0.03),
     "float8": (lambda x, *layer: F.linear(x.to(torch.float8_e4m3fn).float(), *layer), 0.1),
     "a scale from the input": (dynamic, 0.05),
+    "floor division": (lambda x, *layer: F.linear((x + 0.01) // 0.02 * 0.02, *layer), 0.05),
     "a fixed scale": (static, 0.05),
     "a fixed range from zero": (lambda *all: static(*all, low=0), 0.05),
 }
@@ -138,6 +144,26 @@ def test_tangents_pass_through_a_kernel(kind, scale):
     assert slope_error(model, twin, scale=scale) < tolerance
 
 
+@pytest.mark.parametrize("first", [torch.zeros(0, 4), torch.full((3, 4), torch.nan)])
+def test_an_empty_or_bad_batch_decides_nothing(first):
+    layer = nn.Linear(WIDTH, WIDTH).requires_grad_(False)
+    model, twin = network(Runs(in_numpy, layer)), network(copy.deepcopy(layer))
+    params = trainable(model)
+    for _ in range(2):
+        closure = lambda: model(first).sum() + params[0].sum()  # noqa: E731
+        directional_derivatives(closure, params, torch.ones(1, len(flat(params))))
+        assert slope_error(model, copy.deepcopy(twin)) < 1e-4
+
+
+def test_modules_that_are_made_on_every_call():
+    layer, x = nn.Linear(4, 4), torch.randn(8, 4)
+    optimizer = SubspaceUCB(layer.parameters())
+    optimizer.step(lambda: Runs(lambda y: y * y.detach().abs().mean())(layer(x)).square().mean())
+    assert optimizer.last_step.accepted
+    with pytest.raises(ForwardModeError, match="once, outside the closure"):
+        optimizer.step(lambda: Runs(numpy_softplus)(layer(x)).square().mean())
+
+
 def test_a_large_bias_cancels_in_16_bits():
     layer = nn.Linear(WIDTH, WIDTH).requires_grad_(False)
     kernel = Runs(lambda x: F.linear(x.detach(), layer.weight.to(x), layer.bias.to(x)))
@@ -166,6 +192,7 @@ def written(x):
 OTHERS = {
     "custom operator": (norm_op, lambda x: F.rms_norm(x, [WIDTH]), "subucb_tests.norm"),
     "NumPy": (numpy_softplus, F.softplus, "Runs"),
+    "a ReLU": (lambda x: relu_op(x - 0.3), lambda x: F.relu(x - 0.3), "subucb_tests.relu"),
     "an operator that writes": (written, F.gelu, "Runs"),
 }
 
@@ -175,7 +202,18 @@ OTHERS = {
 def test_other_operations_get_a_difference(kind, dtype, tolerance):
     run, twin, name = OTHERS[kind]
     with pytest.warns(RuntimeWarning, match=f"`{name}`.*difference"):
-        assert slope_error(network(Runs(run)), network(Runs(twin)), dtype) < tolerance
+        assert slope_error(network(Runs(run)), network(Runs(twin)), dtype) < tolerance + 0.1 * (
+            "ReLU" in kind
+        )
+
+
+def test_a_difference_suits_rows_of_very_different_sizes():
+    sizes = torch.tensor([300.0, 1, 0, 1, 1])[:, None]
+    norm = Runs(lambda x: torch.from_numpy(F.rms_norm(x.detach(), [WIDTH], eps=1e-6).numpy()))
+    twin = Runs(lambda x: F.rms_norm(x, [WIDTH], eps=1e-6))
+    models = (network(nn.Sequential(Runs(lambda x: x * sizes), own)) for own in (norm, twin))
+    with pytest.warns(RuntimeWarning, match="difference"):
+        assert slope_error(*models) < 0.02
 
 
 def test_a_fused_attention_trains_and_says_so_once(monkeypatch):

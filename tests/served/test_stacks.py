@@ -56,6 +56,21 @@ def with_dynamic(model, dtype):
     torch.ao.quantization.quantize_dynamic(model.bert, {torch.nn.Linear}, dtype, inplace=True)
 
 
+def with_static(model):
+    """Each layer's range is calibrated, and after the GELU it has hardly any negative numbers."""
+    legacy = pytest.importorskip("torch.ao.quantization")
+
+    def wrap(layer):
+        wrapper = legacy.QuantWrapper(layer)
+        wrapper.qconfig = legacy.get_default_qconfig()
+        wrapper.in_features, wrapper.out_features = layer.in_features, layer.out_features
+        return wrapper
+
+    replace_layers(model.bert.encoder, wrap)
+    legacy.prepare(model, inplace=True)(**batch(0, 64))
+    legacy.convert(model, inplace=True)
+
+
 def with_torchao(config):
     return lambda model: ao.quantize_(model.bert.encoder, config)
 
@@ -72,6 +87,7 @@ STACKS = {
     "bitsandbytes int8": partial(with_bitsandbytes, bits=8),
     "MatMulNBits": partial(quantize, bits=4),
     "DynamicQuantizeMatMul": partial(quantize, bits=8),
+    "static int8": with_static,
     "quantize_dynamic int8": partial(with_dynamic, dtype=torch.qint8),
     "quantize_dynamic float16": partial(with_dynamic, dtype=torch.float16),
 }

@@ -71,6 +71,7 @@ class Mode(TorchFunctionMode):
         self.moving = False  # whether an operand of this operator depends on the parameters
         self.packed = False  # whether one is a quantised tensor subclass
         self.stale = False  # whether this pass has learnt something that it needed earlier
+        self.examined, self.may_examine = False, True  # whether a module is, or may be, the cause
         self.needed = False  # whether trials, too, need every operator to be seen
         self.touched: dict[int, None] = {}  # parameters, in order of first use
         self.read_under: set[bool] = set()  # the closure's grad modes as it read them

@@ -8,7 +8,7 @@ it is as large as its neighbours where the kernel picks a scale, and the bias ca
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -36,7 +36,7 @@ class Affine:
 
     input: int  # that operand
     any_rows: bool = True  # whether it takes inputs of other shapes too
-    one_sided: bool = False  # whether it clips negative inputs, as after a ReLU it may
+    one_sided: bool = False  # whether its range leaves out most negative inputs, as after a GELU
     error: float = 0.0
     mixes: bool = True  # False if W is diagonal, as for a function that only rounds
     bias: int | None = None  # the operand that is added to the result, if any
@@ -189,11 +189,13 @@ def find_affine(call: Opaque, result: Any, moving: Sequence[bool]) -> Affine | N
     operands = [plain(x) for x in call.operands]
     fits = [n for n, x in enumerate(operands) if x.ndim and x.shape[:-1] == result.shape[:-1]]
     for any_rows in (True, False) if fits else ():
-        for one_sided in (False, True) if operands[fits[0]].min() >= 0 else (False,):
+        for one_sided in (False, True):
             affine = Affine(fits[0], any_rows, one_sided)
             kernel = Kernel(call, affine, result)
             try:
-                if _holds(kernel, affine, result.dtype):
+                if _holds(kernel, affine, result.dtype) and not (
+                    one_sided and _clips(call, affine, result)
+                ):
                     _add_details(kernel, affine, operands, moving)
                     return affine
             except Exception:  # a kernel that was built for one shape may raise anything
@@ -208,6 +210,15 @@ def _holds(kernel: Kernel, affine: Affine, dtype: torch.dtype) -> bool:
     affine.error = error = _affine_error(kernel, 1.0)
     negligible = error <= min(16 * torch.finfo(dtype).eps, 2 * EXACT)
     return error <= ROUNDED and (negligible or _affine_error(kernel, 1 / 8) >= error / 2)
+
+
+def _clips(call: Opaque, affine: Affine, result: Tensor) -> bool:
+    """Whether the negative inputs that it really gets are lost too, as they are in a ReLU."""
+    x = plain(call.operands[affine.input])
+    rows = x.reshape(-1, x.shape[-1])[: 2 * _PROBES].to(working_dtype(x))
+    kernels = (Kernel(call, replace(affine, one_sided=own), result) for own in (True, False))
+    found, true = (kernel.difference(rows, rows.new_ones(())) for kernel in kernels)
+    return relative_error(found, true) > 3 * affine.error + EXACT
 
 
 def _add_details(

@@ -17,7 +17,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from ..._private import outside_transforms
 from ..duals import plain
 from .affine import EXACT, Affine, find_affine, relative_error
-from .opaque import Opaque, floats_in, typical_size
+from .opaque import Opaque, floats_in, usual_size
 
 _WIDTHS = (0.01, 0.03, 0.1, 0.3, 1.0)  # relative to the operands; the wider are for rounded values
 _AGREE = 0.15  # the relative error within which a difference confirms a derivative
@@ -115,7 +115,7 @@ def _agrees(backward: Callable[[Tensor], float], tangent: Tensor | None, toleran
 
 def _gaussian(like: Tensor, stream: torch.Generator) -> Tensor:
     noise = torch.randn(like.shape, generator=stream, device="cpu")
-    return noise.to(like) * typical_size(like).to(like)
+    return noise.to(like) * usual_size(like).to(like)
 
 
 def _joined(parts: Iterable[Tensor]) -> Tensor:
@@ -130,7 +130,9 @@ def _settled_difference(
     widths = [max(least, _WIDTHS[0]), *(width for width in _WIDTHS[1:] if width > 1.4 * least)]
     found = ((width, _joined(call.difference(tangents, width))) for width in widths)
     for (width, narrow), (_, wide) in pairwise(found):
-        if relative_error(narrow, wide) <= _AGREE:
+        # Medians, because a kink or a norm of zeros makes a few entries disagree at any width.
+        errors, sizes = (x[wide != 0].abs() for x in (narrow - wide, wide))
+        if len(sizes) and errors.median() <= _AGREE * sizes.median():
             return least if width == widths[0] else width, narrow
     return None, None
 

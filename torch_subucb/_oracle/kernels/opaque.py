@@ -50,6 +50,13 @@ def typical_size(x: Tensor) -> Tensor:
     return size.where(size > 0, 1.0)
 
 
+def usual_size(x: Tensor) -> Tensor:
+    """That of the median row. A language model gives a few tokens huge activations."""
+    rows = torch.linalg.vector_norm(torch.atleast_1d(x), dim=-1, dtype=working_dtype(x))
+    size = rows.median() / x.shape[-1:].numel() ** 0.5
+    return size.where(size > 0, typical_size(x))
+
+
 @dataclass
 class Opaque:
     """`function(*args, **kwargs)`, as a function of its dense floating-point tensors."""
@@ -89,6 +96,17 @@ class Opaque:
     def kind(self) -> str:
         """For messages. A model has many modules of a class."""
         return self.name if self.module is None else type(self.module).__name__
+
+    @property
+    def is_empty(self) -> bool:
+        """As for an expert that no token chose."""
+        return bool(self.slots) and not self.operands[0].numel()
+
+    def is_telling(self) -> bool:
+        """Whether a verdict on these operands would hold for others. A mask may hold -inf."""
+        with outside_transforms():
+            bad = (x.isnan().any() or x.isposinf().any() for x in map(plain, self.operands))
+            return not (self.is_empty or any(bad))
 
     def swapped(self, swap: Callable[[Any], Any]) -> Opaque:
         return replace(self, leaves=[swap(x) for x in self.leaves])
@@ -148,7 +166,7 @@ class Opaque:
         operands, generators = [plain(x) for x in self.operands], self.generators()
         pairs = list(zip(operands, tangents, strict=True))
         # The largest of many Gaussian numbers is about four times their typical size.
-        reach = [t.abs().max() / (4 * typical_size(x)) for x, t in pairs if t is not None]
+        reach = [t.abs().max() / (4 * usual_size(x)) for x, t in pairs if t is not None]
         farthest = torch.stack([x.to(reach[0]) for x in reach]).max()
         step = width / farthest.where(farthest > 0, 1.0)
         sides = []

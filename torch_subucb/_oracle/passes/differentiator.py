@@ -257,7 +257,7 @@ class Differentiator(Handler):
 
     def opaque(self, mode: Mode, call: Opaque, verdict: Verdict) -> Any:
         operands = call.operands
-        moving = any(split(x)[1] is not None for x in operands)
+        moving = any(split(x)[1] is not None for x in operands) and not call.is_empty
         last = not (verdict.hidden or verdict.rule) and bool(self._layers)
         if verdict.backward is not None and ((moving and last) or any(map(has_graph, operands))):
             inputs = [self._cut(x, name=call.name, verdict=verdict) for x in operands]

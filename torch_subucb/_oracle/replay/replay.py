@@ -26,6 +26,7 @@ from .weighing import split_weight
 
 _H = TypeVar("_H", bound=Handler)
 Closure = Callable[[], Any]
+_MOST_EXAMINATIONS = 4  # passes in a row; a closure may make new modules on every call
 
 
 class Replay:
@@ -52,18 +53,19 @@ class Replay:
 
     def run(self, make: Callable[[], _H], prefix: Prefix | None = None) -> tuple[Tensor, _H, Mode]:
         """The loss under a new handler. A pass that learns what it needed earlier is run again."""
+        examinations = 0
         while True:
-            handler = make()
-            mode = self._mode(handler, prefix)
-            skipping = prefix is not None and prefix.safe and not prefix.recording
+            mode = self._mode(handler := make(), prefix)
+            mode.may_examine = examinations < _MOST_EXAMINATIONS
+            skips = prefix is not None and prefix.safe and not prefix.recording
             try:
                 loss = self._loss(mode)
             except (Exception, StopPass):
-                if not (mode.stale or (skipping and prefix and not prefix.safe)):
+                if not _must_repeat(mode, skipped=skips):
                     raise
-            else:
-                if not (mode.stale or (skipping and prefix and not prefix.safe)):
-                    return loss, handler, mode
+            if not _must_repeat(mode, skipped=skips):
+                return loss, handler, mode
+            examinations += mode.examined
 
     def differentiate(
         self,
@@ -135,6 +137,11 @@ class Replay:
                 self._after.restore_changes(self._before)
         if modules:
             self._modules.finish()
+
+
+def _must_repeat(mode: Mode, *, skipped: bool) -> bool:
+    """Also if the pass read the result of a block that it `skipped`."""
+    return mode.stale or (skipped and mode.prefix is not None and not mode.prefix.safe)
 
 
 def _adds_up(parts: list[Tensor], loss: Tensor) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.func import debug_unwrap
 
 from ..._private import set_grad_enabled, without_transforms
-from ..duals import is_packed, plain, split
+from ..duals import is_packed, plain, split, tensors_in
 from ..errors import ForwardModeError
 from ..operators import EXPORTS, named, writes_first_operand
 from .table import Stage, rule
@@ -120,6 +120,17 @@ def _round(mode: Mode, func: Any, input: Tensor, *args: Any, **kwargs: Any) -> A
     if writes_first_operand(func) or not mode.handler.surveys:
         return NotImplemented
     return func(mode.swap(input).detach(), *args, **kwargs)  # no slope passes, so no edge does
+
+
+_LOOKUPS = named("floor_divide __floordiv__ fix bucketize searchsorted quantize_per_tensor")
+
+
+@rule(*_LOOKUPS, *named("div div_ divide"), stage=Stage.ALWAYS)
+def _round_otherwise(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
+    rounds = mode.handler.follows and (func in _LOOKUPS or kwargs.get("rounding_mode"))
+    if rounds and any(x.is_floating_point() for x in tensors_in(args)):
+        mode.lose("rounds", args)
+    return NotImplemented
 
 
 @rule(Tensor.to, Tensor.type, stage=Stage.ALWAYS)

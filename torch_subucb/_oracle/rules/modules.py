@@ -113,14 +113,17 @@ def _discover(mode: Mode, module: nn.Module, args: Args, kwargs: Kwargs, result:
         if mode.stopped or module in _OPAQUE or frame.losses <= known:
             return NotImplemented
         frame.losses |= known
-        _SUSPECTED[module] = frozenset(frame.losses)
         held = replace(frame, module=None), Verdicts()
         call = _opaque(mode, module, module.forward, args, kwargs)
-        verdict = verdict_on(mode, call, held[1], module.training, partial(_judge, held[0]))
-        mode.stale |= verdict.width is not None and not _is_pure(call)
+        if not call.is_telling():
+            return NotImplemented
+        _SUSPECTED[module] = frozenset(frame.losses)
+        verdict = verdict_on(mode, call, held[1], module.training, partial(_judge, mode, held[0]))
         if not _is_opaque(call, verdict):
             return NotImplemented
-        _OPAQUE[module], mode.stale = held, True
+        if not mode.may_examine:
+            raise ForwardModeError(f"Make the `{call.kind}` once, outside the closure.")
+        _OPAQUE[module] = held
         return _run(mode, call, verdict)
 
 
@@ -129,7 +132,7 @@ def _is_pure(call: Opaque) -> bool:
     return all(isinstance(x, _BASIC) for x in call.leaves)
 
 
-def _judge(frame: Frame, call: Opaque, moving: list[bool]) -> Verdict:
+def _judge(mode: Mode, frame: Frame, call: Opaque, moving: list[bool]) -> Verdict:
     """Only a module that leaves torch, or a frozen one that rounds, can be differenced."""
     losses, (args, kwargs, params) = frame.losses, call.arguments[0]
     trains = any(x.ndim > 1 for x in params.values())
@@ -137,6 +140,8 @@ def _judge(frame: Frame, call: Opaque, moving: list[bool]) -> Verdict:
     simple = _is_pure(call) and len(list(tensors_in((args, kwargs)))) == 1
     if not (smooth or (simple and (frame.is_leaf or not trains))):
         return Verdict(moving=moving)
+    if mode.may_examine:  # the pass must not keep what these calls do to the module
+        mode.stale = mode.examined = True
     may_trace = losses <= {"detaches", "exports"}
     verdict = examine(call, moving, only_affine=not smooth, may_trace=may_trace)
     affine = verdict.affine
@@ -196,7 +201,7 @@ def _with_opaque_forward(
                     verdict = Verdict(rule=rule)
                 else:
                     frame, verdicts = _OPAQUE[module]
-                    judge = partial(_judge, frame)
+                    judge = partial(_judge, mode, frame)
                     verdict = verdict_on(mode, opaque, verdicts, module.training, judge)
                 if _is_opaque(opaque, verdict):
                     return _run(mode, opaque, verdict)

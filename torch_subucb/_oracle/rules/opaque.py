@@ -98,7 +98,8 @@ def verdict_on(
     known = verdicts.get(key)
     if mode.handler.follows and call.slots:
         earlier = known.moving if known else [False] * len(moving)
-        if known is None or (again and any(map(gt, moving, earlier))):
+        wanted = known is None or (again and any(map(gt, moving, earlier)))
+        if wanted and call.is_telling():
             if len(verdicts) >= _MOST_VERDICTS:
                 verdicts.clear()
             known = verdicts[key] = judge(call, list(map(max, moving, earlier)))
@@ -111,7 +112,7 @@ def is_kernel(call: Opaque, verdict: Verdict) -> bool:
 
 def run_opaque(mode: Mode, call: Opaque, verdict: Verdict) -> Any:
     """The result of a call whose operands are stand-ins."""
-    if (affine := verdict.affine) is None or not is_kernel(call, verdict):
+    if (affine := verdict.affine) is None or not is_kernel(call, verdict) or call.is_empty:
         return mode.handler.opaque(mode, call, verdict)
     result = call.evaluate()
     with outside_transforms():
