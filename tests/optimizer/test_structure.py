@@ -20,7 +20,7 @@ from tests.helpers import (
     with_lora,
 )
 from tests.optimizer.test_minibatch import BackwardProducts
-from tests.served.common import batch, classifier
+from tests.served.common import adapted, batch, classifier, train
 from torch_subucb import ForwardModeError, SubspaceUCB
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -198,5 +198,11 @@ def test_gradient_caching_is_refused_for_what_it_is():
 def test_a_penalty_that_outweighs_the_data_is_named():
     model = mlp()
     SubspaceUCB(model.parameters(), weight_decay=1e-3).step(regression(model))
-    with pytest.warns(RuntimeWarning, match="weight_decay is larger than the loss"):
+    with pytest.warns(RuntimeWarning, match="weight_decay outweighs"):
         SubspaceUCB(model.parameters(), weight_decay=10).step(regression(model))
+
+
+def test_lora_learns_under_a_light_penalty_and_a_heavy_one_is_named():
+    assert train(adapted(classifier()), weight_decay=1e-4)[0] < 0.1
+    with pytest.warns(RuntimeWarning, match="weight_decay outweighs"):
+        train(adapted(classifier()), weight_decay=0.1)

@@ -10,13 +10,15 @@ from .._oracle.duals import tensors_in
 from .._stored import to_plain
 from .._structure.description import Description
 from .closure_objective import ClosureObjective
-from .report import differences_warning
+from .report import StepReport, Trial, differences_warning
 from .rules.minibatch.probing import affordable
 from .state import State
 
 _MOST_NAMED = 3
+_EARLY = 64  # steps; near its minimum any penalty trades evenly with the loss
+_VISIBLE = 0.01  # of the loss
 _PENALTY = (
-    "The penalty of weight_decay is larger than the loss, so steps will shrink the weights more "
+    "The penalty of weight_decay outweighs the loss, so steps will shrink the weights more "
     "than they fit the data. It is λ of ½ λ ‖θ‖², as in SGD: AdamW's value is far too large here."
 )
 
@@ -52,7 +54,9 @@ def described(state: State, rates: Mapping[int, float], *, skip_prefix: bool) ->
     )
 
 
-def notes(objective: ClosureObjective, step: int) -> list[str]:
+def notes(
+    objective: ClosureObjective, report: StepReport, trial: Trial | None, step: int
+) -> list[str]:
     """What this step found that its user should hear of."""
     found = [differences_warning([name]) for name in sorted(objective.differenced)]
     if objective.surveyed and (survey := objective.survey()).blocked:
@@ -66,10 +70,19 @@ def notes(objective: ClosureObjective, step: int) -> list[str]:
             f"{', '.join(named[:_MOST_NAMED])}{more}. Put the code that blocks them in a module of "
             "its own, give it a rule with `torch_subucb.register_rule`, or freeze them."
         )
-    if objective.decay and step == 0:
-        sizes = (
-            decay / 2 * torch.linalg.vector_norm(objective.params[index].detach()).item() ** 2
-            for index, decay in objective.decay.items()
-        )
-        found += [_PENALTY] * (sum(sizes) > abs(objective.loss))
-    return found
+    return found + [_PENALTY] * _penalty_outweighs(objective, report, trial, step)
+
+
+def _penalty_outweighs(
+    objective: ClosureObjective, report: StepReport, trial: Trial | None, step: int
+) -> bool:
+    """At the start by its size, and in the early steps by how much more than the loss it moves."""
+    if not objective.decay or step >= _EARLY:
+        return False
+    if step == 0:
+        norms = {i: torch.linalg.vector_norm(objective.params[i]).item() for i in objective.decay}
+        return sum(objective.decay[i] / 2 * norms[i] ** 2 for i in norms) > abs(report.loss)
+    if trial is None or report.new_loss is None or report.deterministic:
+        return False
+    moved = abs(trial.value - report.new_loss)
+    return moved > max(abs(report.loss - report.new_loss), _VISIBLE * abs(report.loss))

@@ -194,7 +194,11 @@ class SubspaceUCB(ForwardOptimizer):
             )
         assert objective.loss_tensor is not None
         return Outcome(
-            objective.loss_tensor, report, move, to_plain(state), notes(objective, context.step)
+            objective.loss_tensor,
+            report,
+            move,
+            to_plain(state),
+            notes(objective, report, trial, context.step),
         )
 
 
