@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ from matplotlib.figure import Figure
 from torch_subucb._finetune.runs.storage import read_json, write_json
 
 RESULTS = Path("runs/benchmarks")
+GRID = [float(f"{digit}e{power}") for power in range(-9, 2) for digit in (1, 3)]
 
 
 def remembered(benchmark: str, key: Sequence[object], compute: Callable[[], Any]) -> Any:
@@ -22,6 +25,20 @@ def remembered(benchmark: str, key: Sequence[object], compute: Callable[[], Any]
         path.parent.mkdir(parents=True, exist_ok=True)
         write_json(path, {"result": compute()})
     return read_json(path)["result"]
+
+
+def best_options(
+    best: dict[str, float], loss: Callable[[dict[str, float]], float | None]
+) -> dict[str, float]:
+    """Move each option by factors of about 3, until it does worse on both sides. None is NaN."""
+
+    def cost(options: dict[str, float]) -> float:
+        return math.inf if (found := loss(options)) is None else found
+
+    for key, move in product(best, (-1, 1)):
+        while cost(near := best | {key: GRID[GRID.index(best[key]) + move]}) < cost(best):
+            best = near
+    return best
 
 
 def cpu_seconds(run: Callable[[], object]) -> float:

@@ -8,61 +8,39 @@ tensors go back to the system at once, for every method.
 from __future__ import annotations
 
 import argparse
-from collections.abc import Callable
 from functools import partial
-from itertools import product
 from statistics import fmean
 from typing import Any
 
 import torch
 from matplotlib.figure import Figure
 
-from torch_subucb import SubspaceUCB
-from torch_subucb._finetune.models import enable_checkpointing
-from torch_subucb.baselines import MeZO
-
-from .common import cpu_seconds, print_table, remembered, save_figure
+from .common import best_options, cpu_seconds, print_table, remembered, save_figure
+from .methods import OURS, stepper
 from .peaks import in_new_process, peak_since, start_counting
-from .served_tasks import TASKS
+from .tasks import Classes, Continuation, Reply, Task
 
+TASKS: dict[str, Task] = {
+    "MiniLM": Classes("MiniLM", "TREC", "default"),
+    "distilgpt2": Continuation("distilgpt2", "TREC", "linear"),
+    "t5-small": Reply("t5-small", "TREC", "linear"),
+}
 SEEDS = (0, 1)
-OURS = "SubspaceUCB"
 # By method: its base, its steps for classification and for generation, and where its search begins.
 METHODS: dict[str, tuple[str, tuple[int, int], dict[str, float]]] = {
     f"{OURS}, float": ("float", (80, 30), {}),
     f"{OURS}, int8": ("int8", (80, 30), {}),
     f"{OURS}, int4": ("int4", (80, 30), {}),
     "the head alone": ("int8", (150, 0), {"lr": 0.1}),
-    "MeZO": ("int8", (80, 40), {"lr": 1e-2, "eps": 1e-2}),
+    "MeZO": ("int8", (80, 40), {"lr": 3e-3, "eps": 1e-2}),
     "QLoRA": ("nf4", (50, 25), {"lr": 3e-3}),
     "AdamW, float": ("float", (50, 25), {"lr": 3e-3}),
 }
-GRID = [float(f"{digit}e{power}") for power in range(-7, 2) for digit in (1, 3)]
 MEMORY_STEPS = 34  # of ours, so that one is the rare step on all parameters
 
 
-def stepper(method: str, model: Any, options: dict[str, float]) -> Callable[[Any], object]:
-    for name, param in model.named_parameters():
-        param.requires_grad &= method != "the head alone" or "lora" not in name
-    params = [param for param in model.parameters() if param.requires_grad]
-    if method == "inference":
-        return torch.no_grad()(lambda closure: closure())
-    if method.startswith(OURS) or method == "MeZO":
-        return (MeZO if method == "MeZO" else SubspaceUCB)(params, **options).step
-    if method == "QLoRA":
-        enable_checkpointing(model)
-    optimizer = torch.optim.AdamW(params, **options)
-
-    def step(closure: Any) -> None:
-        closure().backward()
-        optimizer.step()
-        optimizer.zero_grad()
-
-    return step
-
-
 def steps_of(name: str, method: str) -> int:
-    return METHODS[method][1][TASKS[name].kind != "SEQ_CLS"]
+    return METHODS[method][1][TASKS[name].generates]
 
 
 def train(name: str, method: str, options: dict[str, float], seed: int) -> dict[str, Any]:
@@ -71,7 +49,7 @@ def train(name: str, method: str, options: dict[str, float], seed: int) -> dict[
     model = task.load(METHODS[method][0], seed)
     step, seconds, forwards = stepper(method, model, options), 0.0, 0.0
     curve = [{"step": 0, "seconds": 0.0, **task.validate(model)}]
-    every = 10 if ours and task.kind == "SEQ_CLS" else steps // 2 + steps % 2
+    every = 10 if ours and not task.generates else steps // 2 + steps % 2
     for number, batch in enumerate(task.batches(seed, steps), 1):
         closure = partial(lambda batch: model(**batch).loss, batch)
         forwards += cpu_seconds(torch.no_grad()(closure)) if ours else 0.0
@@ -86,13 +64,7 @@ def tuned(name: str, method: str) -> tuple[dict[str, float], list[dict[str, Any]
         case = (name, method, options, seed)
         return remembered("served", case, partial(train, *case))
 
-    def loss(options: dict[str, float]) -> float:
-        return run(options, 0)["curve"][-1]["loss"] or torch.inf
-
-    best = METHODS[method][2]
-    for key, move in product(best, (-1, 1)):
-        while loss(near := best | {key: GRID[GRID.index(best[key]) + move]}) < loss(best):
-            best = near
+    best = best_options(METHODS[method][2], lambda options: run(options, 0)["curve"][-1]["loss"])
     return best, [run(best, seed) for seed in SEEDS]
 
 
@@ -131,7 +103,7 @@ def mean_curve(runs: list[dict[str, Any]]) -> list[dict[str, float]]:
 
 
 def report(name: str, axes: Any) -> None:
-    rows, curves, classes = [], {}, TASKS[name].kind == "SEQ_CLS"
+    rows, curves, classes = [], {}, not TASKS[name].generates
     for method, (base, _, _) in METHODS.items():
         if not steps_of(name, method):
             continue

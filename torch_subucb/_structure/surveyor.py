@@ -76,6 +76,7 @@ class Surveyor(Handler):
         call = self._record(mode, layer, [x.grad_fn, getattr(weight, "grad_fn", None)], result)
         if isinstance(weight, Kernel):
             call.verdict, self.kernels[mode.frames[-1].name] = weight.verdict, None
+            weight.release()
         self.activations[result.nbytes] += 1
         self._linear_result = id(result)
         return result

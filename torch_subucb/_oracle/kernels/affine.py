@@ -73,6 +73,10 @@ class Kernel:
             own = None if bias is None else debug_unwrap(bias)
             return _WithBackward.apply(self, self._results, debug_unwrap(x), own)
 
+    def release(self) -> None:
+        """Let go of the call's activations. A graph that is only read must not hold them."""
+        del self.call, self._operands, self._x
+
     def tangent(self, dx: Tensor) -> Tensor:
         """The directions share calls."""
         return AllDirections.apply(lambda rows: [self.product(rows)], dx)[0]

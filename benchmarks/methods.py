@@ -1,0 +1,36 @@
+"""A step of each method that the benchmarks compare, as a function of the closure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torch_subucb import SubspaceUCB, baselines
+from torch_subucb._finetune.models import enable_checkpointing
+
+OURS = "SubspaceUCB"
+
+
+def stepper(method: str, model: Any, options: dict[str, Any]) -> Callable[[Any], object]:
+    """Any `method` that is not forward-only is AdamW."""
+    for name, param in model.named_parameters():
+        param.requires_grad &= method != "the head alone" or "lora" not in name
+    params = [param for param in model.parameters() if param.requires_grad]
+    if method == "inference":
+        return torch.no_grad()(lambda closure: closure())
+    if method.startswith(OURS):
+        return SubspaceUCB(params, **options).step
+    if method in baselines.__all__:
+        return getattr(baselines, method)(params, **options).step
+    if method == "QLoRA" or "checkpointing" in method:
+        enable_checkpointing(model)
+    optimizer = torch.optim.AdamW(params, **options, fused=True)
+
+    def step(closure: Any) -> None:
+        closure().backward()
+        optimizer.step()
+        optimizer.zero_grad()
+
+    return step

@@ -1,0 +1,197 @@
+"""Hub models on small tasks, with any base and any trainable part."""
+
+from __future__ import annotations
+
+import json
+import random
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import chain, count, islice
+from pathlib import Path
+from typing import Any
+
+import peft
+import torch
+import torch.nn.functional as F
+import transformers as hf
+from sklearn.datasets import load_digits
+
+from torch_subucb import add_lora
+from torch_subucb._finetune.config import ModelConfig
+from torch_subucb._finetune.models import load_model
+from torch_subucb._finetune.quiet import quiet_libraries
+
+Row = dict[str, Any]
+Batch = dict[str, Any]
+IGNORED = -100
+HUB = {
+    "MiniLM": "sentence-transformers/all-MiniLM-L6-v2",
+    "distilbert": "distilbert/distilbert-base-uncased",
+    "roberta-base": "FacebookAI/roberta-base",
+    "distilgpt2": "distilbert/distilgpt2",
+    "SmolLM2": "HuggingFaceTB/SmolLM2-135M-Instruct",
+    "t5-small": "google-t5/t5-small",
+    "flan-t5-small": "google/flan-t5-small",
+    "bart-large": "facebook/bart-large-cnn",
+    "DINOv2 ViT-S": "facebook/dinov2-small",
+}
+
+
+@dataclass
+class Task:
+    """`trains` is "default" or "linear" for LoRA on peft's targets or on all, or "weights"."""
+
+    model: str
+    data: str
+    trains: str
+    batch: int = 16
+    held_out: int = 500
+
+    auto: Any = None
+    kind: str | None = None  # peft's name for it
+    generates = False
+
+    @cached_property
+    def rows(self) -> list[Row]:
+        rows = self._read()
+        return random.Random(0).sample(rows, len(rows))
+
+    def _read(self) -> list[Row]:
+        lines = Path(f"data/{self.data.lower().replace('-', '')}/train.jsonl").read_text()
+        return [json.loads(line) for line in lines.splitlines()]
+
+    @cached_property
+    def labels(self) -> list[Any]:
+        return sorted({row["label"] for row in self.rows})
+
+    @cached_property
+    def _tokenizer(self) -> Any:
+        tokenizer = hf.AutoTokenizer.from_pretrained(HUB[self.model])
+        tokenizer.pad_token = tokenizer.pad_token or tokenizer.eos_token
+        return tokenizer
+
+    def _tokens(self, texts: list[str], **options: Any) -> Any:
+        return self._tokenizer(texts, padding=True, return_tensors="pt", **options)
+
+    def encode(self, rows: list[Row]) -> Batch:
+        raise NotImplementedError
+
+    def load(self, base: str, seed: int) -> Any:
+        """On float weights, or on the kernels that `model.quantize` calls `base`."""
+        quiet_libraries()
+        torch.manual_seed(seed)
+        quantize: Any = "none" if base == "float" else base
+        options = {} if self.generates else {"num_labels": len(self.labels)}
+        config = ModelConfig(HUB[self.model], dtype="float32", quantize=quantize)
+        model = load_model(self.auto, config, **options)[0]
+        model.config.use_cache = False
+        if self.trains == "weights":
+            return model
+        torch.manual_seed(seed)
+        lora = peft.LoraConfig(
+            task_type=self.kind,
+            lora_alpha=16,
+            target_modules="all-linear" if self.trains == "linear" else None,
+            modules_to_save=None if self.kind else ["classifier"],
+        )
+        return add_lora(model, lora).eval()
+
+    def batches(self, seed: int, number: int | None = None) -> Any:
+        """`number` of them, or without end. Each epoch has an order of its own."""
+        rows, stream = self.rows[self.held_out :], random.Random(seed)
+        order = chain.from_iterable(stream.sample(rows, len(rows)) for _ in count())
+        batches = (self.encode(list(islice(order, self.batch))) for _ in count())
+        return batches if number is None else list(islice(batches, number))
+
+    @torch.no_grad()
+    def validate(self, model: Any) -> dict[str, float]:
+        rows = sorted(self.rows[: self.held_out], key=lambda row: len(row.get("text", "")))
+        loss = right = total = 0.0
+        for start in range(0, len(rows), self.batch):
+            output = model(**(batch := self.encode(rows[start : start + self.batch])))
+            targets = (batch["labels"] != IGNORED).sum().item()
+            loss, total = loss + output.loss.item() * targets, total + targets
+            if not self.generates:
+                right += (output.logits.argmax(-1) == batch["labels"]).sum().item()
+        return {"loss": loss / total, "accuracy": right / total}
+
+
+@dataclass
+class Classes(Task):
+    auto: Any = hf.AutoModelForSequenceClassification
+    kind: str | None = "SEQ_CLS"
+
+    def encode(self, rows: list[Row]) -> Batch:
+        labels = torch.tensor([self.labels.index(row["label"]) for row in rows])
+        return {**self._tokens([row["text"] for row in rows]), "labels": labels}
+
+
+@dataclass
+class Digits(Task):
+    """scikit-learn's, enlarged to 4 × 4 patches."""
+
+    auto: Any = hf.AutoModelForImageClassification
+
+    def _read(self) -> list[Row]:
+        images, labels = load_digits(return_X_y=True)
+        return [{"image": x.tolist(), "label": int(y)} for x, y in zip(images, labels, strict=True)]
+
+    def encode(self, rows: list[Row]) -> Batch:
+        images = torch.tensor([row["image"] for row in rows]).view(-1, 1, 8, 8) / 4 - 2
+        pixels = F.interpolate(images, 56, mode="bilinear").repeat(1, 3, 1, 1)
+        return {"pixel_values": pixels, "labels": torch.tensor([row["label"] for row in rows])}
+
+
+@dataclass
+class Names(Task):
+    """Whether each word begins or continues a run of capitalised words. It is shown in lower case."""
+
+    auto: Any = hf.AutoModelForTokenClassification
+    kind: str | None = "TOKEN_CLS"
+
+    @cached_property
+    def labels(self) -> list[Any]:
+        return ["outside", "begins", "continues"]
+
+    def encode(self, rows: list[Row]) -> Batch:
+        batch = self._tokens([row["text"].lower() for row in rows], return_offsets_mapping=True)
+        labels = torch.full_like(batch["input_ids"], IGNORED)
+        for row, own, spans in zip(rows, labels, batch.pop("offset_mapping"), strict=True):
+            tags, inside = list[int](), False  # by character
+            for number, word in enumerate(row["text"].split(" ")):
+                before, inside = inside, number > 0 and word[:1].isupper()
+                tags += [inside * (1 + before)] * (len(word) + 1)
+            for place, (start, end) in enumerate(spans.tolist()):
+                own[place] = tags[end - 1] if end > start else IGNORED
+        return {**batch, "labels": labels}
+
+
+@dataclass
+class Continuation(Task):
+    """A decoder writes a text, given its label."""
+
+    batch: int = 4
+    held_out: int = 64
+    auto: Any = hf.AutoModelForCausalLM
+    kind: str | None = "CAUSAL_LM"
+    generates = True
+
+    def encode(self, rows: list[Row]) -> Batch:
+        whole = self._tokens([f"{row['label']}: {row['text']}" for row in rows])
+        asked = self._tokens([f"{row['label']}:" for row in rows])["attention_mask"].sum(1)
+        counted = (whole["attention_mask"].cumsum(1) > asked[:, None]) * whole["attention_mask"]
+        return {**whole, "labels": whole["input_ids"].masked_fill(counted == 0, IGNORED)}
+
+
+@dataclass
+class Reply(Continuation):
+    """An encoder-decoder does."""
+
+    batch: int = 8
+    auto: Any = hf.AutoModelForSeq2SeqLM
+    kind: str | None = "SEQ_2_SEQ_LM"
+
+    def encode(self, rows: list[Row]) -> Batch:
+        texts = self._tokens([row["text"] for row in rows])
+        labels = texts["input_ids"].masked_fill(texts["attention_mask"] == 0, IGNORED)
+        return {**self._tokens([f"{row['label']}:" for row in rows]), "labels": labels}
