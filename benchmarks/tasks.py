@@ -144,7 +144,7 @@ class Digits(Task):
 
 @dataclass
 class Names(Task):
-    """Whether each word begins or continues a run of capitalised words. It is shown in lower case."""
+    """Whether a word, shown in lower case, begins or continues a run of capitalised words."""
 
     auto: Any = hf.AutoModelForTokenClassification
     kind: str | None = "TOKEN_CLS"

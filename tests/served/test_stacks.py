@@ -1,6 +1,7 @@
 """LoRA learns through the kernels of real quantisation libraries, as it does in float."""
 
 import copy
+import weakref
 from functools import cache, partial
 
 import peft
@@ -198,3 +199,15 @@ def test_the_trainer_takes_a_quantiser_that_has_no_backward(tmp_path):
     trainer.train()
     assert model(**token_batch("llama")).loss < before - 0.1
     assert base.is_quantized
+
+
+def test_no_pass_holds_the_kernels_activations():
+    model, inputs, alive = adapted(quantize(classifier())), [], []
+    for layer in model.bert.encoder.layer:
+        layer.output.dense.register_forward_pre_hook(
+            lambda _, x: inputs.append(weakref.ref(torch.func.debug_unwrap(x[0])))
+        )
+    model.classifier.register_forward_hook(lambda *_: alive.extend(x() is not None for x in inputs))
+    train(model, 2)
+    assert len(inputs) >= 8
+    assert not any(alive)
