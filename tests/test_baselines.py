@@ -6,7 +6,7 @@ import torch
 from tests.helpers import gradient
 from torch_subucb._directions.seeded import draw
 from torch_subucb._directions.streams import derive
-from torch_subucb.baselines import FZOO, ForwardGradient, MeZO
+from torch_subucb.baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
 
 LR, EPS, DECAY = 0.01, 1e-3, 0.1
 
@@ -52,6 +52,55 @@ def test_fzoo():
         return (losses - f(x)) @ u / (8 * losses.std())
 
     assert_follows(FZOO, estimate)
+
+
+def low_rank_steps(build, shape, steps, **options):
+    """By step on a linear loss: the direction of its trials, and its move over -lr · slope."""
+    w, g = torch.zeros(shape).double().requires_grad_(), torch.randn(shape).double()
+    optimizer, directions, moves = build([w], lr=LR, eps=EPS, seed=3, **options), [], []
+    for _ in range(steps):
+        start, points = w.detach().clone(), []
+
+        def closure(points=points):
+            points.append(w * 1)
+            return (points[-1] * g).sum()
+
+        optimizer.step(closure)
+        torch.testing.assert_close(points[0] - start, start - points[1])
+        directions.append((points[0] - start) / EPS)
+        moves.append((start - w.detach()) / (LR * (directions[-1] * g).sum()))
+    return torch.stack(directions), torch.stack(moves)
+
+
+def rank_of(matrix):
+    return torch.linalg.matrix_rank(matrix, rtol=1e-6).item()
+
+
+def test_lozo_keeps_its_right_factor_for_an_interval():
+    z, moves = low_rank_steps(LOZO, (20, 30), 200, rank=3, interval=4)
+    torch.testing.assert_close(moves, z / 3)
+    assert [rank_of(z[:n].flatten(0, 1)) for n in (1, 4, 5)] == [3, 3, 6]
+    assert rank_of(z[:4].mT.flatten(0, 1)) == 12
+    assert z.square().mean() == pytest.approx(3, rel=0.1)
+
+
+def test_subzero_keeps_both_factors_for_an_interval():
+    z, moves = low_rank_steps(SubZero, (20, 30), 200, rank=3, interval=4)
+    torch.testing.assert_close(moves, z)
+    for side in (z, z.mT):
+        assert [rank_of(side[:n].flatten(0, 1)) for n in (1, 4, 5)] == [3, 3, 6]
+    assert rank_of(z[:4].flatten(1)) == 4
+    assert z.square().mean() == pytest.approx(1, rel=0.1)
+
+
+def test_subzero_reshapes_a_narrow_matrix():
+    z, _ = low_rank_steps(SubZero, (2, 72), 1, rank=3)
+    assert rank_of(z.view(12, 12)) == 3
+
+
+@pytest.mark.parametrize("build", [LOZO, SubZero])
+def test_low_rank_methods_move_vectors_as_mezo_does(build):
+    assert_follows(build, two_point)
 
 
 def test_forward_gradient():

@@ -17,12 +17,14 @@ from torch.nn.parallel import DistributedDataParallel
 from tests.helpers import flat, language_model, mlp, regression, token_batch, with_lora
 from tests.integrations.test_trainer import make_trainer
 from torch_subucb import SubspaceUCB
-from torch_subucb.baselines import FZOO, ForwardGradient, MeZO
+from torch_subucb.baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
 
 OPTIMIZERS = {
     "ucb": SubspaceUCB,
     "differences": lambda params: SubspaceUCB(params, oracle="finite-difference"),
     "mezo": lambda params: MeZO(params, 1e-3),
+    "lozo": lambda params: LOZO(params, 1e-3),
+    "subzero": lambda params: SubZero(params, 1e-3),
     "fzoo": lambda params: FZOO(params, 1e-3),
     "forward-gradient": lambda params: ForwardGradient(params, 1e-3),
 }

@@ -13,7 +13,7 @@ from torch import nn
 from tests.helpers import assert_identical, flat, language_model, mlp, regression, token_batch
 from torch_subucb import SubspaceUCB
 from torch_subucb._optimizer.rules.minibatch import probing
-from torch_subucb.baselines import FZOO, ForwardGradient, MeZO
+from torch_subucb.baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
 
 OPTIMIZERS = {
     "default": SubspaceUCB,
@@ -21,6 +21,8 @@ OPTIMIZERS = {
     "paper": partial(SubspaceUCB.from_paper, directions=3),
     "mezo": partial(MeZO, lr=1e-2),
     "mezo-adam": partial(MeZO, lr=1e-2, variant="adam"),
+    "lozo": partial(LOZO, lr=1e-2, interval=2),
+    "subzero": partial(SubZero, lr=1e-2, rank=2, interval=2),
     "fzoo": partial(FZOO, lr=1e-2, directions=3),
     "forward-gradient": partial(ForwardGradient, lr=1e-2),
 }

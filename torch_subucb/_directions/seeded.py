@@ -37,12 +37,12 @@ def draw(seed: int, index: int, param: Tensor, *, rademacher: bool) -> Tensor:
 class SeededDirections:
     """Small parameters of one kind are drawn and moved as one vector, to save launches."""
 
-    def __init__(self, params: Params, *, rademacher: bool = False) -> None:
+    def __init__(self, params: Params, *, rademacher: bool = False, join: bool = True) -> None:
         self.params, self._rademacher = params, rademacher
         kinds = {(param.device, param.dtype) for param in params.values()}
         small = sum(param.nbytes for param in params.values()) <= SMALL
         self.joined: Tensor | None = None  # their values
-        if small and len(kinds) == 1:
+        if join and small and len(kinds) == 1:
             self.joined = torch.cat([param.flatten() for param in params.values()]).detach()
         self._drawn: dict[int, dict[int, Tensor]] = {}
 

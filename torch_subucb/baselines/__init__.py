@@ -2,6 +2,7 @@
 
 from ._forward_gradient import ForwardGradient
 from ._fzoo import FZOO
+from ._low_rank import LOZO, SubZero
 from ._mezo import MeZO
 
-__all__ = ["FZOO", "ForwardGradient", "MeZO"]
+__all__ = ["FZOO", "LOZO", "ForwardGradient", "MeZO", "SubZero"]

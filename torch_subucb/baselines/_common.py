@@ -55,6 +55,15 @@ def perturbed_loss(context: Context, directions: SeededDirections, seed: int, ep
     return context.oracle.loss(_move_along(context, directions, {seed: eps}, rates))
 
 
+def two_point(
+    context: Context, directions: SeededDirections, eps: float
+) -> tuple[Tensor, StepReport]:
+    """The mean of the losses at ±eps along this step's direction, and a report with the slope."""
+    ahead, behind = (perturbed_loss(context, directions, context.seed, t) for t in (eps, -eps))
+    loss = (ahead + behind) / 2
+    return loss, report(context, loss, [(ahead.item() - behind.item()) / (2 * eps)])
+
+
 def plain_loss(context: Context) -> Tensor:
     return context.oracle.loss(Move((), context.params.__getitem__))
 

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from .._checks import require_choice, require_number, require_positive
 from .._directions.seeded import SeededDirections
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
-from ._common import descent, perturbed_loss, report, rounded_move
+from ._common import descent, rounded_move, two_point
 
 
 class MeZO(ForwardOptimizer):
@@ -59,10 +59,9 @@ class MeZO(ForwardOptimizer):
 
     def _find_step(self, context: Context) -> Outcome:
         options = self.param_groups[0]
-        eps, z = options["eps"], SeededDirections(context.params)
-        ahead, behind = (perturbed_loss(context, z, context.seed, t) for t in (eps, -eps))
-        loss, slope = (ahead + behind) / 2, (ahead.item() - behind.item()) / (2 * eps)
-        result = report(context, loss, [slope])
+        z = SeededDirections(context.params)
+        loss, result = two_point(context, z, options["eps"])
+        (slope,) = result.slopes
         if not result.accepted:
             return Outcome(loss, result, None, context.memory)
         if options["variant"] == "sgd" and not options["momentum"]:

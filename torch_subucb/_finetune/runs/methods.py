@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ..._optimizer.subspace_ucb import SubspaceUCB
-from ...baselines import FZOO, ForwardGradient, MeZO
+from ...baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
 from ..errors import UsageError, note, suggestion
 from ..models import enable_checkpointing
 
@@ -17,6 +17,8 @@ METHODS: dict[str, Any] = {
     DEFAULT: SubspaceUCB,
     "mezo": MeZO,
     "fzoo": FZOO,
+    "lozo": LOZO,
+    "subzero": SubZero,
     "forward-gradient": ForwardGradient,
     "adamw": torch.optim.AdamW,
     "adamw-checkpointing": torch.optim.AdamW,
@@ -63,7 +65,7 @@ def make_optimizer(
     if not differentiable:
         if name == DEFAULT:
             options.setdefault("oracle", "finite-difference")
-        elif name not in ("mezo", "fzoo"):
+        elif name in (*BACKPROP, "forward-gradient"):
             raise UsageError(f"{name} needs a gradient, and this task.objective has none.")
     try:
         return METHODS[name]([p for p in model.parameters() if p.requires_grad], **options)
