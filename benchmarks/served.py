@@ -86,7 +86,7 @@ def peak(name: str, method: str, base: str, options: dict[str, float]) -> int:
                 step(partial(lambda batch: model(**batch).loss, batch))
         return found[0]
 
-    empty = 0
+    empty = start_counting()  # or the first run would leave holes in the heap, which fill up
     run([{key: x[:2] for key, x in batch.items()} for batch in batches[:2]])  # loads the code
     empty = start_counting()
     return run(batches if method.startswith(OURS) else longest[:2])

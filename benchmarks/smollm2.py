@@ -13,13 +13,13 @@ from torch_subucb._finetune.config import ModelConfig
 from torch_subucb._finetune.models import add_adapter, load_base
 from torch_subucb._finetune.quiet import quiet_libraries
 
-from .export_smollm2 import FOLDER
+from .tasks import HUB
 
 
 def load(adapter: str, layers: int | None = None, **options: Any) -> Any:
     quiet_libraries()
     torch.manual_seed(0)
-    config = ModelConfig(FOLDER, adapter=adapter, targets=["q_proj", "v_proj"], **options)
+    config = ModelConfig(HUB["SmolLM2"], adapter=adapter, targets=["q_proj", "v_proj"], **options)
     model = load_base(config, None)[0]
     model.model.layers = model.model.layers[:layers]
     return add_adapter(model, config, [], head=False)

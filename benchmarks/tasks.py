@@ -92,6 +92,7 @@ class Task:
             task_type=self.kind,
             lora_alpha=16,
             target_modules="all-linear" if self.trains == "linear" else None,
+            exclude_modules=None if self.generates or self.trains == "default" else ["classifier"],
             modules_to_save=None if self.kind else ["classifier"],
         )
         return add_lora(model, lora).eval()

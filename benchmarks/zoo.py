@@ -47,17 +47,19 @@ def train(
     """Validation at each of `marks`."""
     model = task.load("float", seed)
     step, seconds, forwards, points = stepper(method, model, options), 0.0, list[float](), []
+    torch.no_grad()(model)(**task.batches(seed, 1)[0])  # the first pass reads the weights' file
     for number, batch in enumerate(task.batches(seed)):
         closure = partial(lambda batch: model(**batch).loss, batch)
         if number % RETIME == 0:
-            forwards += [cpu_seconds(torch.no_grad()(closure)) for _ in range(2 - bool(number))][
-                -1:
-            ]
+            forwards.append(cpu_seconds(torch.no_grad()(closure)))
         if seconds / fmean(forwards) >= marks[len(points)]:
             points.append({"steps": number, **task.validate(model)})
         if len(points) == len(marks):
             break
         seconds += cpu_seconds(partial(step, closure))
+    if method == OURS:
+        found = step.__self__.describe()  # type: ignore[attr-defined]
+        points[-1] |= {"moved": len(found.trained), "left": len(found.untrained)}
     return points
 
 
@@ -93,7 +95,8 @@ def row(cell: str, seeds: int) -> list[str]:
         found = [f"{x['loss']:.3f}, {x['accuracy']:.1%}" for x in (ours, theirs)]
         gap = f"{100 * (ours['accuracy'] - theirs['accuracy']):+.1f} points"
     steps = f"{ours['steps']:.0f} / {theirs['steps']:.0f}"
-    return [cell, str(mark_of(CELLS[cell])), steps, *found, f"{rate['lr']:g}", gap]
+    moved = f"{ours['moved']:.0f} of {ours['moved'] + ours['left']:.0f}"
+    return [cell, moved, steps, *found, f"{rate['lr']:g}", gap]
 
 
 if __name__ == "__main__":
@@ -103,4 +106,4 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     for title, half in (("chosen on", CHOSEN_ON), ("held out", HELD_OUT)):
         rows = [row(cell, seeds) for cell, task in CELLS.items() if task in half]
-        print_table([title, "time", "steps", OURS, "AdamW", "its rate", "against AdamW"], rows)
+        print_table([title, "moved", "steps", OURS, "AdamW", "its rate", "against AdamW"], rows)

@@ -22,6 +22,12 @@ class Option:
     size: int  # of its outputs
     rows: int  # samples that a direction gives
     cost: float  # the share of a forward pass that comes after it
+    joins_stream: bool = False
+
+    @property
+    def urgent(self) -> bool:
+        """Its first direction will show its gain, which is most of what there is to learn."""
+        return self.joins_stream and self.response.variance == 1
 
 
 def choose_directions(options: Sequence[Option], most: int, least: int = 0) -> list[int]:
@@ -36,7 +42,7 @@ def choose_directions(options: Sequence[Option], most: int, least: int = 0) -> l
         return fall / len(options) / price
 
     while options and len(chosen) < most:
-        best = max(range(len(options)), key=worth)
+        best = max(range(len(options)), key=lambda n: (options[n].urgent, worth(n)))
         # A layer that was never explored cannot train at all.
         unseen = not options[best].response.samples and best not in chosen
         if worth(best) < WORTHWHILE and len(chosen) >= least and not unseen:

@@ -32,6 +32,11 @@ class Layer:
     def members(self) -> list[int]:
         return [index for index in (self.weight, self.bias, self.down) if index is not None]
 
+    @property
+    def joins_stream(self) -> bool:
+        """As far as its shape shows."""
+        return self.outputs == self.width and not self.groups
+
 
 @stored
 @dataclass

@@ -61,7 +61,10 @@ def choose_probe(
     known = [(x, state.responses.get(x.weight, Response())) for x in structure.hidden]
     # Each direction of a pass costs as much as its earliest, and none is earlier than the momentum.
     floor = max((x.cost for x, response in known if response.samples and along), default=0.0)
-    options = [Option(response, x.outputs, state.rows, max(x.cost, floor)) for x, response in known]
+    options = [
+        Option(response, x.outputs, state.rows, max(x.cost, floor), x.joins_stream)
+        for x, response in known
+    ]
     if settings.directions is not None:
         count = settings.directions - settings.ucb
         explore = choose_directions(options, most=max(count, 1), least=count)
