@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ._served.lora import add_lora
     from ._served.quantize import quantize
     from ._structure.description import Description
+    from ._structure.targets import best_targets
     from .solvers import least_squares, minimize
 
 __version__ = "0.1.0"
@@ -21,6 +22,7 @@ __all__ = [
     "StepReport",
     "SubspaceUCB",
     "add_lora",
+    "best_targets",
     "directional_derivatives",
     "least_squares",
     "minimize",
@@ -36,6 +38,7 @@ _HOMES = {
     "least_squares": ".solvers",
     "minimize": ".solvers",
     "add_lora": "._served.lora",
+    "best_targets": "._structure.targets",
     "quantize": "._served.quantize",
     "register_rule": "._oracle.rules.opaque",
 }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from functools import partial
 from typing import Any
@@ -15,12 +14,11 @@ from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
 from .._extras import require
 from .._served.lora import add_lora
 from .._served.quantize import block_layers, require_kernel
+from .._structure.targets import best_targets
 from .config import ModelConfig
 from .data.text import is_path, locate, no_such
 from .errors import UsageError, note
 from .quantized import BITS, load_quantized
-
-_NOT_TARGETS = re.compile(r"\.(w?[qk]|query|key|gate|up|router)(_\w+)?$|intermediate")
 
 
 def _source(name: str) -> tuple[str, dict[str, Any]]:
@@ -144,22 +142,6 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
 def _skeleton(auto: Any, config: Any) -> Any:
     with torch.device("meta"):
         return auto.from_config(config)
-
-
-def best_targets(model: Any) -> list[str]:
-    """The layers whose effect on the output the bandit learns well.
-
-    Those make attention's values or write to the residual stream. Queries, keys, routers and the
-    layers that widen the stream are left out.
-    """
-    width, names = model.get_input_embeddings().weight.shape[1], set()
-    width = getattr(model.config, "hidden_size", width)
-    for name, module in model.named_modules():
-        inside = re.fullmatch(r".*\.\d+\.(.+)", name)
-        outputs = getattr(module, "out_features", getattr(module, "nf", None))
-        if inside and outputs is not None and outputs <= width and not _NOT_TARGETS.search(name):
-            names.add(inside[1])
-    return sorted(names)
 
 
 def enable_checkpointing(model: Any) -> None:

@@ -10,6 +10,7 @@ from .._oracle.duals import tensors_in
 from .._stored import to_plain
 from .._structure.description import Description
 from .closure_objective import ClosureObjective
+from .plan import Plan
 from .report import StepReport, Trial, differences_warning
 from .rules.minibatch.probing import affordable
 from .state import State
@@ -55,7 +56,11 @@ def described(state: State, rates: Mapping[int, float], *, skip_prefix: bool) ->
 
 
 def notes(
-    objective: ClosureObjective, report: StepReport, trial: Trial | None, step: int
+    objective: ClosureObjective,
+    plan: Plan | None,
+    report: StepReport,
+    trial: Trial | None,
+    step: int,
 ) -> list[str]:
     """What this step found that its user should hear of."""
     found = [differences_warning([name]) for name in sorted(objective.differenced)]
@@ -70,7 +75,24 @@ def notes(
             f"{', '.join(named[:_MOST_NAMED])}{more}. Put the code that blocks them in a module of "
             "its own, give it a rule with `torch_subucb.register_rule`, or freeze them."
         )
+    if objective.surveyed and plan and _misplaced(plan, targets := objective.survey().targets):
+        found.append(
+            "The adapters are on layers from which forward passes learn slowly. These would do "
+            f"better: target_modules={targets}, which `torch_subucb.best_targets(model)` gives."
+        )
     return found + [_PENALTY] * _penalty_outweighs(objective, report, trial, step)
+
+
+def _misplaced(plan: Plan, targets: list[str]) -> bool:
+    """Short answers are learnt well by values, but a text needs the residual stream's layers."""
+    structure = plan.structure
+    if structure.chosen or not targets or not plan.examples:
+        return False
+    layers = structure.hidden
+    named = [x for x in layers if any(f".{own}." in structure.names[x.weight] for own in targets)]
+    if not layers or any(x.down is None for x in layers) or any(not x.groups for x in named):
+        return False
+    return not any(x.groups for x in layers) or not plan.short_answers
 
 
 def _penalty_outweighs(

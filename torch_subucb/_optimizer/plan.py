@@ -15,6 +15,7 @@ from .._structure.survey import Survey
 LATE = 0.6  # the share of the linear layers that come before the late ones
 DEEP = 6  # linear layers that make a closure which reads tokens a language model
 WIDE = 4096  # outputs
+FEW_OUTPUTS = 4  # for each example, below which the loss is on an answer and not on a text
 LOOK_AGAIN = 64  # steps between surveys, while some parameter has no part in the loss
 DIRECTIONS_SHARE, DIRECTIONS_LEAST = (
     0.1,
@@ -51,6 +52,10 @@ class Plan:
         # A parameter that had no part in the loss may have one on other batches.
         look_again = bool(self.idle) and (step.bit_count() == 1 or step % LOOK_AGAIN == 0)
         return self.trainable == list(params) and not (self.outdated or look_again)
+
+    @property
+    def short_answers(self) -> bool:
+        return self.outputs < FEW_OUTPUTS * self.examples
 
     @property
     def wide_outputs(self) -> list[Output]:

@@ -198,7 +198,7 @@ class SubspaceUCB(ForwardOptimizer):
             report,
             move,
             to_plain(state),
-            notes(objective, report, trial, context.step),
+            notes(objective, state.plan, report, trial, context.step),
         )
 
 

@@ -21,6 +21,7 @@ from .._oracle.structure import Structure
 from .layers import structure_of
 from .overrides import Overrides
 from .surveyor import Surveyor
+from .targets import best_targets
 
 
 @dataclass
@@ -39,6 +40,7 @@ class Survey:
     structure: Structure = field(default_factory=Structure)
     lift_no_grad: bool = False
     blocked: dict[int, str] = field(default_factory=dict)  # what keeps each from having a slope
+    targets: list[str] = field(default_factory=list)  # the model's best, for adapters
     constant: bool = False  # whether the loss has a slope along none
 
 
@@ -111,6 +113,7 @@ def _blocked(replay: Replay, seen: Surveyor, loss: Tensor, used: Collection[int]
 def _name(survey: Survey, seen: Surveyor, replay: Replay) -> None:
     structure, members = survey.structure, survey.structure.members
     structure.blocks, structure.kernels = seen.blocks, list(seen.kernels)
+    survey.targets = sorted({name for root in seen.roots for name in best_targets(root)})
     names: dict[int, str] = {}
     for root in seen.roots:
         for name, own in root.named_parameters():

@@ -12,12 +12,13 @@ import torch
 from torch import Tensor
 
 from ..._optimizer.subspace_ucb import SubspaceUCB
+from ..._structure.targets import best_targets
 from ..config import Config
 from ..data.dataset import load_data
 from ..data.labels import find_labels
 from ..data.templates import Field
 from ..errors import UsageError, suggestion
-from ..models import add_adapter, best_targets, is_encoder, load_base, load_tokenizer
+from ..models import add_adapter, is_encoder, load_base, load_tokenizer
 from ..quantized import BITS
 from ..tasks.base import Batch
 from ..tasks.kinds import head_of, kind_of

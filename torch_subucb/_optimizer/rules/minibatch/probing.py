@@ -25,7 +25,6 @@ from .state import MinibatchState
 STATE_SHARE = 0.1  # of the weights' memory, for the bandits and the inputs' moments
 INPUTS_SHARE = 0.125  # likewise, for the layers' inputs within a step
 LEAST_ROOM = 2**25  # bytes for either
-FEW_OUTPUTS = 4  # for each example, below which the loss is on an answer and not on a text
 ABSENT = 0.9  # of its variance, that a layer keeps if the closure leaves it out
 EARLY = 32  # steps during which the momentum is measured every second step, not every fourth
 
@@ -40,7 +39,7 @@ def affordable(plan: Plan, rates: Mapping[int, float]) -> Structure:
     candidates = list(filter(trains, structure.hidden))
     if structure.chosen:
         return replace(structure, heads=list(filter(trains, structure.heads)), hidden=candidates)
-    if plan.outputs < FEW_OUTPUTS * plan.examples:
+    if plan.short_answers:
         # Other layers learn only from the answer's tokens, and values from all that it attends to.
         candidates = [x for x in candidates if x.groups or not x.by_token] or candidates
     room = max(STATE_SHARE * plan.weight_bytes, LEAST_ROOM)
