@@ -35,6 +35,7 @@ HUB = {
     "bart-large": "facebook/bart-large-cnn",
     "DINOv2 ViT-S": "facebook/dinov2-small",
 }
+UNLISTED = {"distilbert": ["q_lin", "v_lin"]}  # peft has no default for it; these are BERT's
 
 
 @dataclass
@@ -91,7 +92,7 @@ class Task:
         lora = peft.LoraConfig(
             task_type=self.kind,
             lora_alpha=16,
-            target_modules="all-linear" if self.trains == "linear" else None,
+            target_modules="all-linear" if self.trains == "linear" else UNLISTED.get(self.model),
             exclude_modules=None if self.generates or self.trains == "default" else ["classifier"],
             modules_to_save=None if self.kind else ["classifier"],
         )

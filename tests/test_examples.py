@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import flat, language_model, token_batch
+from tests.helpers import language_model, token_batch
 from torch_subucb._finetune.config import load_config
 
 ROOT = Path(__file__).parents[1]
@@ -44,12 +44,11 @@ def code_in(page):
 
 def test_readme():
     model = language_model("llama")
-    start = flat(model)
-    exec(
-        code_in("README.md"),
-        {"model": model, "loader": [token_batch("llama", n) for n in range(3)]},
-    )
-    assert (flat(model) != start).any()
+    names = {"model": model, "loader": [token_batch("llama", n) for n in range(3)]}
+    exec(code_in("README.md"), names)
+    found = names["optimizer"].describe()
+    assert found.kernels
+    assert any(x.any() for name, x in model.named_parameters() if "lora_B" in name)
 
 
 def test_solvers_page():
