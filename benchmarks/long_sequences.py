@@ -20,7 +20,8 @@ from torch_subucb._optimizer.rules.minibatch.probing import EARLY
 
 from . import smollm2
 from .common import cpu_seconds, print_table, remembered
-from .memory import MODELS, stepper
+from .memory import MODELS
+from .methods import stepper
 from .peaks import CPU, in_new_process
 
 SHAPES = {"2x512": (2, 512), "1x2048": (1, 2048)}
@@ -34,7 +35,7 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
     model = smollm2.load(**MODELS[name])
     for param in model.parameters():
         param.data = param.data.clone()  # no longer a view of the file
-    step, peaks, seconds, forwards = stepper(method, model), [], [], []
+    step, peaks, seconds, forwards = stepper(method, model, {}), [], [], []
 
     def closure(number: int) -> torch.Tensor:
         ids = torch.randint(1000, SHAPES[shape], generator=torch.Generator().manual_seed(number))
@@ -43,11 +44,9 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
     ours, forward = method == "SubspaceUCB", torch.no_grad()(partial(closure, 0))
     for number in range(steps + (1 + LATE) * ours):
         if number == steps:
-            step.__self__.state["run"]["steps"] = FIRST_RARE[0] - 1
-            step.__self__.state["run"]["memory"]["minibatch"] |= {
-                "steps": EARLY,
-                "allowance": -LATE,
-            }
+            run = step.__self__.state["run"]
+            run["steps"] = FIRST_RARE[0] - 1
+            run["memory"]["minibatch"] |= {"steps": EARLY, "allowance": -LATE}
         reset_peak_memory(CPU)
         seconds.append(cpu_seconds(partial(step, partial(closure, number))))
         peaks.append(peak_memory(CPU))

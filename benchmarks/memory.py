@@ -8,15 +8,10 @@ from __future__ import annotations
 
 import argparse
 from functools import partial
-from typing import Any
-
-import torch
-
-from torch_subucb import SubspaceUCB
-from torch_subucb.baselines import MeZO
 
 from . import smollm2
 from .common import print_table, remembered
+from .methods import stepper
 from .peaks import in_new_process, peak_since, start_counting
 
 METHODS = ("inference", "SubspaceUCB", "MeZO", "AdamW", "AdamW, checkpointing")
@@ -27,31 +22,14 @@ MODELS: dict[str, dict[str, str]] = {
 }
 
 
-def stepper(method: str, model: Any) -> Any:
-    params = [param for param in model.parameters() if param.requires_grad]
-    if method == "inference":
-        return torch.no_grad()(lambda closure: closure())
-    if method in ("SubspaceUCB", "MeZO"):
-        return (SubspaceUCB if method == "SubspaceUCB" else MeZO)(params).step
-    if "checkpointing" in method:
-        model.train().activation_checkpointing_enable()
-    optimizer = torch.optim.AdamW(params, 1e-6)
-
-    def step(closure: Any) -> None:
-        closure().backward()
-        optimizer.step()
-        optimizer.zero_grad()
-
-    return step
-
-
 def peaks(name: str, method: str, examples: int, every_token: bool, steps: int) -> list[int]:
     """Each step's peak, in bytes."""
+    start_counting()  # or the warm-up would leave holes in the heap, which fill up
     _warm_up(name, method)
     empty, model, found = start_counting(), smollm2.load(**MODELS[name]), []
     for param in model.parameters():
         param.data = param.data.clone()  # no longer a view of the file
-    step = stepper(method, model)
+    step = stepper(method, model, {})
     for number in range(steps):
         with peak_since(empty) as peak:
             step(smollm2.loss_of(model, examples, 64, number, every_token=every_token))
@@ -62,7 +40,7 @@ def peaks(name: str, method: str, examples: int, every_token: bool, steps: int) 
 def _warm_up(name: str, method: str) -> None:
     """Load whatever code the method needs, on two layers and two tokens."""
     model = smollm2.load(**MODELS[name], layers=2)
-    step = stepper(method, model)
+    step = stepper(method, model, {})
     for number in range(3):
         step(smollm2.loss_of(model, 2, 2, number))
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -13,7 +12,7 @@ from torch_subucb._finetune.models import enable_checkpointing
 OURS = "SubspaceUCB"
 
 
-def stepper(method: str, model: Any, options: dict[str, Any]) -> Callable[[Any], object]:
+def stepper(method: str, model: Any, options: dict[str, Any]) -> Any:
     """Any `method` that is not forward-only is AdamW."""
     for name, param in model.named_parameters():
         param.requires_grad &= method != "the head alone" or "lora" not in name

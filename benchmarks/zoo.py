@@ -58,7 +58,7 @@ def train(
             break
         seconds += cpu_seconds(partial(step, closure))
     if method == OURS:
-        found = step.__self__.describe()  # type: ignore[attr-defined]
+        found = step.__self__.describe()
         points[-1] |= {"moved": len(found.trained), "left": len(found.untrained)}
     return points
 
