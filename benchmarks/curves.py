@@ -2,33 +2,24 @@
 
 from __future__ import annotations
 
-import io
 import math
-import subprocess
-import sys
-import tarfile
 import time
 from collections.abc import Sequence
-from functools import cache
-from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
-from typing import Any
 from unittest.mock import patch
 
 from torch_subucb._finetune.config import load_config
 from torch_subucb._finetune.quiet import quiet_libraries
 from torch_subucb._finetune.runs.meters import Meter
-from torch_subucb._finetune.runs.methods import DEFAULT, METHODS
 from torch_subucb._finetune.runs.run import Run
 
 from .bfloat16 import widen_slow_products
-from .common import RESULTS, remembered
+from .common import remembered
 
-RELEASED = "62878cc"
 TESTED_FROM = 1000  # forward passes
 PACED_OVER = 100
-OURS = {"subspace-ucb": {}, "ucb=False": {"ucb": False}, "released": {}}
-TIMED = ("subspace-ucb", "released")  # their steps differ in cost
+OURS = {"subspace-ucb": {}, "ucb=False": {"ucb": False}}
+TIMED = "subspace-ucb"  # its steps differ in cost
 Curve = list[dict[str, float]]
 
 
@@ -64,20 +55,6 @@ def train(
     return curve
 
 
-@cache
-def _released_optimizer() -> Any:
-    """`SubspaceUCB` as it was released, imported under another name."""
-    source = RESULTS / RELEASED
-    if not source.exists():
-        archive = subprocess.check_output(["git", "archive", RELEASED, "torch_subucb"])
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(source, filter="data")
-    spec: Any = spec_from_file_location("released", source / "torch_subucb/__init__.py")
-    package = sys.modules[spec.name] = module_from_spec(spec)
-    spec.loader.exec_module(package)
-    return package.SubspaceUCB
-
-
 def _options(task: str, method: str, lr: float | None) -> dict[str, object]:
     if method in OURS:
         return OURS[method]
@@ -86,10 +63,8 @@ def _options(task: str, method: str, lr: float | None) -> dict[str, object]:
 
 def curve(task: str, method: str, lr: float | None, seed: int, marks: Sequence[int]) -> Curve:
     def compute() -> Curve:
-        other = {DEFAULT: _released_optimizer()} if method == "released" else {}
-        cost = 0.0 if method in TIMED else pace(task, method)
-        with patch.dict(METHODS, other):
-            return train(task, _options(task, method, lr), seed, marks, cost)
+        cost = 0.0 if method == TIMED else pace(task, method)
+        return train(task, _options(task, method, lr), seed, marks, cost)
 
     points = remembered("curves", (task, method, lr, seed, *marks), compute)
     return [point | {"loss": point["loss"] or math.inf} for point in points]
@@ -105,11 +80,6 @@ def pace(task: str, method: str) -> float:
         return (end["forwards"] - warm["forwards"]) / (end["step"] - warm["step"])
 
     return remembered("pace", (task, method), measure)
-
-
-def start(task: str, seed: int) -> dict[str, float]:
-    """Before any step. Only a new head makes it depend on the seed."""
-    return curve(task, "subspace-ucb", None, seed * task.startswith("minilm"), [0])[0]
 
 
 def seeds(task: str) -> range:
