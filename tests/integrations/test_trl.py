@@ -12,7 +12,7 @@ import trl
 from tests.helpers import language_model
 from torch_subucb.integrations.trl import ForwardDPOTrainer, ForwardSFTTrainer
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The adapters are on")
 WORDS = ["pad", "end", *"abcdefghijkl"]
 ROWS = [
     {

@@ -23,7 +23,7 @@ from tests.optimizer.test_minibatch import BackwardProducts
 from tests.served.common import adapted, batch, classifier, train
 from torch_subucb import ForwardModeError, SubspaceUCB
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The adapters are on")
 
 
 def moved(model, loss, steps=4, **options):

@@ -129,6 +129,7 @@ class Scale(torch.autograd.Function):
 BOUND = Scale.apply
 
 
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="its `apply` takes no keywords")
 @pytest.mark.parametrize("seed", range(6))
 def test_a_function_s_keywords_and_an_apply_that_was_bound_earlier(seed):
     pick, (x,) = random.Random(seed), leaves((3, 4))

@@ -65,6 +65,11 @@ def ordinary(tensor: Tensor) -> Tensor:
         return tensor.new_empty(0).set_(tensor.untyped_storage(), *layout)
 
 
+def in_own_vmap(values: Iterable[Any]) -> bool:
+    """Whether a `vmap` of the closure's own batches one of them. Ours batches only tangents."""
+    return any(debug_unwrap(x).ndim != x.ndim for x in tensors_in(values))
+
+
 def has_graph(value: Any) -> bool:
     return isinstance(value, Tensor) and debug_unwrap(value).requires_grad
 

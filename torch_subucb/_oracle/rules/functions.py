@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.autograd import Function
 
 from ..._private import tree_map_only
-from ..duals import Args, Kwargs, has_graph
+from ..duals import Args, Kwargs, has_graph, in_own_vmap
 from ..kernels.examine import Verdict, examine
 from ..kernels.opaque import Opaque, is_dense_float
 from ..linear import Linear
@@ -89,6 +89,9 @@ def call_function(
 def _run(mode: Mode, function: type[Function], apply: Any, args: Args, kwargs: Kwargs) -> Any:
     """The result, or NotImplemented if the mode should follow the function's own operators."""
     name, handler = function.__name__, mode.handler
+    if in_own_vmap((args, kwargs)):
+        args, kwargs = mode.swap((args, kwargs))
+        return apply(*args, **kwargs)
     if (layer := _fused_linear(args)) is not None:
         result = handler.fused_linear(mode, layer, Opaque.of(name, apply, args, kwargs))
         if result is not NotImplemented:

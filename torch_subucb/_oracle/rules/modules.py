@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from ..._private import tree_map_only
-from ..duals import Args, Kwargs, has_graph, tensors_in
+from ..duals import Args, Kwargs, has_graph, in_own_vmap, tensors_in
 from ..errors import ForwardModeError, is_captured_write, is_out_of_memory
 from ..kernels.affine import EXACT
 from ..kernels.examine import Verdict, examine
@@ -110,7 +110,7 @@ def _discover(mode: Mode, module: nn.Module, args: Args, kwargs: Kwargs, result:
         if not any(x.is_floating_point() for x in tensors_in([result])):
             caller.losses |= frame.losses  # it may be the first part of a kernel
         known = _SUSPECTED.get(module, frozenset())
-        if mode.stopped or module in _OPAQUE or frame.losses <= known:
+        if mode.stopped or module in _OPAQUE or frame.losses <= known or in_own_vmap(args):
             return NotImplemented
         frame.losses |= known
         held = replace(frame, module=None), Verdicts()
@@ -194,7 +194,7 @@ def _with_opaque_forward(
     own, forward, thread = vars(module).get("forward"), module.forward, threading.get_ident()
 
     def opaque_forward(*args: Any, **kwargs: Any) -> Any:
-        if threading.get_ident() == thread and not mode.away:
+        if threading.get_ident() == thread and not mode.away and not in_own_vmap(args):
             with mode.paused():
                 opaque = _opaque(mode, module, forward, args, kwargs)
                 if (rule := TANGENT_RULES.get(type(module))) is not None:

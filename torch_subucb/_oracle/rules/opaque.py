@@ -11,7 +11,7 @@ from torch import nn
 from torch.autograd import Function
 
 from ..._private import is_custom_operator, outside_transforms
-from ..duals import Args, Kwargs, is_packed, join, plus, split, tensors_in
+from ..duals import Args, Kwargs, in_own_vmap, is_packed, join, plus, split, tensors_in
 from ..kernels.affine import Kernel
 from ..kernels.examine import Verdict, examine
 from ..kernels.opaque import Opaque, unpacked
@@ -131,6 +131,8 @@ def run_opaque(mode: Mode, call: Opaque, verdict: Verdict) -> Any:
 
 def call_opaque_operator(mode: Mode, func: Any, args: Args, kwargs: Kwargs) -> Any:
     """A custom operator, one with no forward rule, or any on a quantised tensor subclass."""
+    if in_own_vmap((args, kwargs)):
+        return func(*args, **kwargs)
     call, packed = Opaque.of(_name(func), func, args, kwargs), mode.packed
     verdict = verdict_on(mode, call, VERDICTS, func, examine)
     if verdict.traceable and is_custom_operator(func) and not packed:
