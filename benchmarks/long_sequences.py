@@ -22,7 +22,7 @@ from . import smollm2
 from .common import cpu_seconds, print_table, remembered
 from .memory import MODELS
 from .methods import stepper
-from .peaks import CPU, in_new_process
+from .peaks import CPU, in_new_process, settle
 
 SHAPES = {"2x512": (2, 512), "1x2048": (1, 2048)}
 LATE = 4
@@ -35,6 +35,7 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
     model = smollm2.load(**MODELS[name])
     for param in model.parameters():
         param.data = param.data.clone()  # no longer a view of the file
+    settle()  # what loading freed would count against the methods that never return it
     step, peaks, seconds, forwards = stepper(method, model, {}), [], [], []
 
     def closure(number: int) -> torch.Tensor:

@@ -18,7 +18,7 @@ CPU = torch.device("cpu")
 _M_MMAP_THRESHOLD = -3
 
 
-def _settle() -> None:
+def settle() -> None:
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     reset_peak_memory(CPU)
@@ -27,14 +27,14 @@ def _settle() -> None:
 def start_counting() -> int:
     """What the process holds now. From here on, glibc hands freed tensors back at once."""
     ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**16)
-    _settle()
+    settle()
     return peak_memory(CPU)
 
 
 @contextmanager
 def peak_since(empty: int) -> Iterator[list[int]]:
     """A list that will hold the peak within the block, less `empty`."""
-    _settle()
+    settle()
     found: list[int] = []
     yield found
     found.append(peak_memory(CPU) - empty)
