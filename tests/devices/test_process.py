@@ -55,7 +55,12 @@ def patched():
     owners = (torch.autograd.Function, nn.Module, torch.Tensor, ddp, parametrize, hooks)
     spaces = [{k: id(v) for k, v in vars(x).items()} for x in (*owners, random, np.random)]
     switches = torch.is_grad_enabled(), torch.is_autocast_cache_enabled()
-    return spaces, torch.autograd.Function.apply.__code__, id(torch.rand), switches
+    return (
+        spaces,
+        getattr(torch.autograd.Function.apply, "__code__", None),
+        id(torch.rand),
+        switches,
+    )
 
 
 @pytest.mark.parametrize("call", [1, 2, 3])

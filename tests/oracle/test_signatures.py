@@ -41,6 +41,8 @@ def test_attention(seed, monkeypatch):
     )
     if learnt and not causal:  # torch takes both only in its fused kernel
         params = [*params, mask := leaves(shape)[0]]
+    if causal and torch.__version__ >= "2.16":  # and later in none
+        mask = None
     options = {"attn_mask": mask, "dropout_p": 0.0, "is_causal": causal}
     options |= {"scale": pick.choice([None, 0.3]), "enable_gqa": shared < 4}
     check(
@@ -129,7 +131,7 @@ class Scale(torch.autograd.Function):
 BOUND = Scale.apply
 
 
-@pytest.mark.skipif(torch.__version__ < "2.10", reason="its `apply` takes no keywords")
+@pytest.mark.skipif(not "2.10" <= torch.__version__ < "2.16", reason="its `apply` does neither")
 @pytest.mark.parametrize("seed", range(6))
 def test_a_function_s_keywords_and_an_apply_that_was_bound_earlier(seed):
     pick, (x,) = random.Random(seed), leaves((3, 4))

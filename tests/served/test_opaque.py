@@ -337,7 +337,7 @@ def test_users_may_register_rules():
     pairs = [
         (Softplus(), nn.Softplus()),
         (Runs(lambda x: softplus_op(x, 2.0)), nn.Softplus(2.0)),
-        (Runs(Reversed.apply), Runs(Reversed.apply)),
+        (Runs(lambda x: Reversed.apply(x)), Runs(Reversed.apply)),
     ]
     for middle, twin in pairs:
         assert slope_error(network(middle), network(twin)) < 1e-5

@@ -30,6 +30,15 @@ class ForwardModeError(RuntimeError):
         return ForwardModeError(f"The loss has no slope along any parameter{cause}")
 
 
+def explain_unrouted(error: BaseException) -> None:
+    """Where `Function.apply` is in C++, as in torch 2.16, one bound earlier is not seen."""
+    if re.search(r"override the setup_context|implement the jvp function", str(error)):
+        error.add_note(
+            "If that function's `apply` was bound to a name earlier, call it as `Name.apply(...)` "
+            "instead, so that torch-subucb can follow it."
+        )
+
+
 class HiddenUseError(ForwardModeError):
     """A parameter was read where no stand-in for it can be substituted."""
 

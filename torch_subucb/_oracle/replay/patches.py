@@ -35,8 +35,10 @@ from .generators import SPARE_DRAWS
 
 TURN = threading.RLock()
 Router = Callable[[Any, Callable[..., Any], Args, Kwargs], Any]  # a target, and its usual call
-_APPLY: Any = vars(Function)["apply"].__func__
-_STOCK_APPLY = FunctionType(_APPLY.__code__, _APPLY.__globals__, closure=_APPLY.__closure__)
+_STOCK_APPLY: Any = vars(Function)["apply"]
+_APPLY = getattr(_STOCK_APPLY, "__func__", None)  # None where it is in C++, as in torch 2.16
+if _APPLY is not None:
+    _STOCK_APPLY = FunctionType(_APPLY.__code__, _APPLY.__globals__, closure=_APPLY.__closure__)
 
 
 class _Rerouted:
@@ -49,7 +51,7 @@ class _Rerouted:
 
 def _patch(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:
     if name in vars(owner) or name == "__code__":
-        stack.callback(setattr, owner, name, getattr(owner, name))
+        stack.callback(setattr, owner, name, vars(owner).get(name, getattr(owner, name)))
     else:
         stack.callback(delattr, owner, name)
     setattr(owner, name, replacement)
@@ -100,8 +102,11 @@ def patched(modules: Router, functions: Router) -> Iterator[None]:
 
     with ExitStack() as stack:
         _patch(stack, nn.Module, "__call__", call)
-        _patch(stack, Function, "_subucb_apply", classmethod(apply))
-        _patch(stack, _APPLY, "__code__", _Rerouted.apply.__code__)
+        if _APPLY is None:
+            _patch(stack, Function, "apply", classmethod(apply))
+        else:
+            _patch(stack, Function, "_subucb_apply", classmethod(apply))
+            _patch(stack, _APPLY, "__code__", _Rerouted.apply.__code__)
         _reroute(stack, DistributedDataParallel, "forward", _without_ddp)
         _reroute(stack, parametrize, SET_PARAMETRIZED, _set_parametrized)
         hooks = sys.modules.get("accelerate.hooks")

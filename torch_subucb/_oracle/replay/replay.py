@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._directions.batch import Params
 from ..duals import is_autocast
-from ..errors import StopPass
+from ..errors import StopPass, explain_unrouted
 from ..mode import Mode
 from ..passes.handler import Handler
 from ..rules import call_function, call_module
@@ -60,8 +60,9 @@ class Replay:
             skips = prefix is not None and prefix.safe and not prefix.recording
             try:
                 loss = self._loss(mode)
-            except (Exception, StopPass):
+            except (Exception, StopPass) as error:
                 if not _must_repeat(mode, skipped=skips):
+                    explain_unrouted(error)
                     raise
             if not _must_repeat(mode, skipped=skips):
                 return loss, handler, mode
