@@ -339,6 +339,8 @@ def test_users_may_register_rules():
         (Runs(lambda x: softplus_op(x, 2.0)), nn.Softplus(2.0)),
         (Runs(lambda x: Reversed.apply(x)), Runs(Reversed.apply)),
     ]
+    if torch.__version__ < "2.16":  # which hides an `apply` that was bound earlier
+        pairs.append((Runs(Reversed.apply), Runs(Reversed.apply)))
     for middle, twin in pairs:
         assert slope_error(network(middle), network(twin)) < 1e-5
         optimizer, x = SubspaceUCB((model := network(middle)).parameters()), torch.randn(8, 4)

@@ -85,14 +85,13 @@ def notes(
 
 def _misplaced(plan: Plan, targets: list[str]) -> bool:
     """Short answers are learnt well by values, but a text needs the residual stream's layers."""
-    structure = plan.structure
-    if structure.chosen or not targets or not plan.examples:
+    structure, layers = plan.structure, plan.structure.hidden
+    adapters = bool(layers) and all(x.down is not None for x in layers)
+    if structure.chosen or not (adapters and targets and plan.examples):
         return False
-    layers = structure.hidden
-    named = [x for x in layers if any(f".{own}." in structure.names[x.weight] for own in targets)]
-    if not layers or any(x.down is None for x in layers) or any(not x.groups for x in named):
-        return False
-    return not any(x.groups for x in layers) or not plan.short_answers
+    named = (x for x in layers if any(f".{own}." in structure.names[x.weight] for own in targets))
+    on_stream, on_values = any(not x.groups for x in named), any(x.groups for x in layers)
+    return not (on_stream or (on_values and plan.short_answers))
 
 
 def _penalty_outweighs(

@@ -24,7 +24,7 @@ from torch import Tensor, nn
 from torch.func import debug_unwrap
 
 from ..._private import base_of, buffers_of, make_wrapper, no_torch_function
-from ..duals import Args, Kwargs, is_constant, plain, tensors_in
+from ..duals import Args, Kwargs, in_own_vmap, is_constant, plain, tensors_in
 from ..errors import StopPass
 from ..names import place_of
 from ..operators import EXPORTS, writes_first_operand
@@ -116,8 +116,7 @@ class Prefix:
             return NotImplemented
         with mode.paused():
             real = [x for x in inputs if type(x) is not _Placeholder]
-            # A tensor with a further dimension is under a `vmap` of the closure's own.
-            if not all(is_constant(x) and debug_unwrap(x).ndim == x.ndim for x in real):
+            if in_own_vmap(real) or not all(map(is_constant, real)):
                 return NotImplemented
             marked = any(map(is_marked, inputs))
             if self.recording:
