@@ -16,6 +16,18 @@ from .._private import make_dual, unpack_dual, without_transforms
 
 Args = tuple[Any, ...]
 Kwargs = dict[str, Any]
+SCALARS = {
+    int,
+    float,
+    bool,
+    str,
+    slice,
+    type(None),
+    type(...),
+    torch.dtype,
+    torch.device,
+    torch.Size,
+}
 _LEVEL = 0  # torch has no other, and nested calls of `jvp` share it
 
 
@@ -92,14 +104,16 @@ def _ordinary_type(device: torch.device) -> type:
         return type(torch.empty(0, device=device))
 
 
-def tensors_in(values: Iterable[Any]) -> Iterator[Tensor]:
+def tensors_in(values: Iterable[Any]) -> list[Tensor]:
+    found = []
     for value in values:
+        if type(value) in SCALARS:  # `isinstance` is slow to refuse a tensor
+            continue
         if isinstance(value, Tensor):
-            yield value
-        elif isinstance(value, tuple | list):
-            yield from tensors_in(value)
-        elif isinstance(value, dict):
-            yield from tensors_in(value.values())
+            found.append(value)
+        elif isinstance(value, (tuple, list, dict)):
+            found += tensors_in(value.values() if isinstance(value, dict) else value)
+    return found
 
 
 def graph_leaves(node: Any, seen: set[Any] | None = None) -> set[int]:

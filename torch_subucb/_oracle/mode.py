@@ -24,7 +24,7 @@ from .._private import (
     tree_map_only,
     without_current_mode,
 )
-from .duals import Args, Kwargs, graph_leaves, is_packed, ordinary, tensors_in
+from .duals import SCALARS, Args, Kwargs, graph_leaves, is_packed, ordinary, tensors_in
 from .errors import HiddenUseError, StopPass
 from .linear import FROM_WEIGHTS, is_other_layer
 from .names import Frame
@@ -37,9 +37,6 @@ from .rules import RULES, Stage, call_opaque_operator, lacks_forward_rule, opera
 
 if TYPE_CHECKING:
     from .passes.handler import Handler
-
-_SCALARS = {int, float, bool, str, slice, type(None), type(...)}
-_SCALARS |= {torch.dtype, torch.device, torch.Size}
 
 
 class Mode(TorchFunctionMode):
@@ -160,7 +157,7 @@ class Mode(TorchFunctionMode):
     def _needs_swap(self, values: Iterable[Any]) -> bool:
         """Most operands need none, and a GPU waits for Python, so this is the short way."""
         for value in values:
-            if (kind := type(value)) in _SCALARS:
+            if (kind := type(value)) in SCALARS:
                 continue
             if kind is tuple or kind is list:
                 if self._needs_swap(value):
@@ -176,7 +173,7 @@ class Mode(TorchFunctionMode):
     def swap(self, value: Any) -> Any:
         """The value as an operator should get it."""
         kind = type(value)
-        if kind in _SCALARS:
+        if kind in SCALARS:
             return value
         if kind is tuple or kind is list:
             return kind([self.swap(item) for item in value])

@@ -7,7 +7,7 @@ when the step ends.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from itertools import compress
+from itertools import chain, compress, filterfalse, islice
 from operator import is_
 from typing import Any
 from weakref import WeakSet
@@ -26,7 +26,7 @@ from ..._private import (
 )
 from ..duals import is_packed, plain
 
-_STOCK = vars(nn.Module()).keys()
+_STOCK = frozenset(vars(nn.Module()))
 # Elements, by training mode. A larger tensor is taken for a frozen weight until it is written to.
 _LARGEST_COPY = {True: 2**20, False: 2**16}
 _WRITERS: WeakSet[nn.Module] = WeakSet()  # modules whose tensors are all copied, however large
@@ -69,6 +69,40 @@ def _bare(contents: Any) -> Any:
     return list(map(bare, contents))
 
 
+class _Snapshot:
+    """What some modules' dicts and lists hold. Its own lists are flat, to be compared at once."""
+
+    def __init__(self) -> None:
+        self.modules: dict[nn.Module, int] = {}  # with the number of their containers
+        self._containers: list[Any] = []
+        self._sizes: list[int] = []
+        self._keys: list[Any] = []
+        self._values: list[Any] = []
+
+    def add(self, module: nn.Module, containers: list[Any]) -> None:
+        self.modules[module] = len(containers)
+        self._containers += containers
+        self._sizes += map(len, containers)
+        for container in filter(None, containers):
+            self._keys += container
+            self._values += _values(container)
+
+    def is_current(self) -> bool:
+        values = chain.from_iterable(map(_values, filter(None, self._containers)))
+        return list(map(len, self._containers)) == self._sizes and all(
+            map(is_, values, self._values)
+        )
+
+    def by_module(self) -> list[list[tuple[Any, Any]]]:
+        """Its containers, each with what it held."""
+        items = zip(self._keys, self._values, strict=True)
+        pairs = (
+            (x, dict(islice(items, n)) if isinstance(x, dict) else [v for _, v in islice(items, n)])
+            for x, n in zip(self._containers, self._sizes, strict=True)
+        )
+        return [list(islice(pairs, count)) for count in self.modules.values()]
+
+
 class ModuleState:
     """Of one step. Modules are met as they are called."""
 
@@ -76,22 +110,25 @@ class ModuleState:
         self._recorded = False
         self._changes: list[tuple[Any, Any]] = []  # containers, and what they will hold
         self._writes: list[tuple[Tensor, Tensor]] = []  # likewise for tensors
-        self._saved: dict[nn.Module, list[tuple[Any, Any]]] = {}
+        self._saved = _Snapshot()
         self._copies: list[_Copy] = []
         self.unlent: dict[int, tuple[nn.Module, Tensor, int]] = {}  # with their versions
 
     def enter(self, module: nn.Module) -> None:
         """Note what the module holds, and lend it copies of the tensors that it may write to."""
-        if module in self._saved:
+        if module in self._saved.modules:
             return
         attributes, buffers = vars(module), buffers_of(module)
         buffers = buffers if isinstance(buffers, dict) else {}  # TorchScript keeps its own
-        saved = self._saved[module] = [(attributes, attributes.copy()), (buffers, buffers.copy())]
-        for name in attributes.keys() - _STOCK:
+        containers, tensors = [attributes, buffers], []
+        for name in filterfalse(_STOCK.__contains__, attributes):
             if (kind := type(value := attributes[name])) is dict or kind is list:
-                saved.append((value, value.copy()))
+                containers.append(value)
             elif kind is Tensor:
-                self._lend(module, attributes, name)
+                tensors.append(name)
+        self._saved.add(module, containers)
+        for name in tensors:
+            self._lend(module, attributes, name)
         for name in buffers:
             self._lend(module, buffers, name)
 
@@ -129,7 +166,7 @@ class ModuleState:
             if lent.holder.get(lent.name) is lent.copy:
                 lent.holder[lent.name] = lent.original
         changes = []
-        for saved in reversed(self._saved.values()):
+        for saved in () if self._saved.is_current() else reversed(self._saved.by_module()):
             changed = [
                 (container, old, _bare(container))
                 for container, old in saved
@@ -145,7 +182,10 @@ class ModuleState:
                 changes.append((container, new))
         if record:  # a container that modules share was first seen as the pass left it
             self._recorded, self._changes, self._writes = True, changes[::-1], written
-        self._saved, self._copies, self.unlent = {}, [], {}
+        writers = self._writes or any(module in self._saved.modules for module in _WRITERS)
+        if changes or writers or not self._recorded:  # or else the next pass finds all as it was
+            self._saved = _Snapshot()
+        self._copies, self.unlent = [], {}
 
     def _written(self) -> list[tuple[Tensor, Tensor]]:
         """Some kernels write without counting it, so the values are compared: in one read."""

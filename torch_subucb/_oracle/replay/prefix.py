@@ -111,7 +111,7 @@ class Prefix:
     def call(self, mode: Mode, module: nn.Module, call: Any, args: Args, kwargs: Kwargs) -> Any:
         """The block's result, or NotImplemented if it is no part of the prefix."""
         self._calls[module] += 1
-        key, inputs = (module, self._calls[module]), list(tensors_in((args, kwargs)))
+        key, inputs = (module, self._calls[module]), tensors_in((args, kwargs))
         if not (self._belongs(mode, module) if self.recording else key in self._blocks):
             return NotImplemented
         with mode.paused():
@@ -182,7 +182,7 @@ class Prefix:
         """Run an operator of the block that is being recorded."""
         block = self.watched
         assert block is not None
-        for x in tensors_in((*args, *kwargs.values())):
+        for x in tensors_in((*args, *kwargs.values()) if kwargs else args):
             if id(x) in self._moving or MARK in (tags := x.__dict__):
                 self._restart(mode, block)  # it needed tangents, or a stand-in
             if tags:
@@ -215,7 +215,8 @@ class Prefix:
 
     def _check_left(self, block: _Block, module: nn.Module, arguments: Any) -> None:
         """A cache or an attribute may hold what a block made, for as long as nothing reads it."""
-        if not (left := [x for ref in block.made if (x := ref()) is not None]):
+        left, block.made = [x for ref in block.made if (x := ref()) is not None], []
+        if not left:
             return
         held = {_owner(x): x for x in _held_by(arguments)}
         if not all(_owner(x) in held for x in left):

@@ -137,7 +137,7 @@ def _judge(mode: Mode, frame: Frame, call: Opaque, moving: list[bool]) -> Verdic
     losses, (args, kwargs, params) = frame.losses, call.arguments[0]
     trains = any(x.ndim > 1 for x in params.values())
     smooth = frame.is_leaf and ("exports" in losses or ("rounds" in losses and not trains))
-    simple = _is_pure(call) and len(list(tensors_in((args, kwargs)))) == 1
+    simple = _is_pure(call) and len(tensors_in((args, kwargs))) == 1
     if not (smooth or (simple and (frame.is_leaf or not trains))):
         return Verdict(moving=moving)
     if mode.may_examine:  # the pass must not keep what these calls do to the module
