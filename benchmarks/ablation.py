@@ -1,4 +1,4 @@
-"""The defaults with one thing changed: a part turned off, or harder conditions.
+"""The defaults with one thing changed, on the half of the zoo that they were chosen on.
 
 Runs take a fixed number of steps, so they can be repeated exactly and need no quiet machine.
 """
@@ -6,78 +6,72 @@ Runs take a fixed number of steps, so they can be repeated exactly and need no q
 from __future__ import annotations
 
 import argparse
-import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from pathlib import Path
+from itertools import count
+from statistics import fmean
 from typing import Any
 from unittest.mock import patch
 
 import torch
 
-from torch_subucb._directions import layers
-from torch_subucb._finetune.config import load_config
-from torch_subucb._finetune.quiet import quiet_libraries
-from torch_subucb._finetune.runs.run import Run
-from torch_subucb._finetune.tasks.base import Task
-from torch_subucb._optimizer.rules.minibatch import estimates, pace
+from torch_subucb import SubspaceUCB
+from torch_subucb._bandit.exploration import Option
+from torch_subucb._constants import STEP
+from torch_subucb._directions.layers import Moments
+from torch_subucb._optimizer.rules.minibatch import probing
 
-from .bfloat16 import widen_slow_products
 from .common import print_table, remembered
+from .zoo import CELLS, CHOSEN_ON
 
 Change = Callable[[], AbstractContextManager[Any]]
-_loss = Task.loss
 
 
-def _set(owner: object, name: str, value: object) -> Change:
-    return partial(patch.object, owner, name, value)
+def _constants(**changes: float) -> Change:
+    return partial(patch.dict, vars(STEP), changes)
 
 
-def _scaled(factor: float) -> Change:
-    return _set(Task, "loss", lambda *args: factor * _loss(*args))
+def _in_turn() -> AbstractContextManager[Any]:
+    """As many directions as usual, but on the layers in turn, from the last."""
+    usual, turn = probing.afford_directions, count(1)
+
+    def afford(options: Sequence[Option], allowance: float) -> tuple[list[int], float]:
+        chosen, left = usual(options, allowance)
+        return [-next(turn) % len(options) for _ in chosen], left
+
+    return patch.object(probing, "afford_directions", afford)
 
 
-# Overrides of the config, and a change to the code.
-VARIANTS: dict[str, tuple[list[str], Change]] = {
-    "defaults": ([], nullcontext),
-    "ucb=False": (["optimizer.ucb=false"], nullcontext),
-    "no whitening": ([], _set(layers.Moments, "solve", lambda _, rows, bias: rows)),
-    "LoRA's A frozen": ([], _set(estimates, "down_rows", lambda rows, _: torch.zeros_like(rows))),
-    "no steering": ([], _set(pace, "STEERING", 0.0)),
-    "batch 4": (["train.batch_size=4"], nullcontext),
-    "batch 64": (["train.batch_size=64"], nullcontext),
-    "loss × 1e-3": ([], _scaled(1e-3)),
-    "loss × 1e3": ([], _scaled(1e3)),
-    "bfloat16": (["model.dtype=bfloat16"], lambda: nullcontext(widen_slow_products())),
+VARIANTS: dict[str, tuple[dict[str, Any], Change]] = {
+    "defaults": ({}, nullcontext),
+    "layers explored in turn": ({}, _in_turn),
+    "no steering": ({}, _constants(steering=0.0)),
+    "no extra weight on a text's mean input": ({}, _constants(text_mean=1.0)),
+    "no whitening": ({}, partial(patch.object, Moments, "solve", lambda _, rows, bias: rows)),
+    "ucb=False": ({"ucb": False}, nullcontext),
 }
 
 
-def train(config: Path, variant: str, steps: int, seed: int) -> dict[str, float]:
-    overrides, change = VARIANTS[variant]
-    budget = [f"train.steps={steps}", "train.forwards=null", "train.evaluations=1"]
+def train(cell: str, variant: str, seed: int) -> float:
+    task, (options, change) = CELLS[cell], VARIANTS[variant]
+    model = task.load("float", seed)
+    optimizer = SubspaceUCB(model.parameters(), **options)
     with change():
-        run = Run(load_config(config, [*budget, f"train.seed={seed}", *overrides]))
-        for _ in run.steps():
-            pass
-    return run.curve[-1]
+        for batch in task.batches(seed, 30 if task.generates else 60):
+            optimizer.step(partial(lambda batch: model(**batch).loss, batch))
+    return task.validate(model)["loss"]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("config", type=Path)
-    parser.add_argument("--steps", type=int, default=60)
-    parser.add_argument("--seeds", type=int, default=1)
-    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    args, rows = parser.parse_args(), []
-    quiet_libraries()
-    for variant in args.variants:
-        cases = [(args.config, variant, args.steps, seed) for seed in range(args.seeds)]
-        ends = [remembered("ablation", case, partial(train, *case)) for case in cases]
-        accuracy = statistics.fmean(end["accuracy"] for end in ends)
-        rows.append([variant, ", ".join(f"{end['loss']:.3f}" for end in ends), f"{accuracy:.1%}"])
-    print_table([args.config.stem, "validation loss, by seed", "accuracy"], rows)
+def mean_loss(cell: str, variant: str, seeds: int) -> str:
+    cases = [(cell, variant, seed) for seed in range(seeds)]
+    return f"{fmean(remembered('ablation', case, partial(train, *case)) for case in cases):.3f}"
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=1)
+    seeds, cells = parser.parse_args().seeds, [name for name, x in CELLS.items() if x in CHOSEN_ON]
+    torch.set_num_threads(1)
+    rows = ([variant, *(mean_loss(cell, variant, seeds) for cell in cells)] for variant in VARIANTS)
+    print_table(["variant", *cells], list(rows))

@@ -1,8 +1,7 @@
 """SmolLM2 on long sequences with its stock loss: the process's peak memory, and a step's time.
 
 Each case has a process of its own, with the allocator left as it comes. The first steps explore
-the most. After them the run skips ahead: to the first step on all the parameters, and to four late
-ones with no exploring due.
+the most. After them the run skips ahead to four late ones, with no exploring due.
 """
 
 from __future__ import annotations
@@ -14,15 +13,14 @@ from functools import partial
 import numpy as np
 import torch
 
+from torch_subucb._constants import STEP
 from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory
-from torch_subucb._optimizer.rules.default import FIRST_RARE
-from torch_subucb._optimizer.rules.minibatch.probing import EARLY
 
 from . import smollm2
 from .common import cpu_seconds, print_table, remembered
 from .memory import MODELS
 from .methods import stepper
-from .peaks import CPU, in_new_process, settle
+from .peaks import CPU, in_new_process, our_tricks, settle
 
 SHAPES = {"2x512": (2, 512), "1x2048": (1, 2048)}
 LATE = 4
@@ -43,13 +41,13 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
         return model(input_ids=ids, labels=ids, use_cache=False).loss
 
     ours, forward = method == "SubspaceUCB", torch.no_grad()(partial(closure, 0))
-    for number in range(steps + (1 + LATE) * ours):
+    for number in range(steps + LATE * ours):
         if number == steps:
-            run = step.__self__.state["run"]
-            run["steps"] = FIRST_RARE[0] - 1
-            run["memory"]["minibatch"] |= {"steps": EARLY, "allowance": -LATE}
+            memory = step.__self__.state["run"]["memory"]
+            memory["minibatch"] |= {"steps": STEP.early, "allowance": -LATE}
         reset_peak_memory(CPU)
-        seconds.append(cpu_seconds(partial(step, partial(closure, number))))
+        with our_tricks(method, model):
+            seconds.append(cpu_seconds(partial(step, partial(closure, number))))
         peaks.append(peak_memory(CPU))
         if number % RETIME == 0:
             forwards.append(cpu_seconds(forward))
@@ -75,12 +73,12 @@ def main() -> None:
             print(shape, name, "by step:", *(f"{own / peak:.2f}" for own in ours["peaks"]))
             print("  forward passes:", *(f"{own:.1f}" for own in ours["forwards"]), flush=True)
             ratios = [f"{max(found['peaks']) / peak:.2f}" for found in (ours, adamw)]
-            early, (rare, *late) = ours["forwards"][: args.steps], ours["forwards"][args.steps :]
-            times = [statistics.fmean(early), statistics.fmean(late), rare, adamw["forwards"][-1]]
+            early, late = ours["forwards"][: args.steps], ours["forwards"][args.steps :]
+            times = [statistics.fmean(early), statistics.fmean(late), adamw["forwards"][-1]]
             rows.append(
                 [shape, name, f"{peak / 2**20:.0f} MiB", *ratios, *map("{:.1f}".format, times)]
             )
-    print_table(["tokens", "trainable", *METHODS, "early", "late", "rare", "AdamW's"], rows)
+    print_table(["tokens", "trainable", *METHODS, "early", "late", "AdamW's"], rows)
 
 
 if __name__ == "__main__":

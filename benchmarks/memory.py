@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import argparse
 from functools import partial
+from typing import Any
 
 from . import smollm2
 from .common import print_table, remembered
-from .methods import stepper
-from .peaks import in_new_process, peak_since, start_counting
+from .methods import OUR_LAYERS, OURS, stepper
+from .peaks import in_new_process, our_tricks, peak_since, start_counting
 
-METHODS = ("inference", "SubspaceUCB", "MeZO", "AdamW", "AdamW, checkpointing")
+METHODS = ("inference", "SubspaceUCB", "MeZO", "AdamW", "AdamW, checkpointing", OUR_LAYERS)
 MODELS: dict[str, dict[str, str]] = {
     "lora": {"adapter": "lora"},
     "full": {"adapter": "none"},
@@ -22,19 +23,21 @@ MODELS: dict[str, dict[str, str]] = {
 }
 
 
-def peaks(name: str, method: str, examples: int, every_token: bool, steps: int) -> list[int]:
-    """Each step's peak, in bytes."""
+def peaks(
+    name: str, method: str, examples: int, every_token: bool, steps: int, only: list[str]
+) -> dict[str, Any]:
+    """Each step's peak in bytes, and the tensors that ours moves."""
     start_counting()  # or the warm-up would leave holes in the heap, which fill up
     _warm_up(name, method)
     empty, model, found = start_counting(), smollm2.load(**MODELS[name]), []
     for param in model.parameters():
         param.data = param.data.clone()  # no longer a view of the file
-    step = stepper(method, model, {})
+    step = stepper(method, model, {}, only)
     for number in range(steps):
-        with peak_since(empty) as peak:
+        with our_tricks(method, model), peak_since(empty) as peak:
             step(smollm2.loss_of(model, examples, 64, number, every_token=every_token))
         found += peak
-    return found
+    return {"peaks": found, "moved": step.__self__.describe().trained if method == OURS else ()}
 
 
 def _warm_up(name: str, method: str) -> None:
@@ -57,12 +60,13 @@ def main() -> None:
         for method in METHODS:
             steps = {"inference": 1, "MeZO": 1, "SubspaceUCB": args.steps}.get(method, 2)
             case = (name, method, args.examples, args.every_token, steps)
-            found[method] = remembered("memory", case, partial(in_new_process, peaks, *case))
-        base = found["inference"][0]
-        ratios = [f"{max(found[method]) / base:.2f}" for method in METHODS[1:]]
-        rows.append([name, f"{base / 2**20:.0f} MiB", *ratios])
-        print(name, "by step:", *(f"{peak / base:.2f}" for peak in found["SubspaceUCB"]))
-    print_table(["model", *METHODS], rows)
+            only = found[OURS]["moved"] if method == OUR_LAYERS else []
+            found[method] = remembered("memory", case, partial(in_new_process, peaks, *case, only))
+        base = found["inference"]["peaks"][0]
+        ratios = [f"{max(found[method]['peaks']) / base:.2f}" for method in METHODS[1:]]
+        rows.append([name, len(found[OURS]["moved"]), f"{base / 2**20:.0f} MiB", *ratios])
+        print(name, "by step:", *(f"{peak / base:.2f}" for peak in found[OURS]["peaks"]))
+    print_table(["model", "tensors that we move", *METHODS], rows)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -10,12 +11,14 @@ from torch_subucb import SubspaceUCB, baselines
 from torch_subucb._finetune.models import enable_checkpointing
 
 OURS = "SubspaceUCB"
+OUR_LAYERS = "AdamW on our layers, checkpointing"
 
 
-def stepper(method: str, model: Any, options: dict[str, Any]) -> Any:
-    """Any `method` that is not forward-only is AdamW."""
+def stepper(method: str, model: Any, options: dict[str, Any], only: Collection[str] = ()) -> Any:
+    """Any `method` that is not forward-only is AdamW. If `only` names tensors, they alone train."""
     for name, param in model.named_parameters():
         param.requires_grad &= method != "the head alone" or "lora" not in name
+        param.requires_grad &= not only or name in only
     params = [param for param in model.parameters() if param.requires_grad]
     if method == "inference":
         return torch.no_grad()(lambda closure: closure())

@@ -2,7 +2,7 @@
 
 Time is CPU time on one thread. Each of a rival's settings is moved by factors of about 3, on the
 first seed, until it does worse on both sides. Memory has a process of its own, in which freed
-tensors go back to the system at once, for every method.
+tensors go back to the system at once and the loss is taken in blocks, for every method.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from .common import best_options, cpu_seconds, print_table, remembered, save_figure
 from .methods import OURS, stepper
-from .peaks import in_new_process, peak_since, start_counting
+from .peaks import in_new_process, our_tricks, peak_since, start_counting
 from .tasks import Classes, Continuation, Reply, Task
 
 TASKS: dict[str, Task] = {
@@ -36,7 +36,7 @@ METHODS: dict[str, tuple[str, tuple[int, int], dict[str, float]]] = {
     "QLoRA": ("nf4", (50, 25), {"lr": 3e-3}),
     "AdamW, float": ("float", (50, 25), {"lr": 3e-3}),
 }
-MEMORY_STEPS = 34  # of ours, so that one is the rare step on all parameters
+MEMORY_STEPS = 34  # of ours, by when the state is full
 
 
 def steps_of(name: str, method: str) -> int:
@@ -81,7 +81,7 @@ def peak(name: str, method: str, base: str, options: dict[str, float]) -> int:
             if type(param) is torch.nn.Parameter:
                 param.data = param.data.clone()  # no longer a view of the file
         step = stepper(method, model, options)
-        with peak_since(empty) as found:
+        with our_tricks(method, model), peak_since(empty) as found:
             for batch in batches:
                 step(partial(lambda batch: model(**batch).loss, batch))
         return found[0]

@@ -18,7 +18,8 @@ from torch_subucb import SubspaceUCB, add_lora
 from torch_subucb._served.quantize import QuantizedLinear, block_layers
 
 from .common import print_table, remembered
-from .peaks import in_new_process, peak_since, start_counting
+from .methods import OURS
+from .peaks import in_new_process, our_tricks, peak_since, start_counting
 
 LAYERS, WIDTH, INNER, WORDS, TOKENS = 32, 4096, 11008, 32000, 256
 _BLOCK = [(WIDTH, WIDTH)] * 4 + [(INNER, WIDTH)] * 2 + [(WIDTH, INNER)]
@@ -46,7 +47,8 @@ def rows(model: Any, steps: int, empty: int) -> list[dict[str, Any]]:
     for number in range(steps + 1):
         ids = torch.randint(100, (1, TOKENS))
         closure = partial(lambda ids: model(input_ids=ids, labels=ids).loss, ids)
-        with peak_since(empty) as peak, torch.no_grad():
+        tricks = our_tricks(OURS if number else "inference", model)
+        with tricks, peak_since(empty) as peak, torch.no_grad():
             loss = (optimizer.step(closure) if number else closure()).item()
         after = optimizer.last_step and optimizer.last_step.new_loss
         found.append({"bytes": peak[0], "loss": loss, "after": after})

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, count, islice
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import peft
@@ -126,6 +127,36 @@ class Classes(Task):
     def encode(self, rows: list[Row]) -> Batch:
         labels = torch.tensor([self.labels.index(row["label"]) for row in rows])
         return {**self._tokens([row["text"] for row in rows]), "labels": labels}
+
+
+class _AtMask(torch.nn.Module):
+    """Scores some words at the mask, with no logits at the other tokens."""
+
+    def __init__(self, model: Any, mask: int, words: list[int]) -> None:
+        super().__init__()
+        self.model, self.mask, self.words = model, mask, words
+
+    def forward(self, labels: torch.Tensor, **inputs: torch.Tensor) -> Any:
+        tokens = self.model.roberta(**inputs).last_hidden_state
+        logits = self.model.lm_head(tokens[inputs["input_ids"] == self.mask])[:, self.words]
+        return SimpleNamespace(logits=logits, loss=F.cross_entropy(logits, labels))
+
+
+@dataclass
+class MaskWords(Task):
+    """MeZO's prompt and label words for SST-2."""
+
+    auto: Any = hf.AutoModelForMaskedLM
+    kind: str | None = "FEATURE_EXTRACTION"
+
+    def load(self, base: str, seed: int) -> Any:
+        words = self._tokens([" terrible", " great"], add_special_tokens=False)["input_ids"][:, 0]
+        return _AtMask(super().load(base, seed), self._tokenizer.mask_token_id, words.tolist())
+
+    def encode(self, rows: list[Row]) -> Batch:
+        texts = [f"{row['text']} It was{self._tokenizer.mask_token}." for row in rows]
+        labels = torch.tensor([self.labels.index(row["label"]) for row in rows])
+        return {**self._tokens(texts), "labels": labels}
 
 
 @dataclass

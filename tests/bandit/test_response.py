@@ -6,9 +6,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torch_subucb._bandit import exploration
 from torch_subucb._bandit.exploration import Option, afford_directions, choose_directions
-from torch_subucb._bandit.response import DRIFT, NOISE, Response
+from torch_subucb._bandit.response import Response
+from torch_subucb._constants import STEP
 
 
 def taught(matrix, steps, known=None, noise=0.0):
@@ -28,10 +28,12 @@ def agreement(known, matrix):
 def test_one_update_follows_the_formula():
     arms, turn = torch.randn(5, 7).double(), torch.linalg.qr(torch.randn(9, 7).double()).Q
     known = Response().updated(arms, arms @ turn.T)
-    rate = 1 / (7 + 5 + NOISE * 7)
+    rate = 1 / (7 + 5 + STEP.noise * 7)
     torch.testing.assert_close(known.matrix, rate * turn @ arms.T @ arms)
     assert known.variance == pytest.approx(1 - 5 * rate)
-    assert known.aged().variance == pytest.approx(known.variance + DRIFT * (1 - known.variance))
+    assert known.aged().variance == pytest.approx(
+        known.variance + STEP.drift * (1 - known.variance)
+    )
 
 
 @pytest.mark.parametrize("shape", [(24, 12), (8, 32), (16, 16)])
@@ -74,8 +76,8 @@ def test_cheap_layers_do_not_starve_those_that_one_direction_would_teach():
 
 
 def test_exploring_keeps_to_its_allowance():
-    option, allowance, directions = Option(Response(), 64, 16, 0.94), exploration.FIRST_ALLOWANCE, 0
+    option, allowance, directions = Option(Response(), 64, 16, 0.94), STEP.first_allowance, 0
     for _ in range(100):
         chosen, allowance = afford_directions([option], allowance)
         directions += len(chosen)
-    assert 30 < directions <= exploration.FIRST_ALLOWANCE + 100 * exploration.ALLOWANCE
+    assert 30 < directions <= STEP.first_allowance + 100 * STEP.allowance

@@ -12,6 +12,7 @@ from torch import nn
 
 from tests.helpers import assert_identical, flat, language_model, mlp, regression, token_batch
 from torch_subucb import SubspaceUCB
+from torch_subucb._constants import StepConstants
 from torch_subucb._optimizer.rules.minibatch import probing
 from torch_subucb.baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
 
@@ -200,7 +201,7 @@ def test_mixed_dtypes_under_an_outer_autocast():
 
 
 def test_state_stays_small(monkeypatch):
-    monkeypatch.setattr(probing, "LEAST_ROOM", 0)  # as for a model of real size
+    monkeypatch.setattr(probing, "STEP", StepConstants(least_room=0))  # as for a model of real size
     model = language_model("llama", hidden_size=512, intermediate_size=512, num_key_value_heads=2)
     optimizer, sizes = SubspaceUCB(model.parameters()), []
     for step in range(24):

@@ -83,7 +83,8 @@ def test_language_models(name, lora):
         batch = token_batch(name, step, 8)
         optimizer.step(lambda: model(**batch).loss)  # noqa: B023
     assert model(**held_out).loss < 0.9 * before
-    assert not any(map(torch.equal, start, trainable(model)))
+    moved = sum(not torch.equal(*pair) for pair in zip(start, trainable(model), strict=True))
+    assert moved == len(optimizer.describe().trained)
 
 
 def test_a_loss_that_couples_examples():

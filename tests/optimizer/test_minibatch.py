@@ -10,6 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import flat, language_model, token_batch, trainable, with_lora
 from torch_subucb import SubspaceUCB
+from torch_subucb._constants import StepConstants
 from torch_subucb._directions.batch import Directions
 from torch_subucb._directions.noise import KeyedNoise
 from torch_subucb._optimizer.rules.minibatch import probing
@@ -53,7 +54,7 @@ class BackwardProducts(TorchDispatchMode):
 @pytest.mark.parametrize(("name", "outputs"), [("llama", 50), ("bert", 2)])
 def test_nothing_runs_backward_through_a_hidden_layer(name, outputs, lora):
     with BackwardProducts() as seen:
-        train(build(name, lora), name, 34)
+        train(build(name, lora), name, 8)
     assert seen.sizes
     assert all(outputs in sizes for sizes in seen.sizes)  # only the output layer has that size
     hidden = ("Attention", "Silu", "Gelu", "Tanh", "Norm", "Rsqrt", "Embedding")
@@ -143,8 +144,7 @@ def test_a_third_pass_for_the_inputs_gives_the_same_step_and_says_so(monkeypatch
 @pytest.mark.filterwarnings("ignore:The inputs")
 @pytest.mark.parametrize(("lora", "detour"), [(False, None), (True, "inputs")])
 def test_inputs_may_take_the_room_that_a_step_on_whole_weights_will(monkeypatch, lora, detour):
-    monkeypatch.setattr(probing, "LEAST_ROOM", 1)
-    monkeypatch.setattr(probing, "INPUTS_SHARE", 0)
+    monkeypatch.setattr(probing, "STEP", StepConstants(least_room=1, inputs_share=0))
     directions = iter([[0], [0], []])
     monkeypatch.setattr(probing, "afford_directions", lambda *_: (next(directions), 0.0))
     reports = train(build("llama", lora=lora), "llama", 3)

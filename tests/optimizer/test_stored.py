@@ -8,6 +8,7 @@ import torch
 from tests.helpers import assert_identical, language_model, token_batch
 from torch_subucb import SubspaceUCB
 from torch_subucb._oracle.duals import tensors_in
+from torch_subucb._stored import from_plain
 
 
 def stored(version):
@@ -19,7 +20,7 @@ def tiny_model():
     return language_model("bert", hidden_size=4, intermediate_size=4, max_position_embeddings=8)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_state_opens_and_trains_on(version):
     model = tiny_model()
     optimizer = SubspaceUCB(model.parameters())
@@ -39,6 +40,16 @@ def test_a_migration_loses_nothing():
     assert after["minibatch"]["hidden"]["step_scale"] == pace["boldness"]
     variances = [own["variance"] for own in after["minibatch"]["responses"].values()]
     assert variances == [own["doubt"] for own in response.values()] != []
+
+
+def test_step_scales_are_brought_into_range_in_parked_states_too():
+    optimizer, old = SubspaceUCB(tiny_model().parameters()), stored(3)
+    memory = old["state"]["run"]["memory"]
+    memory["minibatch"]["hidden"]["step_scale"] = 4.0
+    memory["parked"] = [dict(memory)]
+    optimizer.load_state_dict(old)
+    (parked,) = from_plain(optimizer.state["run"]["memory"]).parked
+    assert parked.minibatch.hidden.step_scale == 1
 
 
 def test_a_newer_version_is_refused():

@@ -5,13 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from .._constants import STEP
 from .response import Response
-
-WORTHWHILE = 0.003  # the fall in the layers' mean variance that pays for one forward pass
-FIRST_ALLOWANCE = 16.0  # forward passes that exploring may take at once
-ALLOWANCE = 0.3  # and then for each step
-MOST_DIRECTIONS = 4
-LEAST_COST = 0.06  # of a direction, in forward passes, however late its layer
 
 
 @dataclass(frozen=True)
@@ -38,14 +33,16 @@ def choose_directions(options: Sequence[Option], most: int, least: int = 0) -> l
         option = options[number]
         fall = option.response.variance - option.response.variance_after(option.rows, option.size)
         shared = max((options[n].cost for n in chosen), default=0.0)
-        price = LEAST_COST + max(option.cost, shared) + len(chosen) * max(option.cost - shared, 0)
+        price = (
+            STEP.least_cost + max(option.cost, shared) + len(chosen) * max(option.cost - shared, 0)
+        )
         return fall / len(options) / price
 
     while options and len(chosen) < most:
         best = max(range(len(options)), key=lambda n: (options[n].urgent, worth(n)))
         # A layer that was never explored cannot train at all.
         unseen = not options[best].response.samples and best not in chosen
-        if worth(best) < WORTHWHILE and len(chosen) >= least and not unseen:
+        if worth(best) < STEP.worthwhile and len(chosen) >= least and not unseen:
             break
         option = options[best]
         variance = option.response.variance_after(option.rows, option.size)
@@ -56,7 +53,7 @@ def choose_directions(options: Sequence[Option], most: int, least: int = 0) -> l
 
 def afford_directions(options: Sequence[Option], allowance: float) -> tuple[list[int], float]:
     """The directions that are worthwhile, if the allowance covers them all, and what is left."""
-    chosen = choose_directions(options, MOST_DIRECTIONS)
-    price = len(chosen) * (LEAST_COST + max((options[n].cost for n in chosen), default=0.0))
-    allowance = min(allowance + ALLOWANCE, FIRST_ALLOWANCE)
+    chosen = choose_directions(options, STEP.most_directions)
+    price = len(chosen) * (STEP.least_cost + max((options[n].cost for n in chosen), default=0.0))
+    allowance = min(allowance + STEP.allowance, STEP.first_allowance)
     return (chosen, allowance - price) if price <= allowance else ([], allowance)

@@ -16,13 +16,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from .._constants import STEP
 from .._stored import stored
-
-NOISE = 1.5  # how much examples' own responses vary, as a share of the energy of their mean
-EVEN = 2.0  # the most that a weak response is amplified
-DRIFT = 0.004  # the share of what is known that a step makes stale
-UNTESTED = 0.3  # the trust in an estimate before any sample has tested it
-TESTS_KEPT = 0.8  # how much of the earlier tests' weight each new one leaves
 
 
 @stored
@@ -38,21 +33,21 @@ class Response:
     tests: Tensor | None = None  # running sums of ⟨measured, predicted⟩ and ‖predicted‖²
 
     def aged(self) -> Response:
-        return replace(self, variance=self.variance + DRIFT * (1 - self.variance))
+        return replace(self, variance=self.variance + STEP.drift * (1 - self.variance))
 
     def variance_after(self, rows: int, size: int) -> float:
         """Once `rows` more arms of length `size` have been pulled."""
         return self.variance * (1 - rows * self._rate(rows, size))
 
     def _rate(self, rows: int, size: int) -> float:
-        return self.variance / (self.variance * (size + rows) + NOISE * size)
+        return self.variance / (self.variance * (size + rows) + STEP.noise * size)
 
     def updated(self, arms: Tensor, responses: Tensor) -> Response:
         """Learn from distinct standard normal `arms`, one to a row."""
         (rows, size), width = arms.shape, responses.shape[1]
         # Some tokens respond far more than others. Left so, they alone would shape the estimate.
         gains = responses.norm(dim=1) / arms.norm(dim=1)
-        responses = responses * (gains.mean() / gains).nan_to_num(1.0).clamp_max(EVEN)[:, None]
+        responses = responses * (gains.mean() / gains).nan_to_num(1.0).clamp_max(STEP.even)[:, None]
         zero = arms.new_zeros(())
         matrix = arms.new_zeros(width, size) if self.matrix is None else self.matrix
         gain, energy = (zero if x is None else x for x in (self.gain, self.energy))
@@ -64,7 +59,7 @@ class Response:
         predicted = arms @ matrix.T
         tests = torch.stack([(responses * predicted).sum(), predicted.square().sum()])
         if self.tests is not None:
-            tests = tests + TESTS_KEPT * self.tests
+            tests = tests + STEP.tests_kept * self.tests
         matrix = matrix.addmm((responses - predicted).T, arms, alpha=self._rate(rows, size))
         return Response(
             self.samples + rows, self.variance_after(rows, size), matrix, gain, energy, tests
@@ -74,7 +69,7 @@ class Response:
     def trust(self) -> Tensor:
         """The share of its predictions that samples bore out before it had seen them."""
         assert self.tests is not None
-        return (self.tests[0] / self.tests[1]).nan_to_num(UNTESTED).clamp(0, 1)
+        return (self.tests[0] / self.tests[1]).nan_to_num(STEP.untested).clamp(0, 1)
 
     def best_arms(self, contexts: Tensor) -> Tensor:
         """Fᵀc for each row c."""

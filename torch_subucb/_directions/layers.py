@@ -17,17 +17,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._constants import STEP
 from .._stored import stored
 from .pieces import is_factored
 from .streams import working_dtype
-
-WHOLE_COVARIANCE = 1024  # inputs; a wider layer keeps only their variances
-RIDGE = 1.0  # of the variance, so that directions the data seldom shows stay bounded
-NARROW = 384  # inputs, below which there are fewer such directions, and the ridge is smaller
-FACTOR_RIDGE = 0.1  # of the mean eigenvalue of BᵀB
-MOST_UP = 8.0  # the weight of B's step against A's
-MEMORY = 30  # batches
-REFRESH = 4  # steps
 
 
 def _eye(size: int, like: Tensor) -> Tensor:
@@ -76,7 +69,7 @@ class LayerSums:
             g = g.new_zeros(len(g), part[1]).index_copy_(1, part[0].to(g.device), g)
         x, totals = x.flatten(0, 1), {}
         if moments:
-            whole = x.shape[1] <= WHOLE_COVARIANCE
+            whole = x.shape[1] <= STEP.whole_covariance
             totals = {"first": x.sum(0), "second": x.T @ x if whole else x.square().sum(0)}
         if factors is not None:
             up, down = (factor.detach().to(x) for factor in factors)
@@ -148,22 +141,30 @@ class Moments:
         covariance = second - square(mean, mean)
         if old is None:
             return Moments(1, sums.count, mean, covariance)
-        share, shift = 1 / min(old.batches + 1, MEMORY), mean - old.mean
+        share, shift = 1 / min(old.batches + 1, STEP.moments_memory), mean - old.mean
         covariance = old.covariance.lerp(covariance + (1 - share) * square(shift, shift), share)
         return Moments(old.batches + 1, old.rows + sums.count, old.mean + share * shift, covariance)
 
     def wants_batch(self, step: int) -> bool:
         """Once the moments are well known, most batches need not pay for updating them."""
-        return self.batches < REFRESH or self.rows < 8 * len(self.mean) or step % REFRESH == 0
+        return (
+            self.batches < STEP.refresh
+            or self.rows < 8 * len(self.mean)
+            or step % STEP.refresh == 0
+        )
 
     def like(self, param: Tensor) -> Moments:
         place = (param.device, working_dtype(param))
         return Moments(self.batches, self.rows, self.mean.to(*place), self.covariance.to(*place))
 
+    def spread(self, factor: float) -> Moments:
+        """With a wider spread, a step does less along it, and so more along the mean."""
+        return self if factor == 1 else replace(self, covariance=factor * self.covariance)
+
     def _ridged(self) -> Tensor:
         whole = self.covariance.ndim == 2
         variance = (self.covariance.diagonal() if whole else self.covariance).clamp_min(0)
-        share = RIDGE * min(len(variance) / NARROW, 1.0) ** 2
+        share = STEP.ridge * min(len(variance) / STEP.narrow, 1.0) ** 2
         share += whole * len(variance) / (4 * self.rows)  # few rows span few directions
         square = self.mean.square()  # the variance is known only to a share of this
         ridge = share * (variance + variance.mean()) / 2 + 1e-4 * (square + square.mean()) / 2
@@ -192,7 +193,7 @@ class Moments:
 
 def up_step(gradient: Tensor, sums: LayerSums, moments: Moments, down: Tensor) -> Tensor:
     """ΔB. It has few inputs, so many rows leave little noise in it, and it may count for more."""
-    weight = min(max(sums.count / sums.groups / (2 * len(down)), 1.0), MOST_UP)
+    weight = min(max(sums.count / sums.groups / (2 * len(down)), 1.0), STEP.most_up)
     # Training correlates A's outputs in ways that only the batch itself shows in time.
     metric = (sums.totals["between"] / sums.count + moments.through(down.detach().to(gradient))) / 2
     return weight * _solve(metric + (0.01 * metric.diagonal() + 1e-30).diag(), gradient)
@@ -200,7 +201,7 @@ def up_step(gradient: Tensor, sums: LayerSums, moments: Moments, down: Tensor) -
 
 def _gram(factor: Tensor) -> Tensor:
     gram = factor.T @ factor
-    return gram + _eye(len(gram), gram) * (FACTOR_RIDGE * gram.diag().mean() + 1e-30)
+    return gram + _eye(len(gram), gram) * (STEP.factor_ridge * gram.diag().mean() + 1e-30)
 
 
 def down_rows(left: Tensor, up: Tensor) -> Tensor:

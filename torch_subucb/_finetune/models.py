@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -149,6 +150,8 @@ def enable_checkpointing(model: Any) -> None:
     with warnings.catch_warnings():  # its new name is not in transformers 4
         warnings.filterwarnings("ignore", ".*gradient_checkpointing_enable")
         model.gradient_checkpointing_enable({"use_reentrant": False})
+    with suppress(AttributeError):  # the hook would send backprop through a frozen prefix
+        model.disable_input_require_grads()
     for module in model.modules():
         module.training = bool(getattr(module, "gradient_checkpointing", False))
 

@@ -26,7 +26,6 @@ class Tried(NamedTuple):
     value: float
     change: float  # c·Δh
     moved: float  # ‖Δh‖/‖h‖
-    evidence: Tensor  # of setbacks, if the probe had a record of them
 
 
 @dataclass(kw_only=True)
@@ -67,7 +66,7 @@ class ClosureObjective(Objective):
         loss, sums = self.oracle.outputs(self.move(step.scaled(self.rates)))
         value = loss.item() + self.penalty_change(step)
         moved = (sums[0] / sums[1]).sqrt().item() if sums[1] else 0.0
-        return Tried(value if math.isfinite(value) else math.inf, sums[2].item(), moved, sums[3:])
+        return Tried(value if math.isfinite(value) else math.inf, sums[2].item(), moved)
 
     def exact_slopes(self, request: Request) -> Slopes:
         slopes = self.oracle.slopes(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
+from .._constants import STEP
 from .._directions.batch import Params
 from .._directions.whitening import InputStatistics
 from .._oracle.passes.records import Observations
@@ -15,7 +16,6 @@ from .._structure.survey import Survey
 LATE = 0.6  # the share of the linear layers that come before the late ones
 DEEP = 6  # linear layers that make a closure which reads tokens a language model
 WIDE = 4096  # outputs
-FEW_OUTPUTS = 4  # for each example, below which the loss is on an answer and not on a text
 LOOK_AGAIN = 64  # steps between surveys, while some parameter has no part in the loss
 DIRECTIONS_SHARE, DIRECTIONS_LEAST = (
     0.1,
@@ -55,7 +55,7 @@ class Plan:
 
     @property
     def short_answers(self) -> bool:
-        return self.outputs < FEW_OUTPUTS * self.examples
+        return self.outputs < STEP.few_outputs * self.examples
 
     @property
     def wide_outputs(self) -> list[Output]:

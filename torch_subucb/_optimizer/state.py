@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+from .._constants import STEP
 from .._directions.batch import Params
 from .._oracle.finite_difference import Differencer
 from .._stored import from_plain, stored, to_plain
@@ -62,7 +63,18 @@ def migrated(plain: Any) -> Any:
     """A stored state of any version, as plain containers of the current one."""
     if plain and plain.get("type") == "Memory":
         plain = _from_version_1(plain)
-    return _from_version_2(plain) if plain and "doubt" in plain else plain
+    if plain and "doubt" in plain:
+        plain = _from_version_2(plain)
+    return _from_version_3(plain) if plain and "setbacks" in plain.get("minibatch", ()) else plain
+
+
+def _from_version_3(old: dict[str, Any]) -> dict[str, Any]:
+    """No rule reads the record of setbacks, and the step scales have a narrower range."""
+    own = {key: value for key, value in old["minibatch"].items() if key != "setbacks"}
+    for part in ("head", "hidden"):
+        scale = min(max(own[part]["step_scale"], STEP.least_scale), 1.0)
+        own[part] = own[part] | {"step_scale": scale}
+    return old | {"minibatch": own, "parked": list(map(migrated, old.get("parked", ())))}
 
 
 _RENAMED = {

@@ -18,7 +18,7 @@ class Description:
     Attributes:
         output: The layers whose input is read as the model's output.
         trained: The parameters that an ordinary step moves.
-        untrained: Why each of the others does not. Those that have a slope share a rare step.
+        untrained: Why each of the others does not.
         prefix: The frozen blocks that run once a step, and that trials skip.
         kernels: The layers that only run forward, and that tangents are sent through.
         differenced: The operations whose tangents are differences, as far as steps have met them.

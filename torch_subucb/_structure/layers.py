@@ -8,14 +8,12 @@ from typing import Any
 
 from torch import Tensor
 
+from .._constants import STEP
 from .._directions.batch import Params
 from .._oracle.layout import Grid
 from .._oracle.structure import Layer, Output, Structure
 from .overrides import Overrides, Selector, label, selects
 from .wiring import Call, Wiring, in_order
-
-LATE = 0.4  # the share of the attention blocks whose layers are candidates
-FEWEST_BLOCKS = 4
 
 
 def structure_of(wiring: Wiring, loss: Tensor, params: Params, overrides: Overrides) -> Structure:
@@ -157,7 +155,7 @@ def _likely_to_pay(
         found = prefer(averaged, "the loss is by example, and attention does not average it")
     # Early layers cost the most to explore, and are the least linear.
     depth = [blocks.index(c.block) + (c.scores or x.groups > 0) for c, x in found]
-    first = max(depth, default=0) - max(LATE * (len(blocks) - 1), FEWEST_BLOCKS)
+    first = max(depth, default=0) - max(STEP.late * (len(blocks) - 1), STEP.fewest_blocks)
     return prefer((own > first for own in depth), "it is in an early block")
 
 

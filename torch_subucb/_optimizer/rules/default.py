@@ -19,8 +19,6 @@ from .shared import block_step, shared_step
 
 Found = tuple[Trial | None, StepReport]
 MOST_PROBATION = 10
-FIRST_RARE, LONGEST_REST = (32, 128), 256  # when the parameters outside the layers take a step
-RARE_DIRECTIONS = 2
 RETRY = 8  # steps after which a deterministic objective tries the rule that paid less
 
 
@@ -102,12 +100,7 @@ def _changing_step(objective: Objective, state: State, settings: Settings) -> Fo
     assert isinstance(objective, ClosureObjective)
     structure = affordable(plan, objective.rates)
     rest = [i for i in plan.used if i not in structure.members and objective.rates[i]]
-    number = settings.step + 1
-    rare = number % LONGEST_REST == 0 or number in FIRST_RARE
-    if rest and not structure.chosen and (rare if structure.hidden else number % 2 == 0):
-        if structure.hidden:  # a window over so many parameters would cost more than it repays
-            directions = settings.directions or RARE_DIRECTIONS
-            settings = replace(settings, ucb=False, directions=directions)
+    if rest and not (structure.chosen or structure.hidden) and settings.step % 2:
         return block_step(objective, state.shared, "all", rest, plan, settings)
     found = minibatch_step(objective, state.minibatch, plan, settings)
     if found is None and not objective.surveyed:  # this closure is not the one that was surveyed

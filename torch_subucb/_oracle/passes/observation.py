@@ -12,7 +12,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._bandit.setbacks import arm_lengths
 from ..._directions.batch import Params
 from ..._directions.layers import LayerSums
 from ..._directions.streams import working_dtype
@@ -72,7 +71,6 @@ class Observation:
             if probe.count:
                 slopes = slopes + self._row_slopes(readout).sum(1).to(slopes.device)
         self._real_places: dict[int, Tensor] = {}
-        self._heeded: dict[int, Tensor] = {}
         if self.prefix is not None:
             seen.unskipped = self.prefix.unskipped.difference(probe.structure.unskipped)
             seen.prefix_too_large = not self.prefix.fits
@@ -243,18 +241,12 @@ class Observation:
                 use.rows = None
         elif guesses:
             self._fetch_inputs(take)
-        self._tangents, self._heeded = [], {}
+        self._tangents = []
         for layer in structure.heads + structure.hidden:
             for index in layer.members if layer.weight in totals else ():
                 if (gradient := penalties.get(index)) is not None:
                     totals[layer.weight].totals[f"penalty {index}"] = share * gradient
         return totals
-
-    def _heed_setbacks(self, target: int) -> Tensor:
-        c, record = self.contexts[target][1], self.probe.setbacks
-        if target not in self._heeded:
-            self._heeded[target] = c if record is None else c * arm_lengths(record, c)[:, None]
-        return self._heeded[target]
 
     def _rows(
         self, use: Use, readout: Readout, inputs: Tensor, guess: Guess | None
@@ -270,7 +262,6 @@ class Observation:
             owners, count = places // readout.grid[1], len(inputs)
             x = example_means(inputs, use.real) if tokens else inputs[:, 0]
         if guess is not None:
-            c = self._heed_setbacks(readout.target)
             return guess(c.new_zeros(count, c.shape[1]).index_add(0, owners, c)), x
         assert use.keys is not None
         directions = [n for n, number in enumerate(self.probe.explore) if number == use.number]

@@ -24,7 +24,6 @@ class Probe:
     along: Directions | None = None
     chunk: int | None = None
     room: int = 0  # bytes in which to keep the layers' inputs
-    setbacks: Tensor | None = None  # their record, if some layer's arms are chosen by token
     moving: set[int] | None = None  # the parameters that a trial may move, if it may skip blocks
     prefix_room: int = 0  # bytes in which to keep those blocks' results
 

@@ -9,7 +9,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..._bandit.setbacks import evidence
 from ..._directions.moves import Move
 from ..._directions.pieces import Factored
 from ..._directions.seeded import SMALL
@@ -108,14 +107,13 @@ class Trial(Handler):
         seen, readout = self._seen, next(self._readouts, None)
         if seen is None or readout is None or readout.target not in seen.contexts:
             return
-        (rows, c), record = seen.contexts[readout.target], seen.probe.setbacks
+        rows, c = seen.contexts[readout.target]
         if h.shape != readout.h.shape:
             h = torch.full_like(readout.h, torch.nan)
         new, old = (x.detach().reshape(-1, c.shape[1])[rows].to(c) for x in (h, readout.h))
         change = new - old
-        sums = torch.stack([(x * y).sum(1) for x, y in ((change, change), (old, old), (c, change))])
-        found = [] if record is None else [evidence(record, c, -sums[2])]
-        self.sums.append(torch.cat([sums.sum(1), *found]))
+        pairs = (change, change), (old, old), (c, change)
+        self.sums.append(torch.stack([(x * y).sum() for x, y in pairs]))
 
 
 def trial_loss(replay: Replay, move: Move, *, in_place: bool = False) -> Tensor:
@@ -124,11 +122,10 @@ def trial_loss(replay: Replay, move: Move, *, in_place: bool = False) -> Tensor:
 
 
 def trial_outputs(observation: Observation, move: Move) -> tuple[Tensor, Tensor]:
-    """The loss after `move`, and (‖Δh‖², ‖h‖², c·Δh, evidence of setbacks), on the CPU."""
+    """The loss after `move`, and (‖Δh‖², ‖h‖², c·Δh), on the CPU."""
     loss, trial = _try(observation.replay, move, observation)
-    loss, record = loss.to(working_dtype(loss)), observation.probe.setbacks
-    zeros = loss.new_zeros(3 if record is None else 4 + record.numel())
-    sums = sum((part.to(loss.device) for part in trial.sums), zeros)
+    loss = loss.to(working_dtype(loss))
+    sums = sum((part.to(loss.device) for part in trial.sums), loss.new_zeros(3))
     values = torch.cat([loss[None], sums]).cpu().double()
     return values[0], values[1:]
 

@@ -28,7 +28,7 @@ def _blocks(logits: Tensor) -> Iterator[slice]:
     return (slice(start, start + height) for start in range(0, len(logits), height))
 
 
-class _RowLosses(Function):
+class RowLosses(Function):
     """Its backward makes one tensor the size of the logits, where torch's holds three."""
 
     @staticmethod
@@ -71,7 +71,7 @@ def _cross_entropy(mode: Mode, func: Any, input: Tensor, target: Tensor, **optio
 
     if dlogits is None:
         with outside_transforms():
-            losses = _RowLosses.apply(debug_unwrap(input), debug_unwrap(labels))
+            losses = RowLosses.apply(debug_unwrap(input), debug_unwrap(labels))
         return reduced(losses).to(losses.dtype)
     slopes = []
     for rows in _blocks(logits):

@@ -35,8 +35,12 @@ def estimate(
     sums: dict[int, LayerSums],
     moments: Mapping[int, Moments],
     weights: Mapping[int, Tensor],
+    mean_weight: float = 1.0,
 ) -> Estimate:
-    """Takes the layers' entries out of `sums`. `weights` scale the layers' directions."""
+    """Takes the layers' entries out of `sums`. `weights` scale the layers' directions.
+
+    `mean_weight` scales the part of each that acts on the mean input, as a bias would.
+    """
     gradient, direction, updated = Directions(1, {}), Directions(1, {}), {}
     size = 0.0
     for layer in layers:
@@ -46,7 +50,7 @@ def estimate(
             )
             if "first" in own.totals:
                 updated[layer.weight] = Moments.of(own, moments.get(layer.weight))
-            known = updated.get(layer.weight) or moments[layer.weight]
+            known = (updated.get(layer.weight) or moments[layer.weight]).spread(mean_weight)
             found = _layer_pieces(objective, layer, own, known, weights.get(layer.weight))
             gradient.pieces |= found[0]
             direction.pieces |= found[1]

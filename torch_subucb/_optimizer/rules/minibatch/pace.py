@@ -11,22 +11,11 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+from ...._constants import STEP
 from ...._directions.batch import Directions, Params
 from ...._directions.pieces import Dense, Factored, Piece, is_factored, matrix_shape
 from ...._directions.streams import derive, generator, normal, working_dtype
 from ...._stored import stored
-
-FIRST_STEP_SCALE = 0.6
-LEAST_STEP_SCALE, MOST_STEP_SCALE = 0.01, 4.0
-RETREAT_BELOW = 0.4  # the step scale that takes several climbing batches to reach
-RETREAT = 0.2  # of the momentum, for a slope of the usual size
-MOST_SCORE = 1.5
-STEERING = 0.3  # the change in log step scale for a slope of the usual size
-FARTHEST = 50  # times a trial's size that its parabola is trusted
-SMOOTHING = 10  # steps in a running mean
-HARDEST = 1.5  # times the usual step that a hard batch may take
-LONGEST_MOMENTUM = 30  # steps
-MOMENTUM_RANK = 32  # of a large weight's share of the momentum
 
 
 @stored
@@ -37,7 +26,7 @@ class Mean:
     value: float = 0.0
     count: int = 0
 
-    def add(self, value: float, memory: int = SMOOTHING) -> float:
+    def add(self, value: float, memory: int = STEP.smoothing) -> float:
         self.count += 1
         self.value += (value - self.value) / min(self.count, memory)
         return self.value
@@ -56,7 +45,9 @@ class Curvature:
         """A step of `size` would have gained `descent` on a line, and fell short by `excess`."""
         moment, excess = self.moment.add(size * descent), self.excess.add(excess)
         found = moment / (2 * excess) if excess > 0 else math.inf
-        self.best = min(max(found, self.best / 2), 2 * self.best, max(FARTHEST * size, self.best))
+        self.best = min(
+            max(found, self.best / 2), 2 * self.best, max(STEP.farthest * size, self.best)
+        )
 
 
 @stored
@@ -64,45 +55,33 @@ class Curvature:
 class Pace:
     """Of one part of the model: its head, or its hidden layers."""
 
-    step_scale: float = FIRST_STEP_SCALE
+    step_scale: float = STEP.first_scale
     slope: Mean = field(default_factory=Mean)  # along the part's direction
     momentum: Directions | None = None  # a sum of the recent steps
     momentum_slope: Mean = field(default_factory=Mean)  # squared
 
     def unit(self, slope: float) -> float:
         """What brings a direction with this `slope` to a step of size 1, on average."""
-        return 1 / max(self.slope.add(slope), slope / HARDEST)
+        return 1 / max(self.slope.add(slope), slope / STEP.hardest)
 
-    def steer(self, slope: float, most: float) -> float:
-        """Adapt to a fresh batch's `slope` along the momentum. Returns its score, < 0 if it climbs.
+    def steer(self, slope: float) -> None:
+        """Adapt to a fresh batch's `slope` along the momentum.
 
         If going on that way still descends, the steps were too timid. If it climbs, they fitted
         noise or followed a wrong guess.
         """
-        if not 0 < slope * slope < math.inf:
-            return 0.0
-        score = -slope / math.sqrt(self.momentum_slope.add(slope * slope))
-        score = max(min(score, MOST_SCORE), -MOST_SCORE)
-        self.step_scale = min(
-            max(self.step_scale * math.exp(STEERING * score), LEAST_STEP_SCALE), most
-        )
-        return score
+        if 0 < slope * slope < math.inf:
+            score = -slope / math.sqrt(self.momentum_slope.add(slope * slope))
+            self.rescale(
+                math.exp(STEP.steering * max(min(score, STEP.most_score), -STEP.most_score))
+            )
 
-    @property
-    def whole_momentum(self) -> Directions | None:
-        """The momentum, unless it is only a sketch."""
-        pieces = self.momentum.pieces.values() if self.momentum else ()
-        return self.momentum if pieces and all(isinstance(x, Dense) for x in pieces) else None
-
-    def retreat(self, score: float) -> Directions | None:
-        """Where batch after batch climbs, a step back along the momentum."""
-        if self.whole_momentum is None or score >= 0 or self.step_scale >= RETREAT_BELOW:
-            return None
-        return self.whole_momentum * (RETREAT * score)
+    def rescale(self, factor: float) -> None:
+        self.step_scale = min(max(factor * self.step_scale, STEP.least_scale), 1.0)
 
     def follow(self, step: Directions, params: Params, steps: int, window: int | None) -> None:
         """Add a step to the momentum, which by default reaches back over a quarter of the run."""
-        fading = 1 - 1 / (window or min(2 + steps / 4, LONGEST_MOMENTUM))
+        fading = 1 - 1 / (window or min(2 + steps / 4, STEP.longest_momentum))
         pieces = {} if self.momentum is None else self.momentum.pieces
         for index in sorted({*pieces, *step.pieces}):
             old = pieces.get(index) or _empty_momentum(params[index], index)
@@ -115,9 +94,13 @@ def _empty_momentum(param: Tensor, index: int) -> Piece:
     if not is_factored(param):
         return Dense(param.new_zeros(1, param.numel(), dtype=working_dtype(param)), [0])
     rows, columns = matrix_shape(param.shape)
-    sketch = normal((MOMENTUM_RANK, rows), generator(derive(index, "trail"), param.device), param)
+    sketch = normal(
+        (STEP.momentum_rank, rows), generator(derive(index, "trail"), param.device), param
+    )
     return Factored(
-        sketch / MOMENTUM_RANK**0.5, sketch.new_zeros(MOMENTUM_RANK, columns), [0] * MOMENTUM_RANK
+        sketch / STEP.momentum_rank**0.5,
+        sketch.new_zeros(STEP.momentum_rank, columns),
+        [0] * STEP.momentum_rank,
     )
 
 

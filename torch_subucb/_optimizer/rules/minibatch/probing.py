@@ -8,11 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ...._bandit.exploration import MOST_DIRECTIONS, Option, afford_directions, choose_directions
+from ...._bandit.exploration import Option, afford_directions, choose_directions
 from ...._bandit.response import Response
-from ...._bandit.setbacks import SKETCH
+from ...._constants import STEP
 from ...._directions.batch import Params
-from ...._directions.layers import WHOLE_COVARIANCE
 from ...._directions.noise import KEYS, KeyedNoise
 from ...._directions.streams import derive, working_dtype
 from ...._oracle.passes.observation import Reading
@@ -21,12 +20,6 @@ from ...._oracle.structure import Layer, Structure
 from ...plan import Plan
 from ...settings import Settings
 from .state import MinibatchState
-
-STATE_SHARE = 0.1  # of the weights' memory, for the bandits and the inputs' moments
-INPUTS_SHARE = 0.125  # likewise, for the layers' inputs within a step
-LEAST_ROOM = 2**25  # bytes for either
-ABSENT = 0.9  # of its variance, that a layer keeps if the closure leaves it out
-EARLY = 32  # steps during which the momentum is measured every second step, not every fourth
 
 
 def affordable(plan: Plan, rates: Mapping[int, float]) -> Structure:
@@ -42,9 +35,9 @@ def affordable(plan: Plan, rates: Mapping[int, float]) -> Structure:
     if plan.short_answers:
         # Other layers learn only from the answer's tokens, and values from all that it attends to.
         candidates = [x for x in candidates if x.groups or not x.by_token] or candidates
-    room = max(STATE_SHARE * plan.weight_bytes, LEAST_ROOM)
+    room = max(STEP.state_share * plan.weight_bytes, STEP.least_room)
     for layer in reversed(candidates):
-        covariance = layer.inputs**2 if layer.inputs <= WHOLE_COVARIANCE else layer.inputs
+        covariance = layer.inputs**2 if layer.inputs <= STEP.whole_covariance else layer.inputs
         room -= torch.float32.itemsize * (layer.width * layer.outputs + covariance)
         if room < 0 and hidden:
             break
@@ -55,7 +48,7 @@ def affordable(plan: Plan, rates: Mapping[int, float]) -> Structure:
 def choose_probe(
     structure: Structure, state: MinibatchState, plan: Plan, settings: Settings
 ) -> Probe:
-    momentum, due = state.hidden.momentum, state.steps % (2 if state.steps < EARLY else 4) == 1
+    momentum, due = state.hidden.momentum, state.steps % (2 if state.steps < STEP.early else 4) == 1
     along = momentum if due and momentum and momentum.pieces else None
     known = [(x, state.responses.get(x.weight, Response())) for x in structure.hidden]
     # Each direction of a pass costs as much as its earliest, and none is earlier than the momentum.
@@ -70,9 +63,9 @@ def choose_probe(
     elif settings.ucb:
         explore, state.allowance = afford_directions(options, state.allowance)
     else:  # without the bandit, a step trains only the layers that it explores
-        explore = choose_directions(options, most=MOST_DIRECTIONS, least=MOST_DIRECTIONS)
+        explore = choose_directions(options, most=STEP.most_directions, least=STEP.most_directions)
     longest = max((layer.outputs for layer in structure.hidden), default=0)
-    room = int(max(INPUTS_SHARE * plan.weight_bytes, LEAST_ROOM))
+    room = int(max(STEP.inputs_share * plan.weight_bytes, STEP.least_room))
     moving = structure.members.union(momentum.pieces if momentum else ())
     spare = 0 if explore else _step_bytes(structure, plan.outputs // max(state.steps, 1))
     return Probe(
@@ -82,7 +75,6 @@ def choose_probe(
         along,
         settings.chunk_size or plan.chunk(to_loss=False),
         room=room + spare,
-        setbacks=state.setbacks,
         moving=moving if settings.skip_prefix else None,
         prefix_room=room,
     )
@@ -105,7 +97,7 @@ def learn(state: MinibatchState, probe: Probe, reading: Reading, params: Params)
     for direction, layer in enumerate(layers):
         known = responses.get(layer.weight, Response())
         if direction not in found:  # its rows did not line up with the output's, or it did not run
-            share = 1 / 2 if layer.weight in reading.seen.touched else ABSENT
+            share = 1 / 2 if layer.weight in reading.seen.touched else STEP.absent
             responses[layer.weight] = replace(known, variance=share * known.variance)
             continue
         keys, tangents = found[direction]
@@ -114,8 +106,6 @@ def learn(state: MinibatchState, probe: Probe, reading: Reading, params: Params)
     state.responses = responses
     for number, aligned in reading.aligned.items():
         probe.structure.hidden[number].by_token = aligned
-        if aligned and state.setbacks is None:
-            state.setbacks = torch.zeros(SKETCH, SKETCH, device=params[next(iter(params))].device)
     return True
 
 

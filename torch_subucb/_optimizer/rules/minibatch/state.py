@@ -4,10 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from torch import Tensor
-
-from ...._bandit.exploration import FIRST_ALLOWANCE
 from ...._bandit.response import Response
+from ...._constants import STEP
 from ...._directions.batch import Params
 from ...._directions.layers import Moments
 from ...._directions.streams import working_dtype
@@ -20,9 +18,8 @@ from .pace import Curvature, Mean, Pace
 class MinibatchState:
     responses: dict[int, Response] = field(default_factory=dict)  # by weight
     moments: dict[int, Moments] = field(default_factory=dict)  # by weight
-    setbacks: Tensor | None = None  # their record, once a layer's arms are chosen by token
     rows: int = 16  # that the latest direction sampled
-    allowance: float = FIRST_ALLOWANCE  # forward passes that exploring may yet take
+    allowance: float = STEP.first_allowance  # forward passes that exploring may yet take
     head: Pace = field(default_factory=Pace)
     hidden: Pace = field(default_factory=Pace)
     curvature: Curvature = field(default_factory=Curvature)
@@ -36,7 +33,5 @@ class MinibatchState:
             for index, kept in self.responses.items()
             if index in params
         }
-        if self.setbacks is not None:
-            self.setbacks = self.setbacks.to(next(iter(params.values())).device)
         for pace in (self.head, self.hidden):
             pace.momentum = pace.momentum and pace.momentum.like(params)

@@ -13,6 +13,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ...._bandit.response import Response
+from ...._constants import STEP
 from ...._oracle.passes.observation import Guess, Reading
 from ...._oracle.passes.records import Probe
 from ...closure_objective import ClosureObjective
@@ -20,7 +21,6 @@ from ...plan import Plan
 from ...report import StepReport, Trial, detour_of
 from ...settings import Settings
 from .estimates import Estimate, estimate
-from .pace import MOST_STEP_SCALE
 from .probing import affordable, choose_probe, learn
 from .search import search
 from .state import MinibatchState
@@ -47,20 +47,18 @@ def minibatch_step(
         return None, report
     plan.learn(reading.seen)
 
-    head, hidden = _choose(objective, state, probe, settings)
+    head, hidden = _choose(objective, state, probe, plan, settings)
     if not math.isfinite(head.slope + hidden.slope):
         return None, report
     state.moments |= head.moments | hidden.moments
     if not (head.slope > 0 or hidden.slope > 0):
         return None, replace(report, reason="zero gradient")
 
-    retreat = None
     if state.head.momentum is not None:
-        state.head.steer(head.gradient.inner(state.head.momentum).item(), most=1.0)
+        state.head.steer(head.gradient.inner(state.head.momentum).item())
     if probe.along is not None:
-        slope = reading.slopes[-1].item() + objective.penalty_slope(probe.along)
-        retreat = state.hidden.retreat(state.hidden.steer(slope, most=MOST_STEP_SCALE))
-    trial, slope = search(objective, state, (head, hidden), retreat, settings, reading.precision)
+        state.hidden.steer(reading.slopes[-1].item() + objective.penalty_slope(probe.along))
+    trial, slope = search(objective, state, (head, hidden), settings, reading.precision)
 
     for pace, part in ((state.head, head), (state.hidden, hidden)) if trial else ():
         assert trial is not None
@@ -80,18 +78,16 @@ def _detour(reading: Reading) -> str | None:
 
 
 def _choose(
-    objective: ClosureObjective, state: MinibatchState, probe: Probe, settings: Settings
+    objective: ClosureObjective, state: MinibatchState, probe: Probe, plan: Plan, settings: Settings
 ) -> tuple[Estimate, Estimate]:
     """The head's gradient and direction, and the hidden layers'."""
     structure, guesses, weights = probe.structure, dict[int, Guess | None](), dict[int, Tensor]()
-    # At 1, each layer's step moves h about as far for the same slope. Where values alone train,
-    # token by token, that drives the last of them far outside their usual range.
-    evenness = 0.5 if all(layer.groups and layer.by_token for layer in structure.hidden) else 1.0
     for number, layer in enumerate(structure.hidden):
         response = state.responses.get(layer.weight, Response())
         if response.energy is not None and (settings.ucb or number in probe.explore):
             guesses[number] = response.best_arms if settings.ucb else None
-            weights[layer.weight] = (response.energy**-evenness).nan_to_num(posinf=0.0)
+            # So each layer's step moves h about as far for the same slope.
+            weights[layer.weight] = response.energy.reciprocal().nan_to_num(posinf=0.0)
     hidden = [structure.hidden[number] for number in guesses]
     stale = [
         layer.weight
@@ -99,7 +95,8 @@ def _choose(
         if (known := state.moments.get(layer.weight)) is None or known.wants_batch(state.steps)
     ]
     sums = objective.oracle.sums(guesses, stale)
+    mean_weight = 1.0 if plan.short_answers else STEP.text_mean
     return (
         estimate(objective, structure.heads, sums, state.moments, {}),
-        estimate(objective, hidden, sums, state.moments, weights),
+        estimate(objective, hidden, sums, state.moments, weights, mean_weight),
     )
