@@ -20,9 +20,9 @@ def load(adapter: str, layers: int | None = None, **options: Any) -> Any:
     quiet_libraries()
     torch.manual_seed(0)
     config = ModelConfig(HUB["SmolLM2"], adapter=adapter, targets=["q_proj", "v_proj"], **options)
-    model = load_base(config, None)[0]
+    model = load_base(config)[0]
     model.model.layers = model.model.layers[:layers]
-    return add_adapter(model, config, [], head=False)
+    return add_adapter(model, config, [])
 
 
 def loss_of(

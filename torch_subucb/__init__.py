@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from ._optimizer.subspace_ucb import SubspaceUCB
     from ._oracle.errors import ForwardModeError
     from ._oracle.rules.opaque import register_rule
+    from ._rewards import RewardError, reinforce
     from ._served.lora import add_lora
     from ._served.quantize import quantize
     from ._structure.description import Description
@@ -19,6 +20,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Description",
     "ForwardModeError",
+    "RewardError",
     "StepReport",
     "SubspaceUCB",
     "add_lora",
@@ -28,6 +30,7 @@ __all__ = [
     "minimize",
     "quantize",
     "register_rule",
+    "reinforce",
 ]
 _HOMES = {
     "Description": "._structure.description",
@@ -41,6 +44,8 @@ _HOMES = {
     "best_targets": "._structure.targets",
     "quantize": "._served.quantize",
     "register_rule": "._oracle.rules.opaque",
+    "reinforce": "._rewards",
+    "RewardError": "._rewards",
 }
 
 

@@ -44,6 +44,7 @@ class StepConstants:
 
     # The step's size: the decrease that its slope predicts.
     first_guess: float = 1 / 3  # of the loss: what would minimise a batch, until trials show it
+    cancelling: float = 1e-3  # of its scale, below which a loss is a difference, as GRPO's is
     share: float = 0.5  # of that size, for the head and for the layers; the whole fits noise
     half_life: int = 300  # steps, after which they are half as long, to average the noise out
     first_scale: float = 0.5  # the step scale, which then has room to go either way

@@ -51,6 +51,7 @@ CHAT = (
     "<open>user\nhi<shut>\n<open>assistant\n« yes\n<shut>»\n"
     "<open>user\nand?<shut>\n<open>assistant\n«no<shut>»"
 )
+LAST = CHAT.replace("« yes\n<shut>»", " yes\n<shut>")
 MESSAGES = [{"role": role, "content": text} for role, text in TURNS]
 SHARE_GPT = [{"from": "human" if role == "user" else "gpt", "value": text} for role, text in TURNS]
 QUESTION = {"question": "how?", "answers": [{"text": "well", "answer_start": 0}]}
@@ -69,7 +70,7 @@ SEEN = {
     ),
     "chat": ({"messages": MESSAGES}, [], CHAT),
     "ShareGPT": ({"id": 3, "conversations": SHARE_GPT}, [], CHAT),
-    "chat in two columns": ({"prompt": MESSAGES[:3], "completion": MESSAGES[3:]}, [], CHAT),
+    "chat in two columns": ({"prompt": MESSAGES[:3], "completion": MESSAGES[3:]}, [], LAST),
     "SQuAD's own layout": (
         {"title": "t", "paragraphs": [{"context": "c", "qas": [QUESTION]}]},
         [],

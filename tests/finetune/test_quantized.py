@@ -32,9 +32,9 @@ def test_loading_holds_one_float_layer_at_a_time(assets, monkeypatch, dtype):
     stock, loaded = models._from_pretrained, []
     monkeypatch.setattr(models, "_from_pretrained", load)
     monkeypatch.setattr(quantized, "quantized", spy)
-    model, _ = models.load_base(ModelConfig(str(assets / "llama"), dtype, quantize="int4"), None)
+    model = models.load_base(ModelConfig(str(assets / "llama"), dtype, quantize="int4"))[0]
     assert real == [1] * 14
-    twin = quantize(models.load_base(ModelConfig(str(assets / "llama"), dtype), None)[0])
+    twin = quantize(models.load_base(ModelConfig(str(assets / "llama"), dtype))[0])
     ids = torch.arange(8)[None]
     assert torch.equal(model(ids).logits, twin(ids).logits)
 

@@ -90,12 +90,12 @@ def check(device_name: str, model_name: str | None, tokens: int) -> Iterator[tup
     on_cpu = device.type == "cpu"
     config = ModelConfig(model_name or "", "float32" if on_cpu else "bfloat16", str(device))
     if model_name:
-        base = load_base(config, None)[0]
+        base = load_base(config)[0]
     else:
         base = (
             _llama(4, 128, 2000) if on_cpu else _llama(24, 1024, 32000).to(device, torch.bfloat16)
         )
-    model = add_adapter(base, config, [], head=False)
+    model = add_adapter(base, config, [])
     params = [param for param in model.parameters() if param.requires_grad]
     seconds, memory = _cost(torch.no_grad()(lambda closure: closure()), model, tokens)
     yield f"inference at 2x{tokens} tokens: {seconds * 1e3:.0f} ms, {memory / 2**20:,.0f} MiB", True

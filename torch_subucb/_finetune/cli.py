@@ -7,11 +7,15 @@ import json
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from .. import __version__
 from .._extras import require
 from .errors import UsageError
 from .quiet import notes_on_stderr, quiet_libraries
+
+if TYPE_CHECKING:
+    from .config import Config
 
 DEMO = Path(__file__).parent / "demo" / "demo.yaml"
 
@@ -26,19 +30,24 @@ def _parser() -> argparse.ArgumentParser:
     compare = commands.add_parser("compare", help="run several optimizers under one budget")
     demo = commands.add_parser("demo", help="fine-tune MiniLM in 4 bits, on packaged data")
     predict = commands.add_parser("predict", help="use a finished run; prints JSON Lines")
-
+    export = commands.add_parser("export", help="merge a finished run's adapter into its model")
     check = commands.add_parser("check", help="measure slopes, speed and memory on your device")
 
     for command in (finetune, compare):
         command.add_argument("config", nargs="?", metavar="CONFIG", help="a YAML file, if any")
     demo.set_defaults(config=str(DEMO))
-    check.set_defaults(words=[])
+    for command in (check, export):
+        command.set_defaults(words=[])
+    for command in (predict, export):
+        command.add_argument("run", type=Path, help="the run's output folder")
+    export.add_argument(
+        "folder", type=Path, nargs="?", help="where to write; RUN/merged by default"
+    )
     for command in (finetune, compare, demo):
         command.add_argument("words", nargs="*", metavar="KEY=VALUE", help="as in train.steps=100")
     for command in (finetune, demo):
         command.add_argument("--resume", action="store_true", help="go on from the last checkpoint")
     compare.add_argument("--only", action="append", default=[], metavar="METHOD", help="repeatable")
-    predict.add_argument("run", type=Path, help="the run's output folder")
     predict.add_argument("words", nargs="*", metavar="TEXT")
     predict.add_argument("--file", type=Path, help="inputs, in any format that finetune reads")
     predict.add_argument("--encoding", help="the file's code page, if it is not Unicode")
@@ -75,17 +84,36 @@ def _check(args: argparse.Namespace) -> int:
     return status
 
 
+def _export(args: argparse.Namespace) -> int:
+    from .runs.saving import export
+
+    print(f"written to {export(args.run, args.folder)}")
+    return 0
+
+
+def _config(args: argparse.Namespace) -> Config:
+    """To resume, the output folder is enough."""
+    from .config import load_config
+
+    if args.config and "=" in args.config and not Path(args.config).is_file():
+        args.config, args.words = None, [args.config, *args.words]
+    given = dict(word.partition("=")[::2] for word in args.words)
+    if getattr(args, "resume", False) and not args.config and "model.name" not in given:
+        from .runs.predict import run_config
+
+        if not (Path(given.get("output", "")) / "config.yaml").is_file() or "output" not in given:
+            raise UsageError("--resume needs output=RUN, for a folder that holds a run.")
+        return run_config(Path(given["output"]), args.words)
+    return load_config(args.config and Path(args.config), args.words)
+
+
 def _dispatch(args: argparse.Namespace) -> int:
     # Heavy imports come late, so that --help and a bad config answer at once.
     require("finetune", "transformers", "peft", "datasets", "yaml", "matplotlib", "tqdm")
-    from .config import load_config
-
-    if args.command in ("predict", "check"):
+    if command := {"predict": _predict, "check": _check, "export": _export}.get(args.command):
         quiet_libraries()
-        return (_predict if args.command == "predict" else _check)(args)
-    if args.config and "=" in args.config and not Path(args.config).is_file():
-        args.config, args.words = None, [args.config, *args.words]
-    config = load_config(args.config and Path(args.config), args.words)
+        return command(args)
+    config = _config(args)
     quiet_libraries()
     if args.command == "compare":
         from .runs.compare import compare

@@ -20,8 +20,9 @@ from .errors import UsageError, note, suggestion
 from .yaml_files import DEEPEST, parse_yaml
 
 CONFIG_VERSION = 1
-RULES = 2  # for reading data and choosing targets. A run keeps those that it began under.
+RULES = 3  # for reading data and choosing targets. A run keeps those that it began under.
 LONGEST_CONFIG = 2**20
+_Metric = Literal["loss", "accuracy", "f1", "exact_match"]
 
 
 @dataclass
@@ -36,6 +37,7 @@ class ModelConfig:
     virtual_tokens: int = 8
     quantize: Literal["none", "int8", "int4", "nf4"] = "none"
     local: str | None = None
+    start: str | None = None
 
 
 @dataclass
@@ -55,24 +57,52 @@ class DataConfig:
     columns: list[str] | None = None
     rename: dict[str, str] = field(default_factory=dict)
     strict: bool = False
+    quote: str | None = None
+    decimal: Literal["point", "comma"] | None = None
 
 
 @dataclass
 class TaskConfig:
     kind: Literal[
-        "classification", "choice", "regression", "multi-label", "completion", "text", "chat"
+        "classification",
+        "choice",
+        "regression",
+        "multi-label",
+        "completion",
+        "text",
+        "chat",
+        "tagging",
+        "preference",
     ] = "classification"
     prompt: str = "{text}"
     completion: str = "{completion}"
     label: str = "label"
     label_words: dict[str, str] | None = None
-    objective: Literal["loss", "accuracy", "f1", "exact_match"] = "loss"
+    objective: str = "loss"
     pair: str | None = None
     options: list[str] | None = None
     messages: str = "messages"
     answers: str | None = None
     score_answers: bool = False
     max_new_tokens: int = 32
+    tokens: str = "tokens"
+    rejected: str = "{rejected}"
+    turns: bool = False
+    beta: float = 0.1
+    samples: int = 8
+
+    def __post_init__(self) -> None:
+        if not self.is_rewarded:
+            self.objective = _convert(self.objective, _Metric, "task.objective")
+
+    @property
+    def is_rewarded(self) -> bool:
+        """Whether the objective names a function of the user's."""
+        return ":" in self.objective
+
+    @property
+    def metric(self) -> str:
+        return "reward" if self.is_rewarded else self.objective
 
     @property
     def generates(self) -> bool:
@@ -81,8 +111,11 @@ class TaskConfig:
         return bool(asked) and self.kind in ("completion", "chat")
 
     def check(self) -> None:
-        allowed = {"regression": "", "text": "accuracy"}.get(self.kind, "accuracy f1")
-        if self.objective not in ["loss", *allowed.split(), *["exact_match"] * self.generates]:
+        usual = "accuracy f1" + " reward" * (self.kind not in ("multi-label", "tagging"))
+        allowed = {"regression": "", "preference": "", "text": "accuracy"}.get(self.kind, usual)
+        if self.samples < 2:
+            raise UsageError("task.samples must be at least 2.")
+        if self.metric not in ["loss", *allowed.split(), *["exact_match"] * self.generates]:
             raise UsageError(f"task.kind={self.kind} has no task.objective={self.objective}.")
         headed = self.kind in ("classification", "regression", "multi-label")
         if self.pair and (self.label_words or not headed):
@@ -152,6 +185,8 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
         raise UsageError("model.name is missing: give a hub name or a folder.")
     if not (data := config.data.name or config.data.train):
         raise UsageError("data.name is missing: give a hub name, a folder or a file.")
+    if config.data.quote is not None and len(config.data.quote) != 1:
+        raise UsageError("data.quote must be one character.")
     if config.rules > RULES:
         raise UsageError(f"There are no rules={config.rules}. Upgrade torch-subucb.")
     config.output = (
@@ -189,6 +224,7 @@ def _apply(tree: dict[str, Any], override: str) -> None:
         tree = tree[section]
     if last == "name" and sections in (["model"], ["data"]):
         tree.pop("local", None)  # it was a copy of something else
+        tree.pop("start", None)
     verbatim = hint is str or (hint == str | None and text != "null")
     try:
         tree[last] = text if verbatim else parse_yaml(text)

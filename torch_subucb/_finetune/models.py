@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,19 @@ from .config import ModelConfig
 from .data.text import is_path, locate, no_such
 from .errors import UsageError, note
 from .quantized import BITS, load_quantized
+
+
+@dataclass(frozen=True)
+class Head:
+    """What a task needs at the end of a model."""
+
+    auto: Any = transformers.AutoModelForCausalLM
+    task_type: str | None = "CAUSAL_LM"  # peft's name for it
+    labels: list[str] | None = None  # of its outputs, unless they are the model's own tokens
+    problem: str | None = None  # transformers' name for its loss, if that is no cross-entropy
+
+
+CAUSAL = Head()
 
 
 def _source(name: str) -> tuple[str, dict[str, Any]]:
@@ -43,8 +57,12 @@ def _from_pretrained(auto: Any, name: str, **options: Any) -> Any:
                 f"Could not reach the Hugging Face hub for {name}, and it is not in the cache. "
                 "Check the network, or give a folder that holds the model: model.name=FOLDER."
             ) from None
-        where = "" if locate(name).exists() else f" {no_such(locate(name))} Nor did the hub give it"
-        raise UsageError(f"Could not load {name} with {auto.__name__}.{where}: {error}") from None
+        if auto is transformers.AutoConfig and not locate(name).exists():
+            raise UsageError(f"{no_such(locate(name))} Nor did the hub give it: {error}") from None
+        cause = str(error).partition("\nModel type should be")[0]
+        if cause.startswith("Unrecognized configuration class"):
+            cause = "transformers has no such head for this kind of model. Choose another model."
+        raise UsageError(f"Could not load {name} with {auto.__name__}: {cause}") from None
 
 
 def _is_offline(error: BaseException | None) -> bool:
@@ -59,13 +77,14 @@ def absolute(name: str) -> str:
     return str(locate(name).resolve()) if is_local else name
 
 
-def is_encoder(name: str) -> bool:
-    return not name.endswith(".gguf") and _is_encoder(
-        _from_pretrained(transformers.AutoConfig, name)
-    )
+def load_model_config(name: str) -> Any:
+    """A GGUF file is taken for a decoder, since reading its header is slow."""
+    if name.endswith(".gguf"):
+        return transformers.PretrainedConfig(is_encoder_decoder=False)
+    return _from_pretrained(transformers.AutoConfig, name)
 
 
-def _is_encoder(config: Any) -> bool:
+def is_encoder(config: Any) -> bool:
     masked = type(config) in transformers.MODEL_FOR_MASKED_LM_MAPPING
     return masked and getattr(config, "is_decoder", False) is False
 
@@ -83,27 +102,24 @@ def find_device(name: str) -> torch.device:
         raise UsageError(f"model.device={name} is not usable: {error}") from None
 
 
-def load_base(config: ModelConfig, labels: list[str] | None) -> tuple[Any, list[str]]:
-    """A causal LM, or a classifier for `labels`. Also the names of the weights that are new."""
-    auto: Any = transformers.AutoModelForCausalLM
-    options: dict[str, Any] = {}
-    if labels is not None:
-        auto = transformers.AutoModelForSequenceClassification
-        options["id2label"] = dict(enumerate(labels))
-        options["label2id"] = {label: index for index, label in enumerate(labels)}
-        options["ignore_mismatched_sizes"] = True
-    model, info = load_model(auto, config, **options)
-    if labels is None and _is_encoder(model.config):
-        raise UsageError(
-            f"{config.name} is an encoder. It takes a new head, and cannot write text."
-        )
-    new = [*info["missing_keys"], *(mismatch[0] for mismatch in info["mismatched_keys"])]
-    return model, new
+def load_base(
+    config: ModelConfig, head: Head = CAUSAL, **options: Any
+) -> tuple[Any, list[str], list[str]]:
+    """Also the names of the weights that the checkpoint lacked, and of those of another shape."""
+    if head.labels is not None:
+        options["id2label"] = dict(enumerate(head.labels))
+        options["label2id"] = {label: index for index, label in enumerate(head.labels)}
+        options |= {"ignore_mismatched_sizes": True, "problem_type": head.problem}
+    model, info = load_model(head.auto, config, **options)
+    if head == CAUSAL and is_encoder(model.config):
+        raise UsageError(f"{config.name} is an encoder, and cannot write text.")
+    return model, list(info["missing_keys"]), [own[0] for own in info["mismatched_keys"]]
 
 
 def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any]:
     """The model on its device and its kernels, and its loading info."""
-    name, dtype, quantize = absolute(config.name), getattr(torch, config.dtype), config.quantize
+    name, quantize = absolute(config.name), config.quantize
+    dtype = options.pop("dtype", getattr(torch, config.dtype))
     load = partial(_from_pretrained, auto, name, dtype=dtype, output_loading_info=True, **options)
     is_gguf, device = name.endswith(".gguf"), find_device(config.device)
     stored = None if is_gguf else _from_pretrained(transformers.AutoConfig, name)
@@ -156,16 +172,19 @@ def enable_checkpointing(model: Any) -> None:
         module.training = bool(getattr(module, "gradient_checkpointing", False))
 
 
-def add_adapter(model: Any, config: ModelConfig, new: list[str], *, head: bool) -> Any:
+def add_adapter(model: Any, config: ModelConfig, new: list[str], head: Head = CAUSAL) -> Any:
     """Freeze all but an adapter and the `new` weights, which are saved with it."""
     if config.adapter == "none":
         return model
     shared: dict[str, Any] = {
-        "task_type": "SEQ_CLS" if head else "CAUSAL_LM",
+        "task_type": head.task_type,
         "modules_to_save": sorted({_outer_module(model, name) for name in new}) or None,
     }
     adapter: peft.PeftConfig
-    if config.adapter == "lora":
+    if config.start is not None:
+        adapter = replace(peft.PeftConfig.from_pretrained(config.start), **shared)
+        adapter.inference_mode, adapter.base_model_name_or_path = False, None
+    elif config.adapter == "lora":
         targets = (
             None if config.targets == "peft" else config.targets or best_targets(model) or None
         )

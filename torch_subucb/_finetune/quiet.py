@@ -1,12 +1,15 @@
-"""Keep the libraries' own logs off the terminal, and warnings to one line."""
+"""What reaches the terminal: no libraries' logs, warnings on one line, and progress."""
 
 from __future__ import annotations
 
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
+
+_T = TypeVar("_T")
 
 
 def quiet_libraries() -> None:
@@ -23,6 +26,13 @@ def quiet_libraries() -> None:
         logging.getLogger(name).setLevel(logging.ERROR)
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
+
+
+def progress(items: Iterable[_T], doing: str, unit: str) -> Iterable[_T]:
+    """With a bar, once it has taken a while."""
+    from tqdm import tqdm
+
+    return tqdm(items, doing, leave=False, mininterval=1, unit=f" {unit}", unit_scale=True, delay=2)
 
 
 @contextmanager

@@ -77,6 +77,11 @@ class Oracle:
         parts, _ = self._gather(partial(self._observation.sums, guesses, moments, self._share))
         return parts[0] if self.ranks is None else pool_sums(parts, self.params)
 
+    def magnitude(self) -> float:
+        """A scale of the loss that does not depend on its value."""
+        assert self._observation is not None
+        return pool_values(*self._gather(self._observation.magnitude)).item()
+
     def outputs(self, move: Move) -> tuple[Tensor, Tensor]:
         """The loss after `move`, and how the model's output moved, as `trial_outputs` has it."""
         assert self._observation is not None

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any
+from copy import copy
+from dataclasses import dataclass, field
+from types import new_class
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -16,12 +19,21 @@ from .._optimizer.report import StepReport
 from .._optimizer.subspace_ucb import SubspaceUCB
 from .._oracle.duals import is_packed
 from ._steps import count_targets, joined_loss, step_statistics
+from ._tallies import Tallies
 
 require("finetune", "transformers", "accelerate")
 
 from transformers import Trainer, TrainingArguments  # noqa: E402
 
 _SMALLEST_MULTIPLIER = 0.01
+_T = TypeVar("_T")
+
+
+@dataclass
+class _Step:
+    pending: list[tuple[Any, Any]] = field(default_factory=list)  # inputs, and the step's targets
+    hooks: list[RemovableHandle] = field(default_factory=list)
+    tallies: Tallies | None = None
 
 
 class ForwardTrainer(Trainer):
@@ -38,6 +50,7 @@ class ForwardTrainer(Trainer):
     optimizer_cls_and_kwargs: Any
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
+        self._forward_step = _Step()
         self._quantized: list[nn.Module] = []
         self._hide_quantizer(args[0] if args else kwargs.get("model"))
         try:
@@ -61,8 +74,6 @@ class ForwardTrainer(Trainer):
         self._decouples = self.optimizer is None and issubclass(kind, SubspaceUCB)
         if self.optimizer is None:
             self.optimizer_cls_and_kwargs = kind, self._learning_rate_for(kind) | options
-        self._pending: list[tuple[dict[str, Any], Any]] = []
-        self._hooks: list[RemovableHandle] = []
         self._reports: list[StepReport] = []
         self._uncounted = 0.0
         if not hasattr(self, "_loss_shifts_labels"):  # transformers 4 does not say
@@ -103,9 +114,20 @@ class ForwardTrainer(Trainer):
     def training_step(
         self, model: nn.Module, inputs: dict[str, Any], num_items_in_batch: Any = None
     ) -> Tensor:
-        """Keep the micro-batch. The optimizer's step will run them all, inside one closure."""
-        model.train()
-        self._pending.append((self._prepare_inputs(inputs), num_items_in_batch))
+        """Run the usual step, but only note its `compute_loss`. The closure will call them all."""
+
+        def note(model: nn.Module, inputs: Any, *args: Any, **options: Any) -> Tensor:
+            self._forward_step.pending.append((inputs, options.get("num_items_in_batch")))
+            return torch.zeros((), device=self.args.device, requires_grad=True)
+
+        earlier, own = len(self._forward_step.pending), vars(self).get("compute_loss")
+        vars(self)["compute_loss"] = note
+        try:
+            super().training_step(model, inputs, num_items_in_batch)
+        finally:
+            vars(self).pop("compute_loss") if own is None else vars(self).update(compute_loss=own)
+        if len(self._forward_step.pending) == earlier:
+            raise TypeError(f"{type(self).__name__}.training_step must call `compute_loss`.")
         if self.accelerator.sync_gradients:
             self._supply_closure(model)
         return torch.zeros((), device=self.args.device)
@@ -117,16 +139,21 @@ class ForwardTrainer(Trainer):
             optimizer = optimizer.optimizer
         if self._decouples:  # the penalty is the optimizer's own option
             optimizer.param_groups[0]["weight_decay"] = optimizer.defaults["weight_decay"]
-        self._hooks += [
-            optimizer.register_step_pre_hook(
-                lambda *_: ((optimizer, lambda: self._loss(model)), {})
-            ),
+
+        def begin(*_: Any) -> Any:
+            tallies = self._forward_step.tallies = Tallies(self, self.state)
+            return (optimizer, lambda: self._loss(model, tallies)), {}
+
+        self._forward_step.hooks += [
+            optimizer.register_step_pre_hook(begin),
             optimizer.register_step_post_hook(lambda *_: self._record(optimizer)),
         ]
 
     def _record(self, optimizer: ForwardOptimizer) -> None:
-        report = optimizer.last_step
+        report, tallies = optimizer.last_step, self._forward_step.tallies
         assert report is not None
+        assert tallies is not None
+        tallies.finish()
         self._reports.append(report)
         self._uncounted += report.loss
         if self._decouples and self.args.weight_decay and report.accepted:
@@ -149,9 +176,9 @@ class ForwardTrainer(Trainer):
         return super()._maybe_log_save_evaluate(tr_loss, *args, **kwargs)
 
     def _forget_step(self) -> None:
-        self._pending = []
-        while self._hooks:
-            self._hooks.pop().remove()
+        for hook in self._forward_step.hooks:
+            hook.remove()
+        self._forward_step = _Step()
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         try:
@@ -159,26 +186,41 @@ class ForwardTrainer(Trainer):
         finally:
             self._forget_step()
 
-    def _loss(self, model: nn.Module) -> tuple[Tensor, int]:
-        with self.compute_loss_context_manager():
-            total = self._pending[0][1]
-            if self.compute_loss_func is not None and total is not None:  # it divides by `total`
+    def _loss(self, model: nn.Module, tallies: Tallies) -> tuple[Tensor, int]:
+        pending, total = self._forward_step.pending, self._forward_step.pending[0][1]
+        # Such a loss is already a micro-batch's share of the step's.
+        scaled = getattr(self, "loss_is_scaled_for_ga", None) or self.compute_loss_func is not None
+        with tallies.call(), self.compute_loss_context_manager():
+            if scaled:
                 parts = (
-                    self.compute_loss(model, dict(inputs), num_items_in_batch=total)
-                    for inputs, _ in self._pending
+                    self.compute_loss(model, copy(x), num_items_in_batch=total) for x, _ in pending
                 )
-                return torch.stack(list(parts)).sum(), int(total)
+                return torch.stack(list(parts)).sum(), 1 if total is None else int(total)
             return joined_loss(
                 (
-                    self.compute_loss(model, dict(inputs)),
-                    count_targets(inputs, shifted=self._loss_shifts_labels),
+                    self.compute_loss(model, copy(x)),
+                    count_targets(x, shifted=self._loss_shifts_labels),
                 )
-                for inputs, _ in self._pending
+                for x, _ in pending
             )
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
+        if self._forward_step.tallies is not None and self._forward_step.tallies.repeats:
+            return
         if "loss" in logs and self._reports:
             logs.pop("grad_norm", None)
             logs |= step_statistics(self._reports)
             self._reports = []
         super().log(logs, *args, **kwargs)
+
+
+def forward_only(trainer: type[_T]) -> type[_T]:
+    """A subclass of any `Trainer` that steps as `ForwardTrainer` does.
+
+    That is `class Mine(ForwardTrainer, trainer)`, whose bases may come in either order.
+    """
+    if not (isinstance(trainer, type) and issubclass(trainer, Trainer)):
+        raise TypeError(f"forward_only takes a subclass of Trainer, not {trainer!r}.")
+    if issubclass(trainer, ForwardTrainer):
+        return trainer
+    return new_class(f"Forward{trainer.__name__}", (ForwardTrainer, trainer))

@@ -1,43 +1,39 @@
-"""TRL's trainers, with no backward pass."""
+"""TRL's trainers, with no backward pass. `forward_only` makes any other."""
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._extras import require
+from .._rewards import RewardError
 from .transformers import ForwardTrainer
 
 require("trl", "trl")
 
-from trl import DPOTrainer, SFTTrainer  # noqa: E402
-
-_TALLIES = ("_metrics", "_total_train_tokens")
+from trl import DPOTrainer, GRPOTrainer, SFTTrainer  # noqa: E402
 
 
-class _TalliesOnce(ForwardTrainer):
-    """TRL records metrics as it computes a loss. Only the first call of a step should count."""
-
-    _tallied: dict[str, Any] | None = None
-
-    def _forget_step(self) -> None:
-        super()._forget_step()
-        self._tallied = None
-
-    def _loss(self, model: nn.Module) -> tuple[Tensor, int]:
-        result = super()._loss(model)
-        if self._tallied is None:
-            self._tallied = {name: vars(self)[name] for name in _TALLIES if name in vars(self)}
-        for name, value in self._tallied.items():
-            setattr(self, name, copy.deepcopy(value))
-        return result
-
-
-class ForwardSFTTrainer(_TalliesOnce, SFTTrainer):
+class ForwardSFTTrainer(ForwardTrainer, SFTTrainer):
     """`trl.SFTTrainer`, stepping as `ForwardTrainer` does."""
 
 
-class ForwardDPOTrainer(_TalliesOnce, DPOTrainer):
+class ForwardDPOTrainer(ForwardTrainer, DPOTrainer):
     """`trl.DPOTrainer`, stepping as `ForwardTrainer` does."""
+
+
+class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
+    """`trl.GRPOTrainer`, stepping as `ForwardTrainer` does.
+
+    Rollouts are sampled and scored outside the closure, as often as TRL's own would be.
+    """
+
+    def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
+        """TRL takes NaN for None: a function that does not apply. But one of them must."""
+        rewards = super()._calculate_rewards(*args, **kwargs)
+        bad = rewards.isinf() | rewards.isnan().all(1, keepdim=True)
+        for row, column in bad.nonzero()[:1].tolist():
+            name, value = self.reward_func_names[column], rewards[row, column].item()
+            raise RewardError(f"The reward `{name}` is {value} for completion {row}.")
+        return rewards

@@ -14,16 +14,17 @@ from .layouts import recognise
 from .records import Broken, Reading, Row, Source, column_key, is_blank
 from .sampling import FEW, FEW_SHARE, Skips, rows_of, shuffled_rows
 from .splits import find_sources
+from .store import Rows
 from .templates import Field, names_in
 
 SAMPLE = 200  # rows that show a source's columns
 MOST_HELD = 500
-GENERATING = ("completion", "text", "chat")
+GENERATING = ("completion", "text", "chat", "preference")
 
 
 @dataclass
 class Data:
-    rows: dict[str, list[Row]]  # with some to spare, in case a few are bad
+    rows: dict[str, Rows]  # with some to spare, in case a few are bad
     sizes: dict[str, int | None]
     sample: list[Row]  # the first rows of the training data
     chosen: dict[str, Any]  # the settings that its layout decided
@@ -38,8 +39,10 @@ def columns_of(rows: list[Row]) -> list[str]:
 
 
 def input_templates(task: TaskConfig) -> list[str]:
-    if task.kind == "chat":
+    if task.kind == "chat" or task.turns:
         return []
+    if task.kind == "tagging":
+        return [f"{{{task.tokens}}}"]
     choices = [*(task.options or ()), *(task.label_words or {}).values()]
     return [task.prompt, task.pair or "", *choices]
 
@@ -65,6 +68,8 @@ def reading_for(config: Config, *, targets: bool = True, settled: bool = True) -
         exact=config.rules > 1 and task.kind in GENERATING,
         line_column=(names or ["text"])[0] if lines else None,
         class_names=config.rules > 1,
+        latest=config.rules > 2,
+        quote=data.quote,
     )
 
 
@@ -114,7 +119,9 @@ def _sample(source: Source, config: Config) -> list[Row]:
 
 
 def _unlabelled(task: TaskConfig, rows: list[Row]) -> bool:
-    if task.kind in ("text", "chat"):
+    if task.kind in ("text", "chat", "preference") or (
+        task.is_rewarded and task.kind in GENERATING
+    ):
         return False
     names = names_in(task.completion) if task.kind == "completion" else [task.label]
     fields = [Field(name, columns_of(rows)) for name in names]

@@ -5,14 +5,18 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 from ..errors import BadRow, Unlabelled, UsageError, note, suggestion
+from ..quiet import progress
+from .literals import structured
 from .records import ClassName, Row
 from .templates import Field, as_text
 
 MOST_CLASSES = 1000
+_MOST_SPELLINGS = 100 * MOST_CLASSES
 WITHHELD = "-1"
 RARELY = 0.05  # the share of the rows below which -1, beside a class 0, is no class
 _SEPARATOR = re.compile(r"[,;|]")
@@ -36,32 +40,33 @@ def label_text(value: Any, name: str) -> str:
 
 def label_set(value: Any, name: str) -> list[Any]:
     """From a list, or from text such as `a,b` or `[0, 3]`. It may be empty."""
-    if isinstance(value, list):
-        return value
+    if isinstance(found := structured(value), list):
+        return found
     parts = _SEPARATOR.split(as_text(value, name, exact=False).strip("[]()"))
     return [label for part in parts if (label := part.strip(" '\""))]
 
 
 def find_labels(
-    rows: Sequence[Row], field: Field, *, several: bool = False, may_withhold: bool = True
+    rows: Iterable[Row], field: Field, *, several: bool = False, may_withhold: bool = True
 ) -> list[str]:
     """The classes in order, each in its commonest spelling."""
-    found = []
-    for row in rows:
-        try:
+    spellings, origins = Counter[str](), dict[str, str]()
+    for row in progress(rows, "finding the labels", "rows"):
+        with suppress(BadRow):  # it is reported when the row is encoded
             value = field.value(row.cells)
-            values = label_set(value, field.name) if several else [value]
-            found += [(label_text(label, field.name), row.origin) for label in values]
-        except BadRow:
-            continue  # it is reported when the row is encoded
-    names: dict[str, str] = {}
-    for spelling, _ in Counter(label for label, _ in found).most_common():
-        key = label_key(spelling)
+            for own in label_set(value, field.name) if several else [value]:
+                label = own if type(own) is str and own in origins else label_text(own, field.name)
+                spellings[label] += 1
+                origins.setdefault(label, row.origin)
+        if len(origins) > _MOST_SPELLINGS:
+            break
+    names, counts = dict[str, str](), Counter[str]()
+    for spelling, count in spellings.most_common():
+        counts[key := label_key(spelling)] += count
         names.setdefault(key, key if key.lstrip("-").isdigit() else spelling)
-    counts = Counter(label_key(label) for label, _ in found)
-    if may_withhold and "0" in counts and counts[WITHHELD] < RARELY * len(found):
+    if may_withhold and "0" in counts and counts[WITHHELD] < RARELY * counts.total():
         names.pop(WITHHELD, None)
-    advice = "" if several else _other_kind([label for label, _ in found], len(names))
+    advice = "" if several else _other_kind(spellings, len(names))
     if not 2 <= len(names) <= MOST_CLASSES:
         raise UsageError(
             f"The column `{field.name}` has {len(names)} different labels in the training data. "
@@ -69,19 +74,21 @@ def find_labels(
         )
     if advice:
         note(f"`{field.name}` is read as {len(names)} classes. {advice}")
-    elif len(found) >= 5 * len(counts):  # a total or a typing slip must not quietly be a class
-        for label, origin in [pair for pair in found if counts[label_key(pair[0])] == 1][:5]:
-            note(f"{origin}: no other row has the label {label!r}.")
+    elif counts.total() >= 5 * len(counts):  # a typing slip must not quietly be a class
+        for label in [label for label in spellings if counts[label_key(label)] == 1][:5]:
+            note(f"{origins[label]}: no other row has the label {label!r}.")
     return [names[key] for key in sorted(names)]
 
 
-def _other_kind(labels: list[str], classes: int) -> str:
+def _other_kind(labels: Counter[str], classes: int) -> str:
     if any(re.fullmatch(r"-?\d*\.\d*[1-9]\d*", label) for label in labels) or (
-        classes > 20 and all(label.isdigit() for label in labels) and len(labels) < 3 * classes
+        classes > 20 and all(label.isdigit() for label in labels) and labels.total() < 3 * classes
     ):
         return "If they are scores, set task.kind=regression."
     if any(_SEPARATOR.search(label) or label.startswith("[") for label in labels):
-        return "If they are sets of labels, set task.kind=multi-label."
+        commas = all(re.fullmatch(r"-?\d+(,\d+)?", label) for label in labels)
+        scores = " If they are scores, set task.kind=regression." * commas
+        return f"If they are sets of labels, set task.kind=multi-label.{scores}"
     return ""
 
 

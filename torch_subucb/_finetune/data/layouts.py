@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ..config import Config
 from ..errors import UsageError
+from .conversations import CONVERSATIONS, NO_MEDIA, SYSTEMS, is_turn, turns_in
+from .literals import structured
 from .records import Row, column_key
 
-CONVERSATIONS = ("messages", "conversations", "conversation")
 _TEXTS = ("text", "sentence", "content", "review", "sms", "tweet", "comment_text")
 _PAIRS = (
     ("sentence1", "sentence2"),
@@ -19,27 +20,169 @@ _PAIRS = (
     ("text1", "text2"),
 )
 _ANSWERS = (("prompt", "completion"), ("prompt", "response"), ("question", "answer"))
+_MORE_ANSWERS = (
+    *(("question", "response"), ("input", "output"), ("source", "target")),
+    *(("document", "summary"), ("text", "summary"), ("dialogue", "summary")),
+    ("article", "highlights"),
+)
+_TAGS = ("ner_tags", "tags", "labels", "label", "ner", "upos", "pos_tags")
+_MEDIA = ("image", "images", "video", "videos", "audio", "audios")
 _CHAT_SIZES = {"data.max_length": 1024, "train.batch_size": 4}
 Settings = dict[str, Any]
 
 
+class _Layout:
+    """What the first rows show."""
+
+    def __init__(self, config: Config, rows: Sequence[Row]) -> None:
+        self.config, self.task, self.given, self.rows = config, config.task, config.given, rows
+        self.name, self.latest = config.data.name or config.data.train, config.rules > 2
+        self.columns = dict.fromkeys(key for row in rows for key in row.cells if key)
+        cells = [(key, value) for row in rows for key, value in row.cells.items()]
+        self.listed = {key for key, value in cells if isinstance(value, list)}
+        self.turns = {key for key, value in cells if any(map(is_turn, turns_in(value) or ()))}
+        if self.latest:
+            spelt = {key for key, value in cells if isinstance(structured(value), list)}
+            self.listed |= spelt.difference(["prompt"]) | self.turns
+        self.label = (
+            self.task.label if "task.label" in self.given else self.first("label", "labels")
+        )
+
+    def first(self, *names: str, among: Collection[str] | None = None) -> str | None:
+        return next((x for x in names if x in (self.columns if among is None else among)), None)
+
+    def settings(self) -> Settings:
+        task, kind = self.task, self.task.kind if "task.kind" in self.given else self._kind()
+        settings: Settings = {"task.kind": kind}
+        if kind == "tagging":
+            tags = self.first(*_TAGS, among=self.listed) or task.label
+            return settings | {"task.tokens": self._words() or task.tokens, "task.label": tags}
+        if kind in ("chat", "completion", "preference"):
+            self._refuse_media()
+            chats = kind == "chat" or (kind == "preference" and self._is_chat())
+            if chats:
+                settings["task.messages"] = self.first(*CONVERSATIONS) or task.messages
+                settings["task.turns"] = kind == "preference"
+            if self.latest or not chats:
+                settings |= self._completion(kind, bare=chats)
+            return settings | (_CHAT_SIZES if chats else {})
+        scores = self.first("score") if kind == "regression" else None
+        settings |= self._texts(pairs=kind != "text" and not task.label_words)
+        return settings | {"task.label": self.label or scores or task.label}
+
+    def _words(self) -> str | None:
+        named = [column_key(self.task.tokens)] * ("task.tokens" in self.given)
+        return self.first(*named, "tokens", "words", among=self.listed)
+
+    def _is_chat(self) -> bool:
+        return bool(self.turns or self.first(*SYSTEMS, "history", "tools"))
+
+    def _kind(self) -> str:
+        if self.task.options:
+            return "choice"
+        if self.latest and not self.task.label_words and (kind := self._latest_kind()):
+            return kind
+        if self.label is not None or self.task.label_words:
+            return "multi-label" if column_key(self.label) in self.listed else "classification"
+        if "task.messages" in self.given or self.listed.intersection([*CONVERSATIONS, "prompt"]):
+            return "chat"
+        if "task.completion" in self.given or self._completion("completion"):
+            return "chat" if self.latest and self._is_chat() else "completion"
+        if "score" in self.columns:
+            return "regression"
+        if "text" in self.columns.keys() <= {"text", "id", "idx", "url", "title", "meta", "source"}:
+            return "text"
+        self._refuse_media()
+        raise UsageError(self._unknown())
+
+    def _latest_kind(self) -> str | None:
+        if self._words() and ("task.label" in self.given or self.first(*_TAGS, among=self.listed)):
+            return "tagging"
+        if {"chosen", "rejected"} <= self.columns.keys() or "task.rejected" in self.given:
+            return "preference"
+        verdict = self.first("kto_tag", "label")
+        if verdict and "task.label" not in self.given and (self.turns or self.first("completion")):
+            values = {str(row.cells.get(verdict)).lower() for row in self.rows}
+            if verdict == "kto_tag" or values <= {"true", "false", "0", "1"}:
+                raise UsageError(
+                    f"{self.name} marks each answer as good or bad in `{verdict}`. TRL's "
+                    "KTOTrainer trains on that: see torch_subucb.integrations.transformers."
+                    "forward_only. To train on all the answers instead, set task.kind="
+                    f"{'chat' if self.turns else 'completion'}."
+                )
+        return None
+
+    def _refuse_media(self) -> None:
+        for name in _MEDIA if self.latest else ():
+            if any(structured(row.cells.get(name)) for row in self.rows):
+                raise UsageError(f"{self.name} has media. {NO_MEDIA.format(f'column `{name}`')}")
+
+    def _unknown(self) -> str:
+        texts = [
+            f"{key}.{inner}" if inner else key
+            for key, cell in self.rows[0].cells.items()
+            for inner, value in (cell.items() if isinstance(cell, Mapping) else [("", cell)])
+            if isinstance(value, str) and (key + inner).isidentifier()
+        ]
+        way = "task.prompt and task.completion"
+        if len(texts) > 1:
+            way = f"task.prompt='{{{texts[0]}}}' task.completion=' {{{texts[1]}}}'"
+        return (
+            f"{self.name} has the columns {', '.join(self.columns)}, and no `label`. To learn one "
+            f"text from another, set {way}. For classes, set task.label, and for plain text, "
+            "task.kind=text. If those are no column names, give some: data.columns=[label,text]."
+        )
+
+    def _completion(self, kind: str, *, bare: bool = False) -> Settings:
+        """A `bare` prompt is a user's turn, which needs no words around its fields."""
+        prefers, extras = (
+            kind == "preference",
+            [x for x in ("input", "context") if x in self.columns],
+        )
+        context = "{context}\n" * (self.latest and "context" in self.columns)
+        answer = "chosen" if prefers else self.first("output", "response")
+        if "instruction" in self.columns and (answer or self.task.is_rewarded):
+            extras = extras if self.latest else extras[:1]
+            if bare:
+                prompt = "\n".join(f"{{{name}}}" for name in ("instruction", *extras))
+            else:
+                titles = zip(("Input", "Context"), extras, strict=False)
+                lines = "".join(f"{title}: {{{name}}}\n" for title, name in titles)
+                prompt = f"Instruction: {{instruction}}\n{lines}Response:"
+            return _templates(prompt, answer, space=not bare)
+        if {"context", "question", "answers"} <= self.columns.keys():
+            found = _templates("{context}\nQuestion: {question}\nAnswer:", "answers.text[0]")
+            return found | {"task.answers": "answers.text"}
+        pairs: list[tuple[str, str | None]] = [*_ANSWERS, *_MORE_ANSWERS * self.latest]
+        if prefers or self.task.is_rewarded:
+            pairs += [
+                (name, answer if prefers else None) for name in ("prompt", "question", "input")
+            ]
+        for first, second in pairs[::-1] if prefers else pairs:
+            if first in self.columns and (second is None or second in self.columns):
+                if bare or (first == "prompt" and second != "response"):
+                    return _templates(f"{context}{{{first}}}", second, space=False)
+                cue = "answer" if second in ("chosen", None) else str(second)
+                return _templates(f"{context}{first.title()}: {{{first}}}\n{cue.title()}:", second)
+        return _templates("{prompt}", "chosen", space=False) if prefers else {}
+
+    def _texts(self, *, pairs: bool) -> Settings:
+        for first, second in _PAIRS if pairs and "text" not in self.columns else ():
+            if first in self.columns and second in self.columns:
+                return {"task.prompt": f"{{{first}}}", "task.pair": f"{{{second}}}"}
+        return {"task.prompt": f"{{{self.first(*_TEXTS) or 'text'}}}"}
+
+
+def _templates(prompt: str, answer: str | None, *, space: bool = True) -> Settings:
+    found = {"task.prompt": prompt}
+    if answer is not None:
+        found["task.completion"] = f"{' ' * space}{{{answer}}}"
+    return found | ({"task.rejected": f"{' ' * space}{{rejected}}"} if answer == "chosen" else {})
+
+
 def recognise(config: Config, rows: Sequence[Row]) -> Settings:
     """Set what the config left out, where the data calls for something else. Returns that."""
-    columns = dict.fromkeys(key for row in rows for key in row.cells if key)
-    listed = {key for row in rows for key, value in row.cells.items() if isinstance(value, list)}
-    task, chosen = config.task, Settings()
-    label = task.label if "task.label" in config.given else _first(columns, "label", "labels")
-    kind = task.kind if "task.kind" in config.given else _kind(config, columns, listed, label)
-    settings: Settings = {"task.kind": kind}
-    if kind == "chat":
-        settings["task.messages"] = _first(columns, *CONVERSATIONS) or task.messages
-        settings |= _CHAT_SIZES
-    elif kind == "completion":
-        settings |= _completion(columns)
-    else:
-        settings |= _texts(columns, pairs=kind != "text" and not task.label_words)
-        scores = _first(columns, "score") if kind == "regression" else None
-        settings["task.label"] = label or scores or task.label
+    settings, chosen = _Layout(config, rows).settings(), Settings()
     if "task.prompt" in config.given:
         settings.pop("task.pair", None)
     if "task.completion" in config.given:
@@ -49,58 +192,3 @@ def recognise(config: Config, rows: Sequence[Row]) -> Settings:
         if key not in config.given and getattr(getattr(config, section), name) != value:
             setattr(getattr(config, section), name, chosen.setdefault(key, value))
     return chosen
-
-
-def _first(columns: Collection[str], *names: str) -> str | None:
-    return next((name for name in names if name in columns), None)
-
-
-def _kind(config: Config, columns: Collection[str], listed: set[str], label: str | None) -> str:
-    given = config.given
-    if config.task.options:
-        return "choice"
-    if label is not None or config.task.label_words:
-        return "multi-label" if column_key(label) in listed else "classification"
-    if "task.messages" in given or listed.intersection([*CONVERSATIONS, "prompt"]):
-        return "chat"
-    if "task.completion" in given or _completion(columns):
-        return "completion"
-    if "score" in columns:
-        return "regression"
-    if (
-        set(columns) <= {"text", "id", "idx", "url", "title", "meta", "source"}
-        and "text" in columns
-    ):
-        return "text"
-    raise UsageError(
-        f"{config.data.name or config.data.train} has the columns {', '.join(columns)}, and no "
-        "`label`. Say what to learn with task.prompt and task.label or task.completion, or set "
-        "task.kind=text. If those are no column names, give some with data.columns=[label,text]."
-    )
-
-
-def _completion(columns: Collection[str]) -> Settings:
-    if "instruction" in columns and (answer := _first(columns, "output", "response")):
-        extra = _first(columns, "input", "context")
-        prompt = "Instruction: {instruction}\n" + (f"Input: {{{extra}}}\n" if extra else "")
-        return {"task.prompt": prompt + "Response:", "task.completion": f" {{{answer}}}"}
-    if {"context", "question", "answers"} <= set(columns):
-        return {
-            "task.prompt": "{context}\nQuestion: {question}\nAnswer:",
-            "task.completion": " {answers.text[0]}",
-            "task.answers": "answers.text",
-        }
-    for first, second in _ANSWERS:
-        if first in columns and second in columns:
-            if second == "completion":
-                return {"task.prompt": "{prompt}", "task.completion": "{completion}"}
-            prompt = f"{first.title()}: {{{first}}}\n{second.title()}:"
-            return {"task.prompt": prompt, "task.completion": f" {{{second}}}"}
-    return {}
-
-
-def _texts(columns: Collection[str], *, pairs: bool) -> Settings:
-    for first, second in _PAIRS if pairs and "text" not in columns else ():
-        if first in columns and second in columns:
-            return {"task.prompt": f"{{{first}}}", "task.pair": f"{{{second}}}"}
-    return {"task.prompt": f"{{{_first(columns, *_TEXTS) or 'text'}}}"}

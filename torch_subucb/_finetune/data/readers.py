@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import zipfile
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from itertools import chain, islice
 from pathlib import Path
@@ -13,19 +14,26 @@ from typing import Any
 from ..._extras import require
 from ..errors import UsageError, note
 from .delimited import HEADER_WITHIN, delimited_records, find_header, table_records
+from .folders import companions, paired_source
 from .json_files import json_records
+from .lines import CONLL, conll_records, labelled_format, line_records
 from .nested import unnested
 from .records import ClassName, Reading, Records, Source
-from .text import COMPRESSIONS, kind_of, lines_of, no_such, open_bytes, open_text
+from .text import COMPRESSIONS, kind_of, no_such, open_bytes
 
-SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".parquet", ".xlsx")
+SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".parquet", ".xlsx", *CONLL)
 _BATCH = 256  # rows converted from Arrow at a time
 
 
 def file_source(path: Path, reading: Reading) -> Source:
     if not path.exists():
         raise UsageError(no_such(path))
+    if reading.latest and companions(path):
+        return paired_source(path, reading)
     if kind_of(path) not in SUFFIXES:
+        with suppress(UsageError):  # fastText's files end in .train, and CoNLL's in .testa
+            if reader := labelled_format(path, reading):
+                return Source(str(path), partial(reader, path, reading), is_file=True)
         raise UsageError(
             f"{path}: the name must end in one of {', '.join(SUFFIXES)}, and then perhaps "
             f"{', '.join(COMPRESSIONS)}."
@@ -35,19 +43,18 @@ def file_source(path: Path, reading: Reading) -> Source:
 
 def _file_records(path: Path, reading: Reading) -> Records:
     kind = kind_of(path)
+    if kind in CONLL:
+        return conll_records(path, reading)
+    sniffed = reading.latest and kind in (".txt", ".tsv") and not reading.headless
+    if sniffed and (reader := labelled_format(path, reading)):
+        return reader(path, reading)
     if kind == ".txt" and reading.line_column is not None:
-        return _line_records(path, reading)
+        return line_records(path, reading)
     if kind in (".csv", ".tsv", ".txt"):
         return delimited_records(path, reading)
     if kind == ".xlsx":
         return _sheet_records(path, reading)
     return unnested((_parquet_records if kind == ".parquet" else json_records)(path, reading))
-
-
-def _line_records(path: Path, reading: Reading) -> Records:
-    with open_text(path, reading.encoding) as stream:
-        for number, line in enumerate(lines_of(stream, path), start=1):
-            yield f"line {number}", {str(reading.line_column): line.rstrip("\r\n")}
 
 
 def _seekable(path: Path) -> Path | io.BytesIO:

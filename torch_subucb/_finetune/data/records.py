@@ -42,6 +42,8 @@ class Reading:
     exact: bool = False  # whether a cell's spaces are its own
     line_column: str | None = "text"  # where a plain text file's lines go; None if it is a table
     class_names: bool = True
+    latest: bool = True  # whether it is read under `rules` 3
+    quote: str | None = None
 
     @property
     def headless(self) -> bool:

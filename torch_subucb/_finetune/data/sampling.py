@@ -9,8 +9,10 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from ..errors import BadRow, Unlabelled, UsageError, note
-from .records import Broken, Row, Source, column_key, is_blank
-from .templates import Field
+from ..quiet import progress
+from .records import Broken, Row, Source, is_blank
+from .store import Rows
+from .templates import as_row
 
 FEW, FEW_SHARE = 2, 0.05  # of the rows, that may be bad
 _SHOWN = 3
@@ -30,37 +32,31 @@ def filled_records(source: Source) -> Iterator[tuple[str, Mapping[str, object] |
             yield place, record
 
 
-def as_row(
-    source: Source, place: str, record: Mapping[str, object] | Broken, rename: Mapping[str, str]
-) -> Row:
-    if isinstance(record, Broken):
-        return Row({"": record}, f"{source.name}, {place}")
-    cells = {column_key(name): value for name, value in record.items()}
-    for old, new in rename.items():
-        if (found := Field(old, cells)).known:
-            cells[column_key(new)] = found.value(cells)
-    return Row(cells, f"{source.name}, {place}")
-
-
 def shuffled_rows(
     source: Source, rename: Mapping[str, str], limit: int | None, *, shuffle_all: bool = False
-) -> tuple[list[Row], int]:
+) -> tuple[Rows, int]:
     """The first `limit` rows of a shuffle that no run's seed changes, and how many there are."""
-    stream = random.Random(0)
+    stream, rows = random.Random(0), Rows(source, rename)
+
+    def records() -> Iterable[tuple[str, Mapping[str, object] | Broken]]:
+        return progress(filled_records(source), f"reading {source.name}", "rows")
+
     if limit is None:
-        stream.shuffle(rows := list(rows_of(source, rename)))
-        count = len(rows)
+        for place, record in records():
+            rows.add(place, record)
+        rows.order = array("I", range(count := rows.added))
+        stream.shuffle(rows.order)
     else:
-        count = sum(1 for _ in filled_records(source))
+        count = sum(1 for _ in records())
         if count <= _SHUFFLED or shuffle_all:
             stream.shuffle(order := array("I", range(count)))
         else:
             order = array("I", stream.sample(range(count), min(limit, count)))
-        chosen: dict[int, Row | None] = dict.fromkeys(order[:limit])
-        for number, (place, record) in enumerate(filled_records(source)):
+        chosen = {number: place for place, number in enumerate(sorted(order[:limit]))}
+        for number, (place, record) in enumerate(records()):
             if number in chosen:
-                chosen[number] = as_row(source, place, record, rename)
-        rows = [row for row in chosen.values() if row is not None]
+                rows.add(place, record)
+        rows.order = array("I", map(chosen.__getitem__, order[:limit]))
     if not rows:
         raise UsageError(f"{source.name} holds no examples.")
     return rows, count
@@ -97,11 +93,17 @@ class Skips:
     def count(self) -> int:
         return self.bad + self.unlabelled
 
+    @property
+    def _first(self) -> str:
+        return "".join(f"\n  {reason}" for reason in self.reasons)
+
     def settle(self, split: str) -> None:
-        first = "".join(f"\n  {reason}" for reason in self.reasons)
         if self.bad > max(FEW, FEW_SHARE * self.tried) or self.count >= self.tried > 0:
             raise UsageError(
-                f"{self.count:,} of the {split} rows are bad, too many to skip:{first}"
+                f"{self.count:,} of the {split} rows are bad, too many to skip:{self._first}"
             )
         if self.count:
-            note(f"Skipped {self.count:,} of {self.tried:,} {split} rows, beginning with:{first}")
+            self.report(split)
+
+    def report(self, split: str) -> None:
+        note(f"Skipped {self.count:,} of {self.tried:,} {split} rows, beginning with:{self._first}")

@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..config import DataConfig
-from ..errors import UsageError, note
+from ..errors import UsageError
+from .folders import class_source, companions, note_unused, split_name, visible
 from .readers import SUFFIXES, dataset_source, file_source
 from .records import Reading, Source
 from .text import COMPRESSIONS, is_path, locate, no_such
@@ -27,7 +28,9 @@ def find_sources(config: DataConfig, reading: Reading, *, aliases: bool) -> dict
     if _is_data(path) or (config.name and path.is_file()):
         found["train"] = path
     elif config.name and path.is_dir() and not saved:
-        found = _folder(path, named, aliases)
+        found = _folder(path, named, aliases, reading.latest)
+        if reading.latest and not (found or named) and (classes := _classes(path, reading)):
+            return classes
     if config.name and not found and not _is_data(Path(named.get("train", ""))):
         return _loaded(config, saved, aliases)
     for split, name in named.items():
@@ -47,10 +50,22 @@ def _match(split: str, names: Iterable[str], aliases: bool) -> str | None:
     return next((known[name] for name in wanted if name in known), None)
 
 
-def _folder(folder: Path, named: dict[str, str], aliases: bool) -> dict[str, Path]:
+def _classes(folder: Path, reading: Reading) -> dict[str, Source]:
+    """A folder for each class, in a folder for each split if there is one for training."""
+    inner = {path.name: path for path in visible(folder) if path.is_dir()}
+    paths = {split: inner[name] for split in NAMES if (name := _match(split, inner, True))}
+    paths = paths if "train" in paths else {"train": folder}
+    found = {split: own for split, path in paths.items() if (own := class_source(path, reading))}
+    if "train" in found and paths["train"] != folder:
+        note_unused(folder, (x for x in visible(folder) if x not in map(paths.get, found)))
+    return found if "train" in found else {}
+
+
+def _folder(folder: Path, named: dict[str, str], aliases: bool, paired: bool) -> dict[str, Path]:
     files: dict[str, list[Path]] = {}
     for path in filter(_is_data, sorted(folder.iterdir())):
-        files.setdefault(path.name.partition(".")[0].lower(), []).append(path)
+        stem = split_name(path) if paired and companions(path) else path.name.partition(".")[0]
+        files.setdefault(stem.lower(), []).append(path)
     found = {}
     for split in NAMES.keys() - named.keys():
         if (stem := _match(split, files, aliases)) is not None:
@@ -58,9 +73,9 @@ def _folder(folder: Path, named: dict[str, str], aliases: bool) -> dict[str, Pat
                 raise UsageError(f"{folder} has two {stem} files. Name one with data.{split}.")
             found[split] = files[stem][0]
     used = {*(path.name for path in found.values()), *(Path(name).name for name in named.values())}
-    unused = [path.name for paths in files.values() for path in paths if path.name not in used]
-    if found and unused:
-        note(f"These files in {folder} are not used: {', '.join(unused[:10])}.")
+    used |= {own.name for path in found.values() if paired for own in companions(path)}
+    if found:
+        note_unused(folder, (x for paths in files.values() for x in paths if x.name not in used))
     return found
 
 

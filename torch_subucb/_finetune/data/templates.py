@@ -9,7 +9,8 @@ from decimal import Decimal
 from typing import Any
 
 from ..errors import BadRow, UsageError, note, suggestion
-from .records import column_key, is_blank
+from .literals import structured
+from .records import Broken, Row, Source, column_key, is_blank
 from .text import tidied
 
 _BRACES = re.compile(r"\{([^{}\n]+)\}")
@@ -44,6 +45,7 @@ class Field:
 
 
 def _inside(value: Any, step: str) -> Any:
+    value = structured(value)
     if isinstance(value, Mapping):
         return next((v for key, v in value.items() if column_key(key) == column_key(step)), None)
     if not isinstance(value, list):
@@ -51,6 +53,18 @@ def _inside(value: Any, step: str) -> Any:
     if re.fullmatch(r"-?\d{1,9}", step):
         return value[int(step)] if -len(value) <= int(step) < len(value) else None
     return [_inside(item, step) for item in value]  # `answers.text`, of a list of answers
+
+
+def as_row(
+    source: Source, place: str, record: Mapping[str, object] | Broken, rename: Mapping[str, str]
+) -> Row:
+    if isinstance(record, Broken):
+        return Row({"": record}, f"{source.name}, {place}")
+    cells = {column_key(name): value for name, value in record.items()}
+    for old, new in rename.items():
+        if (found := Field(old, cells)).known:
+            cells[column_key(new)] = found.value(cells)
+    return Row(cells, f"{source.name}, {place}")
 
 
 def as_text(value: Any, name: str, *, exact: bool) -> str:

@@ -4,33 +4,55 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Sequence
+from itertools import count
 
 from ..config import TrainConfig
 from ..tasks.base import Example
+from .examples import Examples
 
 _SORTED_TOGETHER = 16  # batches
+_TYPICAL = 64  # steps
 
 
 class Batches:
-    def __init__(self, examples: Sequence[Example], config: TrainConfig) -> None:
+    """An epoch takes the shards in turn, and shuffles each."""
+
+    def __init__(self, examples: Examples, config: TrainConfig) -> None:
         self._examples, self._config = examples, config
         self._size = config.batch_size * config.accumulate
-        self.per_epoch = math.ceil(len(examples) / self._size)
-        self._epoch, self._batches = -1, [list(examples)]
+        self._place, self._batches = (-1, 0), list[list[Example]]()
+
+    def _steps_in(self, shard: int) -> int:
+        if shard == len(self._examples.lengths):
+            self._examples.shard(shard)
+        return math.ceil(self._examples.lengths[shard] / self._size)
+
+    @property
+    def per_epoch(self) -> int:
+        """An estimate, until all the shards have been seen."""
+        seen = len(self._examples.lengths)
+        return sum(map(self._steps_in, range(seen))) * self._examples.shards // seen
 
     def __getitem__(self, step: int) -> list[list[Example]]:
         """The step's micro-batches."""
-        epoch, place = divmod(step, self.per_epoch)
-        if epoch != self._epoch:
-            self._epoch, self._batches = epoch, self._shuffled(epoch)
-        return chunks(self._batches[place], self._config.batch_size)
+        epoch, shard = 0, 0
+        for number in count():
+            if number == self._examples.shards:
+                epoch, step = divmod(step + self.per_epoch, self.per_epoch)
+            if step < self._steps_in(shard := number % self._examples.shards):
+                break
+            step -= self._steps_in(shard)
+        if (epoch, shard) != self._place:
+            self._place, self._batches = (epoch, shard), self._shuffled(epoch, shard)
+        return chunks(self._batches[step], self._config.batch_size)
 
-    def _shuffled(self, epoch: int) -> list[list[Example]]:
-        stream = random.Random(f"{self._config.seed} {epoch}")
+    def _shuffled(self, epoch: int, shard: int) -> list[list[Example]]:
+        stream, examples = (
+            random.Random(f"{self._config.seed} {epoch}"),
+            self._examples.shard(shard),
+        )
         batches = []
-        order = stream.sample(self._examples, len(self._examples))
-        for group in chunks(order, self._size * _SORTED_TOGETHER):
+        for group in chunks(stream.sample(examples, len(examples)), self._size * _SORTED_TOGETHER):
             if self._config.group_by_length:
                 group.sort(key=lambda example: len(example.ids))
             batches += chunks(group, self._size)
@@ -38,8 +60,8 @@ class Batches:
         return batches
 
     def typical(self) -> list[list[Example]]:
-        """The step nearest the mean number of tokens, padding included, among the first 64."""
-        steps = [self[step] for step in range(64)]
+        """The step nearest the mean number of tokens, padding included, among the first few."""
+        steps = [self[step] for step in range(min(self._steps_in(0), _TYPICAL))]
         sizes = [sum(len(b) * max(len(e.ids) for e in b) for b in step) for step in steps]
         mean = sum(sizes) / len(sizes)
         return steps[min(range(len(steps)), key=lambda step: abs(sizes[step] - mean))]

@@ -15,6 +15,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..._rewards import RewardError
 from ..config import CompareConfig, Config, changed_settings
 from ..errors import UsageError, note, suggestion
 from ..quiet import quiet_libraries
@@ -45,9 +46,10 @@ def compare(config: Config, only: Sequence[str] = ()) -> str:
     if folder.is_dir() and any(folder.iterdir()) and not (folder / "runs").is_dir():
         raise UsageError(f"{folder} holds something other than a comparison. Set another `output`.")
     (folder / "runs").mkdir(parents=True, exist_ok=True)
-    if any("rules" not in read_json(path) for path in (folder / "runs").glob("*.json")):
-        config.rules = 1
-        note(f"{folder} was begun by the first release. Its runs and its rules are kept.")
+    rules = [read_json(path).get("rules", 1) for path in (folder / "runs").glob("*.json")]
+    if min(rules, default=config.rules) < config.rules:
+        config.rules = min(rules)
+        note(f"{folder} was begun by an earlier release. Its runs and its rules are kept.")
     searches = {
         label: _search(config, label, options, folder / "runs")
         for label, options in methods.items()
@@ -120,6 +122,8 @@ def _result(config: Config, label: str, folder: Path, test_below: float) -> Resu
         try:
             with ProcessPoolExecutor(1, context) as pool:
                 write_json(path, pool.submit(_train, config, test_below, first).result())
+        except RewardError as error:
+            raise UsageError(str(error)) from None
         except BrokenProcessPool:
             raise UsageError(f"The process for {title} died, perhaps for want of memory.") from None
         result = read_json(path)
@@ -135,7 +139,7 @@ def _train(config: Config, test_below: float, first: bool) -> Result:
         run.announce()
     blown = False
     for _ in run.steps():
-        if blown := run.curve[-1]["loss"] > BLOW_UP * run.curve[0]["loss"]:
+        if blown := run.curve[-1]["loss"] > BLOW_UP * run.curve[0]["loss"] > 0:
             break
     diverged = blown or run.diverged
     tested = diverged or run.curve[-1]["loss"] <= test_below

@@ -2,70 +2,119 @@
 
 from __future__ import annotations
 
+import math
+import random
 import re
 import sys
-from dataclasses import dataclass, field
+from collections import Counter
+from collections.abc import Iterable
 
+from ..config import Config
 from ..data.dataset import MOST_HELD, Data
+from ..data.records import Row
 from ..data.sampling import Skips
 from ..errors import UsageError, note
+from ..quiet import progress
 from ..tasks.base import MARKS, Example, Task
+from .unused import unused_fields
 
+AT_ONCE = 2**21  # bytes of rows, beyond which they are encoded a shard at a time
+SHARD = 2**18
 _SHOWN = 1500  # characters of an example
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
-@dataclass
 class Examples:
-    splits: dict[str, list[Example]] = field(default_factory=dict)
-    skipped: dict[str, int] = field(default_factory=dict)  # rows
+    """`splits` has the first shard of the training data, and the other splits whole."""
 
-    def counts(self) -> dict[str, dict[str, int]]:
-        parts = self.splits.items()
-        return {
-            "skipped_rows": self.skipped,
-            "truncated": {name: sum(e.dropped > 0 for e in part) for name, part in parts},
-            "dropped_tokens": {name: sum(e.dropped for e in part) for name, part in parts},
+    def __init__(self, task: Task, data: Data, config: Config) -> None:
+        task.check(data.sample)
+        self._task, self._data, self._strict = task, data, config.data.strict
+        self._counts = {name: Counter[str]() for name in ("truncated", "dropped_tokens")}
+        self._skips = {split: Skips(self._strict) for split in data.rows}
+        rows, step = data.rows["train"], config.train.batch_size * config.train.accumulate
+        self._rows, self._shards = rows[: data.sizes["train"]], [rows]
+        if config.rules > 2 and len(rows) * rows.row_bytes > AT_ONCE and "validation" in data.rows:
+            size = step * math.ceil(SHARD / rows.row_bytes / step)
+            shards = [self._rows[n : n + size] for n in range(0, len(self._rows), size)]
+            first = random.Random(config.train.seed).randrange(max(len(shards) - 1, 1))
+            self._shards = shards[first:] + shards[:first]
+        self.splits = {
+            split: self._encode(split, self._shards[0] if split == "train" else own, count=True)
+            for split, own in data.rows.items()
         }
+        for split, skips in self._skips.items():
+            skips.settle(split)
+        self._told, self.lengths = self._skips["train"].count, [len(self.splits["train"])]
+        if "validation" not in self.splits:
+            self._hold_out()
+        if task.gaps:
+            note(f"{task.gaps:,} rows lack a field of the prompt. It is left empty there.")
+        self._latest = 0, self.splits["train"]
+        for number in progress(range(self.shards) if self._strict else (), "checking", "shards"):
+            self.shard(number)
 
-
-def encode_all(task: Task, data: Data, *, strict: bool) -> Examples:
-    task.check(data.sample)
-    found = Examples()
-    for split, rows in data.rows.items():
-        skips, examples = Skips(strict), list[Example]()
-        for used, own in enumerate(skips.each(rows, task.encode), start=1):
+    def _encode(self, split: str, rows: Iterable[Row], *, count: bool) -> list[Example]:
+        skips, examples = self._skips[split] if count else Skips(), list[Example]()
+        shown = progress(rows, f"tokenising {split}", "rows")
+        for used, own in enumerate(skips.each(shown, self._task.encode), start=1):
             examples += own
-            if used == data.sizes[split]:
+            if used == self._data.sizes[split]:
                 break
-        skips.settle(split)
-        found.splits[split], found.skipped[split] = examples, skips.count
-    if "validation" not in found.splits:
-        chunks = found.splits["train"]
-        held = data.sizes["validation"] or min(max(len(chunks) // 10, 1), MOST_HELD)
+        self._counts["truncated"][split] += count * sum(x.dropped > 0 for x in examples)
+        self._counts["dropped_tokens"][split] += count * sum(x.dropped for x in examples)
+        return examples
+
+    def _hold_out(self) -> None:
+        chunks = self.splits["train"]
+        held = self._data.sizes["validation"] or min(max(len(chunks) // 10, 1), MOST_HELD)
         if held >= len(chunks):
             raise UsageError(
                 f"{len(chunks)} examples are too few to hold out {held} for validation."
             )
-        found.splits |= {"train": chunks[:-held], "validation": chunks[-held:]}
-    if task.gaps:
-        note(f"{task.gaps:,} rows lack a field of the prompt. It is left empty there.")
-    return found
+        self.splits |= {"train": chunks[:-held], "validation": chunks[-held:]}
+        self.lengths = [len(chunks) - held]
 
+    @property
+    def shards(self) -> int:
+        return len(self._shards)
 
-def announce(task: Task, examples: Examples, chosen: dict[str, object], trainable: int) -> None:
-    text = task.show(examples.splits["train"][0])
-    if len(text) > _SHOWN:
-        text = f"{text[: _SHOWN // 2]} [...] {text[-_SHOWN // 2 :]}"
-    totals = {name: sum(counts.values()) for name, counts in examples.counts().items()}
-    sizes = ", ".join(f"{len(part):,} {name}" for name, part in sorted(examples.splits.items()))
-    settings = "".join(f", {key}={value!r}" for key, value in chosen.items() if key != "task.kind")
-    lines = [
-        f"Chose task.kind={task.config.kind}{settings}.",
-        f"The first example, with what is trained on in {MARKS}:",
-        *(f"  | {line}" for line in text.split("\n")),
-        f"{trainable:,} trainable parameters. Examples: {sizes}.",
-        f"{totals['skipped_rows']:,} rows skipped. {totals['dropped_tokens']:,} tokens dropped, "
-        f"from {totals['truncated']:,} examples that were shortened to {task.max_length} tokens.",
-    ]
-    print(_CONTROLS.sub(lambda found: repr(found[0])[1:-1], "\n".join(lines)), file=sys.stderr)
+    def shard(self, number: int) -> list[Example]:
+        """They are first asked for in order. `lengths` then gains their numbers of examples."""
+        if self._latest[0] != number:
+            new = number == len(self.lengths)
+            self._latest = number, self._encode("train", self._shards[number], count=new)
+            self.lengths += [len(self._latest[1])] * new
+        return self._latest[1]
+
+    def report_later_shards(self) -> None:
+        if (skips := self._skips["train"]).count > self._told:
+            skips.report("train")
+
+    def counts(self) -> dict[str, dict[str, int]]:
+        """Of the rows that have been encoded."""
+        skipped = {split: skips.count for split, skips in self._skips.items()}
+        return {"skipped_rows": skipped, **{name: dict(x) for name, x in self._counts.items()}}
+
+    def announce(self, chosen: dict[str, object], trainable: int) -> None:
+        task, text = self._task, self._task.show(self.splits["train"][0])
+        if len(text) > _SHOWN:
+            text = f"{text[: _SHOWN // 2]} [...] {text[-_SHOWN // 2 :]}"
+        totals = {name: sum(counts.values()) for name, counts in self.counts().items()}
+        sizes = ", ".join(f"{len(part):,} {name}" for name, part in sorted(self.splits.items()))
+        if self.shards > 1:
+            sizes += f", so far: the {len(self._rows):,} training rows are tokenised as needed"
+        settings = "".join(f", {key}={x!r}" for key, x in chosen.items() if key != "task.kind")
+        others = (rows for split, rows in self._data.rows.items() if split != "train")
+        late = [row for rows in self._data.rows.values() for row in rows.novel]
+        unused = unused_fields(task, [late, self._shards[0], *others])
+        lines = [
+            f"Chose task.kind={task.config.kind}{settings}.",
+            *[f"Not used: {', '.join(unused)}."] * bool(unused),
+            f"The first example, with what is trained on in {MARKS}:",
+            *(f"  | {line}" for line in text.split("\n")),
+            f"{trainable:,} trainable parameters. Examples: {sizes}.",
+            f"{totals['skipped_rows']:,} rows skipped. {totals['dropped_tokens']:,} tokens "
+            f"dropped, from {totals['truncated']:,} examples shortened to {task.max_length} tokens.",
+        ]
+        print(_CONTROLS.sub(lambda found: repr(found[0])[1:-1], "\n".join(lines)), file=sys.stderr)

@@ -13,17 +13,21 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..._rewards import RewardError
 from ..config import Config, dump_config
+from ..data.splits import NAMES
 from ..errors import UsageError
 from ..models import absolute
 from .plots import plot_run
 from .run import Run
-from .storage import load_checkpoint, save_checkpoint, write_atomically, write_json, write_text
+from .saving import save_model
+from .storage import load_checkpoint, save_checkpoint, write_json, write_text
 
 # A resumed run may change these, since they leave every step as it was.
 _FREE = {"steps", "forwards", "seconds", "evaluations", "checkpoint_every", "threads", "device"}
 _FREE |= {"epochs", "keep_best", "score_answers", "local"}
-_METRICS = {"loss": ".3f", "accuracy": ".1%", "exact_match": ".1%", "f1": ".3f", "pearson": ".3f"}
+_METRICS = {"loss": ".3f", "accuracy": ".1%", "exact_match": ".1%"}
+_METRICS |= dict.fromkeys(("f1", "pearson", "reward"), ".3f")
 
 
 def finetune(config: Config, *, resume: bool = False) -> int:
@@ -41,8 +45,7 @@ def finetune(config: Config, *, resume: bool = False) -> int:
             raise UsageError(f"Cannot resume {folder}: it was run with other {', '.join(changed)}.")
         run.load_state_dict(state)
     folder.mkdir(parents=True, exist_ok=True)
-    portable = replace(config, model=replace(config.model, name=absolute(config.model.name)))
-    write_text(folder / "config.yaml", dump_config(portable))
+    write_text(folder / "config.yaml", dump_config(_portable(config)))
     run.announce()
 
     def save() -> None:
@@ -50,16 +53,21 @@ def finetune(config: Config, *, resume: bool = False) -> int:
 
     style = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
     with _stop_signals() as received, tqdm(total=1.0, bar_format=style, mininterval=1) as bar:
-        for taken, _ in enumerate(run.steps()):
-            if not taken and (summary := run.structure()):
-                bar.write(summary)
-            status = f"step {run.spent.steps}, validation loss {run.curve[-1]['loss']:.3f}"
-            bar.set_postfix_str(status, refresh=False)
-            bar.update(min(run.progress, 1.0) - bar.n)
-            if received:
-                break
-            if run.spent.steps % config.train.checkpoint_every == 0 and not run.diverged:
-                save()
+        try:
+            for taken, _ in enumerate(run.steps()):
+                if not taken and (summary := run.structure()):
+                    bar.write(summary)
+                status = f"step {run.spent.steps}, validation loss {run.curve[-1]['loss']:.3f}"
+                bar.set_postfix_str(status, refresh=False)
+                bar.update(min(run.progress, 1.0) - bar.n)
+                if received:
+                    break
+                if run.spent.steps % config.train.checkpoint_every == 0 and not run.diverged:
+                    save()
+        except RewardError as error:
+            save()
+            advice = f"Saved at step {run.spent.steps}. Mend it, and add --resume to go on."
+            raise UsageError(f"{error}\n{advice}") from None
         if not run.diverged:
             save()
     if received:
@@ -67,6 +75,22 @@ def finetune(config: Config, *, resume: bool = False) -> int:
         return 128 + received[0]
     _write_results(run, folder)
     return 0
+
+
+def _portable(config: Config) -> Config:
+    """With paths that mean the same from any folder."""
+    data, task = config.data, config.task
+    splits = {name: path for name in NAMES if (path := getattr(data, name))}
+    paths: Any = {name: absolute(path) for name, path in splits.items() if Path(path).suffix}
+    source, _, function = task.objective.rpartition(":")
+    if source.endswith(".py"):
+        task = replace(task, objective=f"{absolute(source)}:{function}")
+    return replace(
+        config,
+        model=replace(config.model, name=absolute(config.model.name)),
+        data=replace(data, name=data.name and absolute(data.name), **paths),
+        task=task,
+    )
 
 
 def _check_folder(folder: Path, *, resume: bool) -> None:
@@ -81,7 +105,7 @@ def _check_folder(folder: Path, *, resume: bool) -> None:
 
 def _identity(run: Run) -> dict[str, Any]:
     """All that decides a run's steps."""
-    config = asdict(run.config)
+    config = asdict(_portable(run.config))
     settings = {
         f"{section}.{key}": value
         for section in ("model", "task", "train")
@@ -90,9 +114,12 @@ def _identity(run: Run) -> dict[str, Any]:
     }
     digest = hashlib.sha256()
     for example in run.examples["train"]:
-        digest.update(repr((example.ids, example.targets)).encode())
+        digest.update(repr((example.ids, [] if example.parts else example.targets)).encode())
         digest.update(repr(example.options).encode() if run.config.rules > 1 else b"")
-    settings |= {"model.name": absolute(run.config.model.name), "rules": run.config.rules}
+        digest.update(repr(example.weights).encode() if example.weights else b"")
+    if run.encoded.shards > 1:
+        digest.update(run.data.rows["train"].digest.digest())
+    settings["rules"] = run.config.rules
     return {**settings, "optimizer": config["optimizer"], "training data": digest.hexdigest()}
 
 
@@ -119,6 +146,7 @@ def _stop_signals() -> Iterator[list[int]]:
 
 
 def _write_results(run: Run, folder: Path) -> None:
+    run.encoded.report_later_shards()
     before, after = run.curve[0], run.curve[-1]
     if run.best is not None and not run.diverged:
         run.set_weights(run.best["weights"])
@@ -134,12 +162,7 @@ def _write_results(run: Run, folder: Path) -> None:
             "optimizer.lr, or use a wider model.dtype."
         )
 
-    def save_model(partial: Path) -> None:
-        options = {} if run.config.model.adapter == "none" else {"save_embedding_layers": False}
-        run.model.save_pretrained(partial, **options)
-        run.task.tokenizer.save_pretrained(partial)
-
-    write_atomically(folder / "model", save_model)
+    save_model(run, folder / "model")
     spent = run.spent
     print(f"{spent.steps} steps in {spent.seconds:.0f} s, or {spent.forwards:.0f} forward passes")
     if run.best is not None:

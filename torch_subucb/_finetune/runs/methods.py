@@ -9,6 +9,7 @@ import torch
 
 from ..._optimizer.subspace_ucb import SubspaceUCB
 from ...baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
+from ..config import Config
 from ..errors import UsageError, note, suggestion
 from ..models import enable_checkpointing
 
@@ -38,6 +39,13 @@ def check_method(options: dict[str, Any]) -> str:
     for key in options.keys() - {"name", *known}:
         raise UsageError(f"{name} has no option `{key}`. {suggestion(key, known)}")
     return name
+
+
+def is_black_box(config: Config) -> bool:
+    """Whether an objective other than the loss is differenced, and not learnt from samples."""
+    name, oracle = check_method(config.optimizer), config.optimizer.get("oracle")
+    differences = name not in (DEFAULT, "forward-gradient", *BACKPROP)
+    return differences or oracle == "finite-difference" or config.rules < 3
 
 
 def make_optimizer(

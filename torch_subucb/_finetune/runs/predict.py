@@ -15,15 +15,29 @@ from ..config import Config, load_config
 from ..data.dataset import SAMPLE, input_templates, reading_for
 from ..data.readers import file_source
 from ..data.records import Broken, Row, column_key
-from ..data.sampling import as_row, filled_records
-from ..data.templates import Template
+from ..data.sampling import filled_records
+from ..data.templates import Template, as_row
 from ..errors import BadRow, UsageError, note, suggestion
-from ..models import is_encoder, load_base, load_tokenizer
+from ..models import load_base, load_model_config, load_tokenizer
 from ..tasks.base import Task
 from ..tasks.kinds import head_of, kind_of
+from ..tasks.masked import MASK
 from .storage import read_json
 
 Input = tuple[Mapping[str, Any], Row]  # as it was given, and as the task reads it
+
+
+def run_config(folder: Path, overrides: Sequence[str] = ()) -> Config:
+    config = load_config(folder / "config.yaml", overrides)
+    config.rules = config.rules if "rules" in config.given else 1
+    return config
+
+
+def read_run(folder: Path) -> tuple[Config, dict[str, Any]]:
+    """Its config and its results."""
+    if not (folder / "model").is_dir():
+        raise UsageError(f"{folder} is not the output folder of a finished run.")
+    return run_config(folder), read_json(folder / "metrics.json")
 
 
 def predict(
@@ -36,16 +50,17 @@ def predict(
     untrained: bool,
 ) -> Iterator[dict[str, Any]]:
     """Each input's columns, with what the model makes of them."""
-    if not (folder / "model").is_dir():
-        raise UsageError(f"{folder} is not the output folder of a finished run.")
+    config, results = read_run(folder)
     if bool(texts) == bool(file):
         raise UsageError("Give either texts or --file.")
-    config, results = load_config(folder / "config.yaml"), read_json(folder / "metrics.json")
-    config.rules = config.rules if "rules" in config.given else 1
     config.data.encoding = encoding or config.data.encoding
     columns = results.get("columns", [])
-    templates = [Template(text, columns, exact=False) for text in input_templates(config.task)]
+    templates = [
+        Template(MASK.sub("", x), columns, exact=False) for x in input_templates(config.task)
+    ]
     wanted = list(dict.fromkeys(f.column for own in templates for f in own.fields.values()))
+    if config.task.kind == "tagging":  # it takes running text too
+        wanted = []
     if texts and len(wanted) > 1:
         raise UsageError(f"The prompt takes the columns {', '.join(wanted)}. Give them by --file.")
     given = [{(wanted or ["text"])[0]: text} for text in texts]
@@ -53,7 +68,7 @@ def predict(
         _read(file, config, wanted) if file else ((x, Row(x, "the command line")) for x in given)
     )
 
-    task = _load_task(folder, config, columns, results["labels"], untrained)
+    task = load_task(folder, config, results, untrained=untrained)
     while batch := list(islice(inputs, config.train.batch_size)):
         outputs = _outputs(task, [row for _, row in batch], max_new_tokens)
         for (record, _), output in zip(batch, outputs, strict=True):
@@ -94,19 +109,18 @@ def _outputs(task: Task, rows: list[Row], max_new_tokens: int) -> list[dict[str,
     return [output for row in rows for output in _outputs(task, [row], max_new_tokens)]
 
 
-def _load_task(
-    folder: Path, config: Config, columns: list[str], labels: list[str] | None, untrained: bool
-) -> Task:
+def load_task(folder: Path, config: Config, results: dict[str, Any], *, untrained: bool) -> Task:
+    columns, labels = results.get("columns", []), results["labels"]
     saved, base = folder / "model", config.model
     # The first release stored a path as it was given, from a folder that the run is likely under.
     homes = [home / base.name for home in (Path(), *folder.resolve().parents)]
     base = replace(base, name=str(next((home for home in homes if home.exists()), base.name)))
     if base.adapter == "none" and not untrained:
         base = replace(base, name=str(saved))
-    kind = kind_of(config, columns, encoder=is_encoder(base.name))
-    if untrained and head_of(kind, labels) is not None:
+    kind = kind_of(config, columns, stored := load_model_config(base.name))
+    if (head := head_of(kind, labels, stored)).labels is not None and untrained:
         raise UsageError("--untrained needs a task with no new head, which would answer at random.")
-    model = load_base(base, head_of(kind, labels))[0]
-    if base.adapter != "none" and not untrained:
-        model = add_lora(model, saved)
+    model = load_base(base, head)[0]
+    if base.adapter != "none" and (adapter := base.start if untrained else saved):
+        model = add_lora(model, adapter)
     return kind(config, model.eval(), load_tokenizer(str(saved)), columns, labels)

@@ -3,33 +3,37 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._directions.streams import derive
 from ..._optimizer.subspace_ucb import SubspaceUCB
-from ..._structure.targets import best_targets
 from ..config import Config
 from ..data.dataset import load_data
-from ..data.labels import find_labels
-from ..data.templates import Field
-from ..errors import UsageError, suggestion
-from ..models import add_adapter, is_encoder, load_base, load_tokenizer
+from ..errors import UsageError
+from ..models import load_model_config, load_tokenizer
 from ..quantized import BITS
+from ..starts import follow_adapter
 from ..tasks.base import Batch
 from ..tasks.kinds import head_of, kind_of
+from ..tasks.rewards import load_function
+from .assembly import assemble, labels_of
 from .batches import Batches, chunks
-from .examples import announce, encode_all
+from .examples import Examples
 from .meters import Meter, Spent
-from .methods import BACKPROP, check_method, make_optimizer
+from .methods import BACKPROP, check_method, is_black_box, make_optimizer
 
 DEFAULT_STEPS = 300
-_CLASSES = ("classification", "choice")
 MOST_BAD_STEPS = 20  # in a row, with a loss that is not finite
+
+
+def _settings_of(model: Any, tokenizer: Any) -> tuple[Any, str]:
+    return tokenizer.chat_template, str(getattr(model, "generation_config", None))
 
 
 class Run:
@@ -44,39 +48,34 @@ class Run:
             )
         if train.threads:
             torch.set_num_threads(train.threads)
-        data = load_data(config)
-        self.columns, self._chosen = data.columns, data.chosen
+        self._chosen = follow_adapter(config)
+        self.data = data = load_data(config)
+        self.columns = data.columns
         task.check()
-        kind = kind_of(config, self.columns, encoder=is_encoder(config.model.name))
-        self.labels = list(task.label_words) if task.label_words and task.kind in _CLASSES else None
-        if self.labels is None and task.kind in ("classification", "multi-label"):
-            label, rows = Field(task.label, self.columns), data.rows["train"][: data.sizes["train"]]
-            if not label.known:
-                origin, hint = data.sample[0].origin, suggestion(task.label, self.columns)
-                raise UsageError(f"{origin}: there is no `{task.label}`. {hint}")
-            several, withheld = task.kind == "multi-label", config.rules > 1
-            self.labels = find_labels(rows, label, several=several, may_withhold=withheld)
-        head = head_of(kind, self.labels)
+        if task.is_rewarded:
+            load_function(task.objective)
+        stored = load_model_config(config.model.name)
+        kind, labels = kind_of(config, self.columns, stored), labels_of(config, data)
 
         torch.manual_seed(train.seed)  # for the new head and the adapter
-        tokenizer = load_tokenizer(config.model.name)
-        base, new = load_base(config.model, head)
-        model = config.model
-        if model.adapter == "lora" and model.targets is None and config.rules > 1:
-            model.targets = self._chosen["model.targets"] = best_targets(base) or "peft"
-        model = replace(model, targets=model.targets or "peft")
-        self.model = add_adapter(base, model, new, head=head is not None)
+        tokenizer = load_tokenizer(config.model.start or config.model.name)
+        built = assemble(config, head_of(kind, labels, stored))
+        self.model, self.head = built.model, built.head
+        self._chosen |= data.chosen | built.chosen
+        self.labels = labels if task.kind == "choice" else labels and (self.head.labels or labels)
+        self._base_settings = None if config.model.start else _settings_of(self.model, tokenizer)
         self.task = kind(config, self.model, tokenizer, self.columns, self.labels)
-        self.encoded = encode_all(self.task, data, strict=config.data.strict)
+        self.encoded = Examples(self.task, data, config)
         self.examples = self.encoded.splits
+        self._black_box = task.objective != "loss" and is_black_box(config)
         self.optimizer = make_optimizer(
             config.optimizer,
             self.model,
-            new,
+            built.new,
             seed=train.seed,
-            differentiable=task.objective == "loss",
+            differentiable=not self._black_box,
         )
-        self._batches = Batches(self.examples["train"], train)
+        self._batches = Batches(self.encoded, train)
         self.spent = Spent()
         self.losses: list[float] = []
         self.rejected = 0
@@ -85,11 +84,16 @@ class Run:
 
     def announce(self) -> None:
         count = sum(param.numel() for param in self.trainable().values())
-        announce(self.task, self.encoded, self._chosen, count)
+        self.encoded.announce(self._chosen, count)
+
+    @property
+    def changed_base(self) -> bool:
+        """Whether the chat template or the generation settings may not be the base model's."""
+        return _settings_of(self.model, self.task.tokenizer) != self._base_settings
 
     def structure(self) -> str | None:
         """What the latest step found, in one line, if it read the model's output."""
-        if isinstance(self.optimizer, SubspaceUCB) and self.config.task.objective == "loss":
+        if isinstance(self.optimizer, SubspaceUCB) and not self._black_box:
             with suppress(ValueError):  # no step has had a finite loss
                 return self.optimizer.describe().summary
         return None
@@ -128,7 +132,7 @@ class Run:
                 self._keep_if_best(self.curve[-1])
 
     def _keep_if_best(self, point: dict[str, float]) -> None:
-        objective = self.config.task.objective
+        objective = self.config.task.metric
         sign = -1 if objective == "loss" else 1
         if self.best is None or sign * point[objective] > sign * self.best["point"][objective]:
             weights = {
@@ -148,7 +152,8 @@ class Run:
         """
         self._validate()
         typical = self._batches.typical()
-        meter = Meter(lambda: self.task.loss(typical), self.model.device, self.spent)
+        self.task.ready(typical)
+        meter = Meter(lambda: self.task.forward(typical), self.model.device, self.spent)
         count, even = self.config.train.evaluations, self.config.train.keep_best
         marks = [(count - n) / count if even else 0.5**n for n in range(count)]
         while self.progress < 1 and not self.diverged:
@@ -161,27 +166,29 @@ class Run:
         self._validate()
 
     def _step(self, batches: Sequence[Batch]) -> float:
+        optimizer: Any = self.optimizer
         if self._backprop:
-            self.optimizer.zero_grad()
-            counts = [self.task.count(batch) for batch in batches]
+            optimizer.zero_grad()
+            counts = [max(self.task.count(batch), 1) for batch in batches]
             total = 0.0
             for batch, count in zip(batches, counts, strict=True):
-                loss = self.task.loss([batch]) * (count / sum(counts))
+                loss = self._closure([batch])() * (count / sum(counts))
                 loss.backward()
                 total += loss.item()
-            self.optimizer.step()
+            optimizer.step()
             return total
-
-        def closure() -> Any:
-            if self.config.task.objective == "loss":
-                return self.task.loss(batches)
-            with torch.no_grad():
-                return 1 - self.task.objective(batches)
-
-        optimizer: Any = self.optimizer
-        optimizer.step(closure)
+        optimizer.step(self._closure(batches))
         self.rejected += not optimizer.last_step.accepted
         return optimizer.last_step.loss
+
+    def _closure(self, batches: Sequence[Batch]) -> Callable[[], Any]:
+        self.task.ready(batches)
+        if self._black_box:
+            return torch.no_grad()(lambda: 1 - self.task.objective(batches))
+        if self.config.task.objective == "loss":
+            return lambda: self.task.loss(batches)
+        torch.manual_seed(derive(self.config.train.seed, self.spent.steps))  # as after resuming
+        return self.task.rewarded(batches)
 
     def trainable(self) -> dict[str, Tensor]:
         return {name: p for name, p in self.model.named_parameters() if p.requires_grad}

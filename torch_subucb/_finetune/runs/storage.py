@@ -25,7 +25,7 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
         _remove(partial)
         write(partial)
         for file in partial.rglob("*") if partial.is_dir() else [partial]:
-            if file.is_file():
+            if file.is_file() and file.stat().st_nlink == 1:  # a link was not written to
                 with file.open("rb+") as stream:
                     os.fsync(stream.fileno())
         if path.is_dir():

@@ -1,10 +1,9 @@
-"""What the tasks share: examples, padding, and a causal model's last logits."""
+"""What the tasks share: examples, templates and padding."""
 
 from __future__ import annotations
 
-import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +14,7 @@ from ..config import Config
 from ..data.records import Row
 from ..data.templates import Field, Template
 from ..errors import BadRow, UsageError
+from .language_models import Decoder, EncoderDecoder
 
 IGNORED = -100
 MARKS = "«»"  # around the tokens that are trained on
@@ -28,6 +28,9 @@ class Example:
     types: list[int] | None = None  # which sentence of a pair each token is in
     options: list[list[int]] = field(default_factory=list)
     accepted: list[Any] = field(default_factory=list)  # the options or texts that count as right
+    weights: list[float] | None = None  # of the targets, unless each is 1
+    parts: list[Example] = field(default_factory=list)
+    row: Row | None = None  # for a reward function
 
 
 Batch = Sequence[Example]
@@ -41,6 +44,7 @@ class Task(ABC):
     ) -> None:
         self.config, self.model, self.tokenizer = config.task, model, tokenizer
         self.labels: list[str] = labels or []
+        self.settings, self.rules = config, config.rules
         self.columns, self.current = columns, config.rules > 1
         self.templates: list[Template] = []
         self.prompt = self.template(self.config.prompt)
@@ -48,14 +52,15 @@ class Task(ABC):
         self.gaps = 0  # rows that lacked one of the prompt's fields
         self.shortened = 0  # inputs to `predict` that did not fit
         adapter = getattr(model, "active_peft_config", None)
-        self._virtual_tokens = getattr(adapter, "num_virtual_tokens", 0)
+        self.virtual_tokens = getattr(adapter, "num_virtual_tokens", 0)
         positions = getattr(model.config, "max_position_embeddings", None) or 2**30
-        longest = min(positions, tokenizer.model_max_length) - self._virtual_tokens
+        longest = min(positions, tokenizer.model_max_length) - self.virtual_tokens
         self.max_length = min(config.data.max_length, longest)
         ids = (tokenizer.pad_token_id, tokenizer.eos_token_id, 0)
         self.pad_id: int = next(token for token in ids if token is not None)
-        base = model.get_base_model() if adapter else model
-        self._accepted = inspect.signature(base.forward).parameters
+        self.lm = (
+            EncoderDecoder if model.config.is_encoder_decoder and model.can_generate() else Decoder
+        )(self)
         self.prepare()
 
     def prepare(self) -> None:  # noqa: B027
@@ -99,8 +104,19 @@ class Task(ABC):
         total = torch.stack([self.total_loss(batch) for batch in batches]).sum()
         return total / sum(map(self.count, batches))
 
+    def ready(self, batches: Sequence[Batch]) -> None:  # noqa: B027
+        """Work out, outside the closure, whatever their loss needs of another model."""
+
+    def forward(self, batches: Sequence[Batch]) -> object:
+        """One pass, to be timed."""
+        return self.loss(batches)
+
     def objective(self, batches: Sequence[Batch]) -> float:
-        return self.measure(batches)[self.config.objective]
+        return self.measure(batches)[self.config.metric]
+
+    def rewarded(self, batches: Sequence[Batch]) -> Callable[[], Tensor]:
+        """Sample outputs, and give a loss that falls as the objective rises."""
+        raise NotImplementedError
 
     def require_prompt(self, row: Row) -> None:
         values = self.prompt.values(row.cells)
@@ -123,31 +139,6 @@ class Task(ABC):
             "attention_mask": self.padded([[1] * len(ids) for ids in sequences], 0, left=left),
         }
 
-    def last_logits(self, sequences: Sequence[list[int]], count: int) -> Tensor:
-        """A causal LM's logits at the last `count` positions."""
-        # Padding must not come between virtual tokens and the text, so there it goes after both.
-        inputs = self.inputs(sequences, left=not self._virtual_tokens)
-        lengths, width = inputs["attention_mask"].sum(1), max(map(len, sequences))
-        span = min(count + width - int(lengths.min()), width) if self._virtual_tokens else count
-        # Positions, not a count: for a strided slice, `matmul` copies the weight for each example.
-        keep = torch.arange(-span, 0, device=self.model.device)
-        optional: dict[str, Any] = {"logits_to_keep": keep, "use_cache": False}
-        if not self._virtual_tokens:
-            optional["position_ids"] = (inputs["attention_mask"].cumsum(1) - 1).clamp_min(0)
-        inputs |= {name: value for name, value in optional.items() if name in self._accepted}
-        logits = self.model(**inputs).logits[:, -span:]
-        if not self._virtual_tokens:
-            return logits
-        places = (lengths - width + span)[:, None] + torch.arange(-count, 0, device=keep.device)
-        return logits[torch.arange(len(logits), device=keep.device)[:, None], places.clamp_min(0)]
-
-    def plain_tokens(self, text: str) -> list[int]:
-        return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
-
-    def prompt_tokens(self, text: str) -> list[int]:
-        """What a causal LM continues from: never nothing, and never ending in end-of-text."""
-        ids = self.tokenizer.encode(text, verbose=False)
-        if ids[-1:] == [self.tokenizer.eos_token_id]:
-            ids.pop()
-        start = self.tokenizer.bos_token_id
-        return ids or [self.pad_id if start is None else start]
+    def whole_tokens(self, text: str) -> list[int]:
+        """With the special tokens around it."""
+        return self.tokenizer.encode(text, verbose=False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from statistics import fmean
 from typing import Any
@@ -10,11 +10,14 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._rewards import reinforce
+from ..data.literals import structured
 from ..data.records import Row
 from ..data.templates import Field, as_text
 from ..errors import BadRow, UsageError, suggestion
 from .base import IGNORED, MARKS, Batch, Example, Task
 from .metrics import answer_scores
+from .rewards import mean_of
 
 
 class Generation(Task):
@@ -24,11 +27,12 @@ class Generation(Task):
 
     def prepare(self) -> None:
         self.end = [] if self.tokenizer.eos_token_id is None else [self.tokenizer.eos_token_id]
+        self.lm.prepare_to_write(self.stops())
 
     def encode(self, row: Row) -> list[Example]:
         self.require_prompt(row)
         room = 2**62 if self.current else self.max_length - 1
-        ids, dropped = self.prompt.encode(row.cells, self.prompt_tokens, room)
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
         ids, step = ids if dropped else ids + self.end, max(self.max_length - 1, 1)
         if len(ids) < 2:
             raise BadRow("there is no token to predict.")
@@ -39,18 +43,32 @@ class Generation(Task):
         return sum(len(example.targets) - example.targets.count(IGNORED) for example in batch)
 
     def _scored(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        targets = self.padded([example.targets for example in batch], IGNORED)
-        logits = self.last_logits([example.ids[:-1] for example in batch], targets.shape[1])
+        """The logits and their targets, a row for each token."""
+        targets = self.padded([example.targets for example in batch], IGNORED, left=self.lm.left)
+        cuts = [(example.ids, len(example.ids) - len(example.targets)) for example in batch]
+        logits = self.lm.logits([ids[:n] for ids, n in cuts], [ids[n:] for ids, n in cuts])
         return logits.flatten(0, 1).float(), targets.flatten()
 
+    def _weighted(self, batch: Batch, logits: Tensor, targets: Tensor) -> Tensor:
+        losses = F.cross_entropy(logits, targets, reduction="none").view(len(batch), -1)
+        if any(example.weights for example in batch):
+            weights = [example.weights or [1.0] * len(example.targets) for example in batch]
+            return losses * self.padded(weights, 0, left=self.lm.left)
+        return losses
+
+    def token_losses(self, batch: Batch) -> Tensor:
+        """A row for each example."""
+        return self._weighted(batch, *self._scored(batch))
+
     def total_loss(self, batch: Batch) -> Tensor:
-        return F.cross_entropy(*self._scored(batch), reduction="sum")
+        return self.token_losses(batch).sum()
 
     def measure(self, batches: Sequence[Batch]) -> dict[str, float]:
         """Accuracy is by token. Exact match and F1 are of generated answers."""
         total, right, count = 0.0, 0, sum(map(self.count, batches))
-        for logits, targets in map(self._scored, batches):
-            total += F.cross_entropy(logits, targets, reduction="sum").item()
+        for batch in batches:
+            logits, targets = self._scored(batch)
+            total += self._weighted(batch, logits, targets).sum().item()
             right += int((logits.argmax(1) == targets).sum())
         metrics = {"loss": total / count, "accuracy": right / count}
         return metrics | (self._answer_metrics(batches) if self.config.generates else {})
@@ -63,38 +81,59 @@ class Generation(Task):
     def _answer_metrics(self, batches: Sequence[Batch]) -> dict[str, float]:
         scores = []
         for batch in batches:
-            prompts = [example.ids[: _last_answer(example)] for example in batch]
-            answers = self.generate(prompts, self.config.max_new_tokens)
-            for answer, example in zip(answers, batch, strict=True):
-                lines = max(len(truth.strip().splitlines()) for truth in example.accepted)
-                first = "\n".join(answer.strip().splitlines()[: max(lines, 1)])
-                scores.append(answer_scores(first, example.accepted))
-        return {"exact_match": fmean(s[0] for s in scores), "f1": fmean(s[1] for s in scores)}
+            answers = self.lm.generate(list(map(_prompt, batch)), self.config.max_new_tokens)
+            scores += map(_scores, answers, batch)
+        return {name: fmean(own[name] for own in scores) for name in scores[0]}
 
-    def generate(self, prompts: Sequence[list[int]], most: int) -> list[str]:
-        if self._virtual_tokens and len(prompts) > 1:  # generation would pad after them
-            return [text for prompt in prompts for text in self.generate([prompt], most)]
-        width = max(map(len, prompts))
-        outputs = self.model.generate(
-            **self.inputs(prompts),
-            max_new_tokens=max(min(most, self.max_length - width), 1),
-            do_sample=False,
-            pad_token_id=self.pad_id,
-            eos_token_id=self.stops() or None,
-        )
-        return self.tokenizer.batch_decode(outputs[:, width:], skip_special_tokens=True)
+    def rewarded(self, batches: Sequence[Batch]) -> Callable[[], Tensor]:
+        def score(answers: list[str], examples: Batch) -> list[float]:
+            return [own[self.config.objective] for own in map(_scores, answers, examples)]
+
+        if self.config.objective != "accuracy":
+            return self.reinforced(batches, _prompt, score)
+        return mean_of([self._rewarded_tokens(batch) for batch in batches])
+
+    def _rewarded_tokens(self, batch: Batch) -> Callable[[], Tensor]:
+        targets = self.padded([x.targets for x in batch], IGNORED, left=self.lm.left).flatten()
+        counted, truth = targets != IGNORED, targets[targets != IGNORED].tolist()
+
+        def right(tokens: list[int], rows: list[int]) -> list[bool]:
+            return [token == truth[row] for token, row in zip(tokens, rows, strict=True)]
+
+        samples = self.config.samples
+        return reinforce(lambda: self._scored(batch)[0][counted], {}, right, samples=samples)
+
+    def reinforced(
+        self,
+        batches: Sequence[Batch],
+        prompt: Callable[[Example], list[int]],
+        score: Callable[[list[str], Batch], Any],
+    ) -> Callable[[], Tensor]:
+        def closure(batch: Batch) -> Callable[[], Tensor]:
+            inputs, options = self.lm.writing(list(map(prompt, batch)), self.config.max_new_tokens)
+            return reinforce(
+                self.model,
+                inputs,
+                lambda answers, rows: score(answers, [batch[row] for row in rows]),
+                samples=self.config.samples,
+                tokenizer=self.tokenizer,
+                **options,
+            )
+
+        return mean_of(list(map(closure, batches)))
 
     def stops(self) -> list[int]:
-        own = self.model.generation_config.eos_token_id
-        return self.end + ([own] if isinstance(own, int) else own or [])
+        return self.end
 
     def predict(self, rows: Sequence[Row], max_new_tokens: int) -> list[dict[str, Any]]:
-        room = max(self.max_length - max_new_tokens, self.max_length // 2)
-        prompts = [self.encode_prompt(row, room) for row in rows]
-        return [{"completion": text} for text in self.generate(prompts, max_new_tokens)]
+        prompts = [self.encode_prompt(row, self.prompt_room(max_new_tokens)) for row in rows]
+        return [{"completion": text} for text in self.lm.generate(prompts, max_new_tokens)]
+
+    def prompt_room(self, new_tokens: int) -> int:
+        return max(self.max_length - new_tokens, self.max_length // 2)
 
     def encode_prompt(self, row: Row, room: int) -> list[int]:
-        ids, dropped = self.prompt.encode(row.cells, self.prompt_tokens, room)
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
         self.shortened += dropped > 0
         return ids
 
@@ -109,10 +148,15 @@ class Generation(Task):
         return text
 
 
-def _last_answer(example: Example) -> int:
-    """Where the last run of trained tokens begins."""
-    backwards = [*example.targets[::-1], IGNORED]
-    return len(example.ids) - backwards.index(IGNORED)
+def _prompt(example: Example) -> list[int]:
+    """What comes before the last run of trained tokens."""
+    return example.ids[: len(example.ids) - [*example.targets[::-1], IGNORED].index(IGNORED)]
+
+
+def _scores(answer: str, example: Example) -> dict[str, float]:
+    lines = max(len(truth.strip().splitlines()) for truth in example.accepted)
+    first = "\n".join(answer.strip().splitlines()[: max(lines, 1)])
+    return dict(zip(("exact_match", "f1"), answer_scores(first, example.accepted), strict=True))
 
 
 class Completion(Generation):
@@ -129,24 +173,27 @@ class Completion(Generation):
                 f"task.answers: there is no `{name}`. {suggestion(name, self.columns)}"
             )
 
-    def encode(self, row: Row) -> list[Example]:
-        """The prompt gives way first, down to half of the room. Then the completion's end does."""
-        text = self._completion.fill(row.cells)
-        answer, values = self.plain_tokens(text), self._completion.values(row.cells)
+    def answer_text(self, row: Row) -> str:
         if self.current:
             self.require_prompt(row)
-            if values and not any(values.values()):
+            if (values := self._completion.values(row.cells)) and not any(values.values()):
                 raise BadRow(f"`{next(iter(values))}` is empty.")
+        return self._completion.fill(row.cells)
+
+    def encode(self, row: Row) -> list[Example]:
+        """The prompt gives way first, down to half of the room. Then the completion's end does."""
+        answer = self.lm.answer_tokens(text := self.answer_text(row))
+        if self.current:
             # Some tokenizers put a space before whatever they are given alone.
             prompt = self.prompt.fill(row.cells)
-            before, both = self.prompt_tokens(prompt), self.prompt_tokens(prompt + text)
+            before, both = self.lm.prompt_tokens(prompt), self.lm.prompt_tokens(prompt + text)
             answer = both[len(before) :] if both[: len(before)] == before != both else answer
         answer += self.end
-        bare = len(self.prompt_tokens(self.prompt.fill({})))
+        bare = len(self.lm.prompt_tokens(self.prompt.fill({})))
         room = self.max_length - len(answer)
         if room <= bare or (self.current and room < self.max_length // 2):
             room = max(room, self.max_length // 2 if self.current else bare, bare)
-        ids, dropped = self.prompt.encode(row.cells, self.prompt_tokens, room)
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
         if not (kept := answer[: max(self.max_length - len(ids), 0)]):
             raise BadRow("there is no token to predict.")
         accepted = self._accepted_answers(row) or [text]
@@ -155,6 +202,19 @@ class Completion(Generation):
     def _accepted_answers(self, row: Row) -> list[str]:
         if not self._answers:
             return []
-        found = self._answers.value(row.cells)
+        found = structured(self._answers.value(row.cells))
         texts = found if isinstance(found, list) else [found]
         return [text for x in texts if (text := as_text(x, self._answers.name, exact=True))]
+
+
+class Seq2Seq(Completion):
+    """An encoder-decoder has `max_length` tokens for the prompt, and as many for the answer."""
+
+    def prompt_room(self, new_tokens: int) -> int:
+        return self.max_length
+
+    def encode(self, row: Row) -> list[Example]:
+        answer = self.lm.answer_tokens(text := self.answer_text(row)) + self.end
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, self.max_length)
+        kept, accepted = answer[: self.max_length - 1], self._accepted_answers(row) or [text]
+        return [Example(ids + kept, kept, dropped + len(answer) - len(kept), accepted=accepted)]

@@ -10,10 +10,13 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..data.labels import label_index, label_set, label_text
+from ..data.literals import number
 from ..data.records import Row
 from ..errors import BadRow
 from .base import MARKS, Batch, Example
 from .labelling import Choice, Labelled, by_example
+
+_MARKS: dict[str | None, str] = {"point": ".", "comma": ","}
 
 
 class HeadClassification(Labelled):
@@ -26,9 +29,7 @@ class HeadClassification(Labelled):
     def encode_input(self, row: Row) -> Example:
         if self._pair is not None:
             return self.encode_pair(self.prompt.fill(row.cells), self._pair.fill(row.cells))
-        ids, dropped = self.prompt.encode(
-            row.cells, lambda text: self.tokenizer.encode(text, verbose=False), self.max_length
-        )
+        ids, dropped = self.prompt.encode(row.cells, self.whole_tokens, self.max_length)
         return Example(ids or [self.pad_id], dropped=dropped)  # `predict` answers for no text too
 
     def encode_pair(self, first: str, second: str) -> Example:
@@ -50,7 +51,7 @@ class Regression(HeadClassification):
     def add_target(self, example: Example, row: Row, label: Any) -> None:
         text = label_text(label, self.label.name)
         try:
-            example.targets = [float(text)]
+            example.targets = [number(text, _MARKS.get(self.settings.data.decimal), row.origin)]
         except ValueError:
             raise BadRow(f"`{self.label.name}` is {text!r}, not a number like 1.5.") from None
         if not math.isfinite(example.targets[0]):
@@ -86,6 +87,12 @@ class MultiLabel(HeadClassification):
         chosen, present = scores > 0, self.targets(examples) > 0
         f1 = 2 * (chosen & present).sum() / (chosen.sum() + present.sum()).clamp_min(1)
         return {"accuracy": (chosen == present).all(1).float().mean().item(), "f1": f1.item()}
+
+    def as_choices(self, scores: Tensor) -> Tensor:
+        return F.pad(scores.reshape(-1, 1), (1, 0))
+
+    def choose(self, scores: Tensor, row: int, choice: int) -> None:
+        scores.view(-1)[row] = choice
 
     def prediction(self, scores: Tensor, row: Row) -> dict[str, Any]:
         chances = dict(zip(self.labels, scores.sigmoid().tolist(), strict=True))

@@ -4,19 +4,23 @@ from __future__ import annotations
 
 import re
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._rewards import checked_rewards, reinforce
 from ..data.labels import label_index, label_key
+from ..data.literals import structured
 from ..data.records import ClassName, Row
 from ..data.templates import as_text
 from ..errors import BadRow, UsageError, suggestion
 from .base import IGNORED, MARKS, Batch, Example, Task
 from .metrics import macro_f1
+from .rewards import call_function
 
 _NO_OPTION = -1e4  # the score that pads a row with fewer options
 
@@ -36,6 +40,7 @@ class Labelled(Task):
         self.require_prompt(row)
         example = self.encode_input(row)
         self.add_target(example, row, self.label.value(row.cells))
+        example.row = row if self.config.is_rewarded else None
         return [example]
 
     def total_loss(self, batch: Batch) -> Tensor:
@@ -44,13 +49,46 @@ class Labelled(Task):
     def targets(self, batch: Batch) -> Tensor:
         return self.padded([example.targets for example in batch], IGNORED)
 
-    def measure(self, batches: Sequence[Batch]) -> dict[str, float]:
-        examples = [example for batch in batches for example in batch]
+    def _all_scores(self, batches: Sequence[Batch]) -> Tensor:
         parts = [self.scores(batch) for batch in batches]
         width = max(part.shape[1] for part in parts)
-        scores = torch.cat([F.pad(x, (0, width - x.shape[1]), value=_NO_OPTION) for x in parts])
-        loss = self.summed_loss(scores, self.targets(examples)).item() / len(examples)
-        return {"loss": loss} | self.metrics(scores, examples)
+        return torch.cat([F.pad(x, (0, width - x.shape[1]), value=_NO_OPTION) for x in parts])
+
+    def measure(self, batches: Sequence[Batch]) -> dict[str, float]:
+        examples, scores = [x for batch in batches for x in batch], self._all_scores(batches)
+        loss = self.summed_loss(scores, self.targets(examples)).item() / self.count(examples)
+        found = {"loss": loss} | self.metrics(scores, examples)
+        if self.config.is_rewarded:
+            best = scores.argmax(1).tolist()
+            call = partial(self._own_rewards, examples, best, list(range(len(best))))
+            found["reward"] = checked_rewards(call, best).mean().item()
+        return found
+
+    def _own_rewards(self, examples: Batch, choices: list[int], rows: list[int]) -> Any:
+        names = [self.labels[choice] if self.labels else choice for choice in choices]
+        return call_function(self.config.objective, names, [examples[row].row for row in rows])
+
+    def rewarded(self, batches: Sequence[Batch]) -> Callable[[], Tensor]:
+        """A sample's reward is the batch's metric, with the likeliest output everywhere else."""
+        examples, seen = [x for batch in batches for x in batch], list[Tensor]()
+
+        def logits() -> Tensor:
+            scores = self._all_scores(batches)
+            seen[:] = seen or [scores]  # those that the samples are drawn from
+            return self.as_choices(scores)
+
+        @cache
+        def metric(choice: int, row: int) -> float:
+            scores = seen[0].clone()
+            self.choose(scores, row, choice)
+            return self.metrics(scores, examples)[self.config.objective]
+
+        def reward(choices: list[int], rows: list[int]) -> Any:
+            if self.config.is_rewarded:
+                return self._own_rewards(examples, choices, rows)
+            return list(map(metric, choices, rows))
+
+        return reinforce(logits, {}, reward, samples=self.config.samples)
 
     def predict(self, rows: Sequence[Row], max_new_tokens: int) -> list[dict[str, Any]]:
         examples = [self.encode_input(row) for row in rows]
@@ -85,6 +123,14 @@ class Labelled(Task):
         right = sum(choice in (example.accepted or example.targets) for choice, example in pairs)
         return {"accuracy": right / len(best), "f1": macro_f1(best, self.targets(examples)[:, 0])}
 
+    def as_choices(self, scores: Tensor) -> Tensor:
+        """Logits, with a row for each choice that is made."""
+        return scores
+
+    def choose(self, scores: Tensor, row: int, choice: int) -> None:
+        """Change `scores` so that they make this choice."""
+        scores[row, choice] = torch.inf
+
     def prediction(self, scores: Tensor, row: Row) -> dict[str, Any]:
         best = scores.softmax(0).max(0)
         return {
@@ -97,13 +143,13 @@ class Labelled(Task):
 
 
 class Continuations(Labelled):
-    """A causal LM scores each of an example's `options` as what follows its prompt."""
+    """A language model scores each of an example's `options` as what follows its prompt."""
 
     def option_scores(self, batch: Batch, *, mean: bool) -> Tensor:
         options = [option for example in batch for option in example.options]
-        sequences = [example.ids + option[:-1] for example in batch for option in example.options]
-        logits = self.last_logits(sequences, max(map(len, options))).float()
-        tokens = self.padded(options, IGNORED)
+        prompts = [example.ids for example in batch for _ in example.options]
+        logits = self.lm.logits(prompts, options).float()
+        tokens = self.padded(options, IGNORED, left=self.lm.left)
         losses = F.cross_entropy(logits.flatten(0, 1), tokens.flatten(), reduction="none")
         scores = -losses.view_as(tokens).sum(1)
         return by_example(scores / (tokens != IGNORED).sum(1) if mean else scores, batch)
@@ -125,7 +171,7 @@ class WordClassification(Continuations):
 
     def prepare(self) -> None:
         super().prepare()
-        words = [self.plain_tokens(word) for word in (self.config.label_words or {}).values()]
+        words = [self.lm.answer_tokens(word) for word in (self.config.label_words or {}).values()]
         if not all(words) or len({tuple(word) for word in words}) < len(words):
             raise UsageError("task.label_words must give each label a different, non-empty word.")
         distinct = len({word[0] for word in words}) == len(words)
@@ -134,13 +180,13 @@ class WordClassification(Continuations):
 
     def encode_input(self, row: Row) -> Example:
         room = self.max_length - self._longest
-        ids, dropped = self.prompt.encode(row.cells, self.prompt_tokens, room)
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
         return Example(ids, dropped=dropped, options=self._words)
 
     def scores(self, batch: Batch) -> Tensor:
         if self._longest > 1:
             return self.option_scores(batch, mean=False)
-        logits = self.last_logits([example.ids for example in batch], 1)
+        logits = self.lm.logits([example.ids for example in batch], self._words[:1] * len(batch))
         return logits[:, 0, [word[0] for word in self._words]].float()
 
 
@@ -161,7 +207,7 @@ class Choice(Continuations):
             lists = {
                 n: v
                 for n, f in template.fields.items()
-                if isinstance(v := f.value(row.cells), list)
+                if isinstance(v := structured(f.value(row.cells)), list)
             }
             if len(lists) == len(template.fields) == 1:
                 ((name, items),) = lists.items()
@@ -176,11 +222,11 @@ class Choice(Continuations):
         return texts
 
     def encode_input(self, row: Row) -> Example:
-        options = [self.plain_tokens(text) for text in self.option_texts(row)]
+        options = [self.lm.answer_tokens(text) for text in self.option_texts(row)]
         if not all(options):
             raise BadRow("one of its options is empty.")
         room = self.max_length - max(map(len, options))
-        ids, dropped = self.prompt.encode(row.cells, self.prompt_tokens, room)
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
         return Example(ids, dropped=dropped, options=options)
 
     def add_target(self, example: Example, row: Row, label: Any) -> None:

@@ -18,6 +18,28 @@ def macro_f1(predicted: Tensor, targets: Tensor) -> float:
     return (2 * (chosen & present).sum(1) / (chosen.sum(1) + present.sum(1))).mean().item()
 
 
+def entities(tags: Sequence[str]) -> list[tuple[str, int, int]]:
+    """Each one's kind, first word and last word. A tag with no prefix is an entity of one word."""
+    found, is_open = list[tuple[str, int, int]](), False
+    for place, tag in enumerate(tags):
+        prefix, kind = (tag[0], tag[2:]) if re.match(r"[BIESLU]-.", tag) else ("S", tag)
+        if is_open and prefix in "IEL" and found[-1][0] == kind:
+            found[-1] = kind, found[-1][1], place
+        elif tag not in ("O", "0"):
+            found.append((kind, place, place))
+        is_open = prefix in "BI"
+    return found
+
+
+def entity_f1(predicted: Sequence[Sequence[str]], truth: Sequence[Sequence[str]]) -> float:
+    """Over all the sentences' entities, each of which must match in kind and extent."""
+    found, wanted = (
+        {(number, *own) for number, tags in enumerate(side) for own in entities(tags)}
+        for side in (predicted, truth)
+    )
+    return 2 * len(found & wanted) / (len(found) + len(wanted) or 1)
+
+
 def _words(answer: str) -> list[str]:
     """As SQuAD compares them: without case, punctuation or articles."""
     bare = answer.lower().translate(str.maketrans("", "", string.punctuation))

@@ -163,6 +163,15 @@ class Observation:
                 partial(self._handler, probe, torch.zeros(()), range(0), take), self.prefix
             )
 
+    def magnitude(self) -> Tensor:
+        """How much a typical push on each row of h, of its own length, would change the loss."""
+        total = torch.zeros((), dtype=torch.float64, device="cpu")
+        for readout in self._live(self.readouts):
+            rows, c = self.contexts[readout.target]
+            h = readout.h.reshape(-1, c.shape[1])[rows].to(c)
+            total += (c.norm(dim=1) @ h.norm(dim=1)).item() / c.shape[1] ** 0.5
+        return total
+
     def _live(self, readouts: Collection[Readout | None]) -> list[Readout]:
         return [readout for readout in readouts if readout and readout.target in self.contexts]
 

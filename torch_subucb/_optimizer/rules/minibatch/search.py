@@ -89,7 +89,10 @@ def _propose(
     """Each part takes its step scale's share of the size that minimises a batch, within reach."""
     head, hidden = map(_Part, estimates)
     slopes, loss, curvature = [e.slope for e in estimates], abs(objective.loss), state.curvature
-    curvature.best = curvature.best or STEP.first_guess * (loss or sum(slopes))
+    if not curvature.best:
+        magnitude = objective.oracle.magnitude()
+        cancels = loss < STEP.cancelling * magnitude
+        curvature.best = STEP.first_guess * ((magnitude if cancels else loss) or sum(slopes))
     curvature.best = max(curvature.best, STEP.visible * precision * loss)
     if slopes[0] > 0:
         head.unit = state.head.unit(slopes[0])

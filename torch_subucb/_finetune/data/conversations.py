@@ -1,0 +1,146 @@
+"""From the turns of OpenAI, TRL, ShareGPT, axolotl and LLaMA-Factory to transformers' messages."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..errors import BadRow, UsageError, suggestion
+from .literals import structured
+from .templates import as_text
+
+Message = dict[str, Any]
+CONVERSATIONS = ("messages", "conversations", "conversation")
+SYSTEMS = ("system", "system_prompt")
+NO_MEDIA = "Only text can be trained on. Remove the {} from the data."
+_ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
+_TOOL_ROLES = {"function_call": "assistant", "observation": "tool", "function": "tool"}
+_KNOWN_ROLES = ("system", "developer", "user", "assistant", "tool")
+_WEIGHTS = ("weight", "loss_weight", "train", "training")
+
+
+@dataclass
+class Turn:
+    message: Message
+    weight: float  # of its tokens in the loss
+    untrained: list[range] = field(default_factory=list)  # characters of its text
+
+
+def is_turn(value: Any) -> bool:
+    return isinstance(value, Mapping) and bool({"role", "from"} & value.keys())
+
+
+def turns_in(value: Any) -> list[Any] | None:
+    """The turns of a cell that holds one or several."""
+    value = structured(value)
+    return [value] if is_turn(value) else value if isinstance(value, list) else None
+
+
+def simple_turn(turn: Any) -> Turn:
+    """Under `rules` 1 and 2: every turn of the assistant counts, and only text is read."""
+    role, content = _role(turn, _ROLES), turn.get("content", turn.get("value"))
+    if isinstance(content, list):
+        if not all(isinstance(part, Mapping) and part.get("type") == "text" for part in content):
+            raise BadRow("a turn holds something other than text.")
+        content = "".join(as_text(part.get("text"), "text", exact=True) for part in content)
+    message = _others(turn) | {"role": role, "content": as_text(content, "content", exact=True)}
+    return Turn(message, float(role == "assistant"))
+
+
+def read_turn(turn: Any) -> Turn:
+    role, content = _role(turn, _ROLES | _TOOL_ROLES), _first(turn, "content", "value")
+    calls = [*_listed(turn.get("tool_calls")), *_listed(turn.get("function_call"))]
+    if "function_call" in (turn.get("role"), turn.get("from")):
+        calls, content = calls + _listed(content), None
+    texts = {"text": "", "reasoning": ""}
+    for part in content if isinstance(content, list) else [{"type": "text", "text": content}]:
+        part = part if isinstance(part, Mapping) else {"type": "text", "text": part}
+        kind = str(part.get("type")).removeprefix("input_").removeprefix("output_")
+        value = _first(part, "text", "value", "content", kind)
+        if kind.startswith(("image", "video", "audio")):
+            raise UsageError(f"A turn holds a part of type `{kind}`. {NO_MEDIA.format('media')}")
+        if kind == "tool_call":
+            calls += _listed(value)
+        elif (kind := "text" if kind == "refusal" else kind) in texts:
+            texts[kind] += as_text(value, "content", exact=True)
+        else:
+            raise BadRow(f"a turn holds a part of type `{kind}`, which is not text.")
+    message = _others(turn, "tool_calls", "function_call") | {"role": role}
+    message["content"] = texts["text"]
+    message |= {"reasoning_content": texts["reasoning"]} if texts["reasoning"] else {}
+    message |= {"tool_calls": list(map(_call, calls))} if calls else {}
+    untrained = _untrained(turn.get("train_detail"))
+    default = role == "assistant" or bool(turn.get("train_detail"))
+    return Turn(message, _weight(_first(turn, *_WEIGHTS), default), untrained)
+
+
+def read_tools(value: Any) -> list[Any]:
+    return [_as_function(tool) for tool in _listed(value)]
+
+
+def history_turns(value: Any) -> list[Any]:
+    """Alpaca's `history` is a list of questions with their answers."""
+    turns = []
+    for pair in _listed(value):
+        if not (is_turn(pair) or (isinstance(pair, list) and len(pair) == 2)):
+            raise BadRow("`history` must be a list of [question, answer].")
+        both = zip(("user", "assistant"), pair, strict=False)
+        turns += [pair] if is_turn(pair) else [{"role": r, "content": text} for r, text in both]
+    return turns
+
+
+def _role(turn: Any, aliases: Mapping[str, str]) -> str:
+    if not is_turn(turn):
+        raise BadRow("a turn must have `role` and `content`, or `from` and `value`.")
+    role = str(turn.get("role") or turn.get("from")).lower()
+    if (role := aliases.get(role, role)) not in _KNOWN_ROLES:
+        raise BadRow(f"there is no role `{role}`. {suggestion(role, _KNOWN_ROLES)}")
+    return role
+
+
+def _others(turn: Mapping[str, Any], *read: str) -> Message:
+    """The template may know them."""
+    return {k: v for k, v in turn.items() if v is not None and k not in ("from", "value", *read)}
+
+
+def _first(fields: Mapping[str, Any], *names: str) -> Any:
+    return next((fields[name] for name in names if fields.get(name) is not None), None)
+
+
+def _listed(value: Any) -> list[Any]:
+    value = structured(value)
+    return value if isinstance(value, list) else [value] if value else []
+
+
+def _as_function(value: Any) -> dict[str, Any]:
+    value = structured(value)
+    inner = value.get("function", value) if isinstance(value, Mapping) else None
+    if not (isinstance(inner, Mapping) and isinstance(inner.get("name"), str)):
+        raise BadRow("a tool, or a call of one, must be an object with a `name`.")
+    return {"type": "function", "function": inner} if inner is value else dict(value)
+
+
+def _call(value: Any) -> dict[str, Any]:
+    """Templates expect the arguments as a dict, where OpenAI has them as text."""
+    call = _as_function(value)
+    arguments = structured(call["function"].get("arguments") or {})
+    return call | {"function": {**call["function"], "arguments": arguments}}
+
+
+def _weight(value: Any, default: bool) -> float:
+    if value is None:
+        return float(default)
+    if not (isinstance(value, int | float) and 0 <= value < math.inf):
+        raise BadRow(f"a turn's weight must be a number from 0 up, not {value!r}.")
+    return float(value)
+
+
+def _untrained(details: Any) -> list[range]:
+    """axolotl's `train_detail`, whose offsets are inclusive."""
+    try:
+        parts = [part for part in details or () if not part["train"]]
+        return [range(part["begin_offset"], part["end_offset"] + 1) for part in parts]
+    except (KeyError, TypeError):
+        raise BadRow("`train_detail` needs `begin_offset`, `end_offset` and `train`.") from None

@@ -1,0 +1,82 @@
+"""Labels that are kept apart from their texts: as folders' names, or in a file of their own."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from functools import partial
+from itertools import zip_longest
+from pathlib import Path
+
+from ..errors import UsageError, note
+from .lines import numbered_lines
+from .records import Reading, Records, Source
+from .text import open_text
+
+_TEXTS = re.compile(r"(?<![a-z])(texts?|sentences|x)(?![a-z])", re.IGNORECASE)
+_LABELS = re.compile(r"(?<![a-z])(labels?|y)(?![a-z])", re.IGNORECASE)
+_UNLABELLED = "unsup"  # IMDB's
+
+
+def visible(folder: Path) -> list[Path]:
+    return sorted(x for x in folder.iterdir() if not x.name.startswith((".", "__MACOSX")))
+
+
+def class_source(folder: Path, reading: Reading) -> Source | None:
+    """A folder for each class, and in it a text file for each example."""
+    classes = [x for x in visible(folder) if x.is_dir() and _documents(x)]
+    if len(classes := [x for x in classes if x.name != _UNLABELLED]) < 2:
+        return None
+    documents = {x: own.name for own in classes for x in _documents(own)}
+    inside = (x for own in classes for x in visible(own) if x not in documents)
+    note_unused(folder, [*(x for x in visible(folder) if x not in classes), *inside])
+
+    def records() -> Records:
+        for path, label in documents.items():
+            with open_text(path, reading.encoding) as stream:
+                yield f"{label}/{path.name}", {"text": stream.read(), "label": label}
+
+    return Source(str(folder), records, is_file=True)
+
+
+def _documents(folder: Path) -> list[Path]:
+    """20 Newsgroups' files have no suffix."""
+    return [x for x in visible(folder) if x.suffix.lower() in ("", ".txt", ".md") and x.is_file()]
+
+
+def note_unused(folder: Path, paths: Iterable[Path]) -> None:
+    if names := [str(path.relative_to(folder)) for path in paths]:
+        more = f" and {len(names) - 10} more" * (len(names) > 10)
+        note(f"These files in {folder} are not used: {', '.join(names[:10])}{more}.")
+
+
+def split_name(path: Path) -> str:
+    """`train` for `train_text.txt`, or for `texts.txt`."""
+    return _TEXTS.sub("", path.stem).strip("_-. ").lower() or "train"
+
+
+def companions(texts: Path) -> list[Path]:
+    """The file with a label for each line of `texts`, and TweetEval's names for the labels."""
+    if texts.suffix.lower() != ".txt" or not _TEXTS.search(texts.stem):
+        return []
+    wanted = _TEXTS.sub("*", texts.name).lower()
+    labels = [x for x in visible(texts.parent) if _LABELS.sub("*", x.name).lower() == wanted][:1]
+    return labels + list(texts.parent.glob("mapping.txt")) if labels else []
+
+
+def paired_source(texts: Path, reading: Reading) -> Source:
+    return Source(str(texts), partial(_paired_records, texts, reading), is_file=True)
+
+
+def _paired_records(texts: Path, reading: Reading) -> Records:
+    labels, *mapping = companions(texts)
+    pairs = (line.split(None, 1) for path in mapping for _, line in numbered_lines(path, reading))
+    names = {pair[0]: pair[1].strip() for pair in pairs if len(pair) == 2}
+    both = (numbered_lines(path, reading) for path in (texts, labels))
+    for (number, text), (other, label) in zip_longest(*both, fillvalue=(0, "")):
+        if number != other and (text + label).strip():
+            raise UsageError(
+                f"{texts} and {labels} must have a line for each example, but only one of them "
+                f"has a line {number or other}."
+            )
+        yield f"line {number}", {"text": text, "label": names.get(label.strip(), label)}

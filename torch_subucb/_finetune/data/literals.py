@@ -1,0 +1,63 @@
+"""Lists and numbers that a table holds as text."""
+
+from __future__ import annotations
+
+import ast
+import json
+import re
+from contextlib import suppress
+from typing import Any
+
+from ..errors import UsageError
+
+_TOKEN = re.compile(
+    r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|(?P<numpy>array\(|,\s*dtype=[^)]*\)|np\.\w+\(|\))"""
+    r"|[-+\w.]+|\S"
+)
+_GROUPED = {
+    mark: re.compile(
+        rf"[-+]?(\d*|[1-9]\d{{0,2}}([{group} '’]\d{{3}})+)([{mark}]\d*)?([eE][-+]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def structured(value: Any) -> Any:
+    """The list or dict that a cell spells as JSON, Python or NumPy would. Or else the cell."""
+    if isinstance(value, str) and (text := value.strip())[:1] + text[-1:] in ("[]", "{}"):
+        with suppress(ValueError, RecursionError):
+            return json.loads(text)
+        with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            if isinstance(found := ast.literal_eval(_as_python(text)), list | dict):
+                return found
+    return value
+
+
+def _as_python(text: str) -> str:
+    """NumPy leaves out the commas, and wraps values in calls."""
+    parts = [""]
+    for token in (found[0] for found in _TOKEN.finditer(text) if not found["numpy"]):
+        adjacent = parts[-1] not in ("", *"[{,:") and token not in (*"]},:",)
+        parts += [",", token] if adjacent else [token]
+    return "".join(parts)
+
+
+def number(text: str, decimal: str | None, where: str) -> float:
+    """With either decimal mark, and digits in groups. A ValueError if it is no number."""
+    if decimal is None and "," not in text:
+        with suppress(ValueError):
+            return float(text)
+    text = text.replace("−", "-").replace("\u202f", " ")
+    readings = {
+        float(re.sub(rf"[^-+\deE{mark}]", "", text).replace(",", "."))
+        for mark in decimal or ".,"
+        if _GROUPED[mark].fullmatch(text)
+    }
+    if len(readings) > 1:
+        raise UsageError(
+            f"{where}: {text} could be {min(readings):g} or {max(readings):g}. "
+            "Set data.decimal=comma or data.decimal=point."
+        )
+    if not readings:
+        raise ValueError(text)
+    return readings.pop()

@@ -1,0 +1,64 @@
+"""Put a run's model together: its labels, its head, its adapter and what it starts from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..._structure.targets import best_targets
+from ..config import Config
+from ..data.dataset import Data
+from ..data.labels import find_labels
+from ..data.templates import Field
+from ..errors import UsageError, suggestion
+from ..models import Head, add_adapter, load_base
+from ..starts import earlier_labels, load_start, matched, output_layer, settle_head
+
+
+@dataclass
+class Assembled:
+    model: Any
+    head: Head
+    new: list[str]  # the weights of its head, and any others that the checkpoint lacked
+    chosen: dict[str, Any]
+
+
+def labels_of(config: Config, data: Data) -> list[str] | None:
+    task = config.task
+    if task.label_words and task.kind in ("classification", "choice"):
+        return list(task.label_words)
+    if task.kind not in ("classification", "multi-label", "tagging"):
+        return None
+    if not (label := Field(task.label, data.columns)).known:
+        origin, hint = data.sample[0].origin, suggestion(task.label, data.columns)
+        raise UsageError(f"{origin}: there is no `{task.label}`. {hint}")
+    # A small file's held-out rows may be the only ones with a rare tag.
+    splits = ["train", *["validation"] * (task.kind == "tagging" and "validation" in data.rows)]
+    parts = (data.rows[split][: data.sizes[split]] for split in splits)
+    rows = (row for part in parts for row in (part.unshuffled() if config.rules > 2 else part))
+    several = task.kind != "classification"
+    return find_labels(rows, label, several=several, may_withhold=config.rules > 1)
+
+
+def assemble(config: Config, head: Head) -> Assembled:
+    """The result's head may have its labels in another order."""
+    settings, chosen, order, earlier = config.model, {}, None, list[str]()
+    if settings.adapter in ("prefix", "prompt") and head.task_type not in ("CAUSAL_LM", "SEQ_CLS"):
+        raise UsageError("This task takes model.adapter=lora or model.adapter=none.")
+    checks_head = head.labels is not None and config.rules > 2
+    if head.labels is not None and checks_head:
+        order = matched(head.labels, earlier := earlier_labels(settings))
+        head = replace(head, labels=order or head.labels)
+    base, missing, resized = load_base(settings, head)
+    new, last = missing + resized, None
+    if checks_head:
+        last = output_layer(base)[0]
+        loaded = settings.start is not None or f"{last}.weight" not in missing
+        settle_head(base, loaded, earlier, keep=order is not None)
+        new.append(f"{last}.weight")
+    if settings.adapter == "lora" and settings.targets is None and config.rules > 1:
+        settings.targets = chosen["model.targets"] = best_targets(base) or "peft"
+    model = add_adapter(base, replace(settings, targets=settings.targets or "peft"), new, head)
+    if settings.start is not None:
+        load_start(model, settings.start, without=None if order else last)
+    return Assembled(model, head, new, chosen)

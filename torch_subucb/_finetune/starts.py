@@ -1,0 +1,101 @@
+"""What a run starts from: an earlier run's adapter, and a head that the model already had."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import peft
+import torch
+from torch import nn
+
+from .config import Config, ModelConfig, load_config
+from .data.labels import label_key
+from .data.text import locate
+from .errors import UsageError, note
+from .models import absolute, load_model_config
+from .runs.storage import read_json
+
+_ADAPTERS = {"LORA": "lora", "PREFIX_TUNING": "prefix", "PROMPT_TUNING": "prompt"}
+
+
+def follow_adapter(config: Config) -> dict[str, Any]:
+    """If `model.name` holds an adapter, the run takes its base and settings. Returns those."""
+    folder, model = locate(config.model.name), config.model
+    if not (folder / "adapter_config.json").is_file():
+        return {}
+    adapter = peft.PeftConfig.from_pretrained(str(folder))
+    if adapter.peft_type not in _ADAPTERS:
+        raise UsageError(f"{folder} holds a kind of adapter that cannot go on. Merge it first.")
+    found = {"name": adapter.base_model_name_or_path, "start": absolute(model.name)}
+    own: dict[str, Any] = {"adapter": _ADAPTERS[adapter.peft_type]}
+    if own["adapter"] == "lora":
+        own |= {"rank": adapter.r, "alpha": adapter.lora_alpha}
+    for key in own:
+        if f"model.{key}" in config.given and getattr(model, key) != own[key]:
+            raise UsageError(
+                f"{folder} holds an adapter with {key}={own[key]}. To begin another on top of it, "
+                f"first run: torch-subucb export {folder.parent}"
+            )
+    if (path := folder.parent / "config.yaml").is_file():
+        earlier = vars(load_config(path).model)
+        kept = [
+            key for key in ("quantize", "dtype", "targets") if f"model.{key}" not in config.given
+        ]
+        found |= {key: earlier[key] for key in ("name", *kept)}
+    changed = {key: value for key, value in (found | own).items() if getattr(model, key) != value}
+    vars(model).update(changed)
+    return {f"model.{key}": value for key, value in changed.items()}
+
+
+def earlier_labels(config: ModelConfig) -> list[str]:
+    """Those of the head that the run may find."""
+    name = config.name
+    if config.start is not None:
+        if (path := Path(config.start).parent / "metrics.json").is_file():
+            return read_json(path)["labels"] or ["score"]
+        name = peft.PeftConfig.from_pretrained(config.start).base_model_name_or_path
+    return [label for _, label in sorted(load_model_config(name).id2label.items())]
+
+
+def matched(labels: list[str], earlier: list[str]) -> list[str] | None:
+    """`labels` in the order of a head's own, if they are its names, or its classes' numbers."""
+    own = {label_key(label): label for label in labels}
+    if len(labels) == len(earlier) == 1:  # a score
+        return labels
+    for keys in (list(map(label_key, earlier)), list(map(str, range(len(earlier))))):
+        if sorted(keys) == sorted(own):
+            return [own[key] for key in keys]
+    return None
+
+
+def output_layer(model: Any) -> tuple[str, nn.Linear]:
+    """The last linear layer outside the base model."""
+    inside = set(model.base_model.modules())
+    layers = [
+        x for x in model.named_modules() if isinstance(x[1], nn.Linear) and x[1] not in inside
+    ]
+    return layers[-1]
+
+
+def settle_head(model: Any, loaded: bool, earlier: list[str], *, keep: bool) -> None:
+    """Reset a head that was `loaded`, unless it is to be kept, and say which."""
+    theirs, ours = (", ".join(x[:10]) for x in (earlier, list(model.config.id2label.values())))
+    if loaded and keep:
+        note(f"The model's head is kept: its outputs {theirs} stand for {ours}.")
+    elif loaded:
+        note(f"The model's head is reset, because it was for other labels: {theirs}.")
+        layer = output_layer(model)[1]
+        nn.init.normal_(layer.weight, std=0.02)
+        if layer.bias is not None:
+            nn.init.zeros_(layer.bias)
+
+
+@torch.no_grad()
+def load_start(model: Any, folder: str, *, without: str | None = None) -> None:
+    """An earlier adapter's weights, less those of the layer named `without`."""
+    own, saved = peft.get_peft_model_state_dict(model), peft.load_peft_weights(folder, device="cpu")
+    saved = {name: x for name, x in saved.items() if f".{without}." not in name}
+    if lost := [name for name in saved if "lora_" in name and name not in own]:
+        raise UsageError(f"The adapter in {folder} is for another kind of model: it has {lost[0]}.")
+    peft.set_peft_model_state_dict(model, own | {name: saved[name] for name in saved.keys() & own})

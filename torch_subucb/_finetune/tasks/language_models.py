@@ -1,0 +1,116 @@
+"""How a decoder, or an encoder-decoder, reads a prompt and scores or writes an answer."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ..errors import note
+
+if TYPE_CHECKING:
+    from .base import Task
+
+Tokens = Sequence[list[int]]
+
+
+class Decoder:
+    left = True  # the side on which answers are padded
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.model, self.tokenizer = task, task.model, task.tokenizer
+        base = self.model.get_base_model() if hasattr(self.model, "get_base_model") else self.model
+        self._accepted = inspect.signature(base.forward).parameters
+
+    def prompt_tokens(self, text: str) -> list[int]:
+        """Never nothing, and never ending in end-of-text."""
+        ids = self.tokenizer.encode(text, verbose=False)
+        if ids[-1:] == [self.tokenizer.eos_token_id]:
+            ids.pop()
+        start = self.tokenizer.bos_token_id
+        return ids or [self.task.pad_id if start is None else start]
+
+    def answer_tokens(self, text: str) -> list[int]:
+        return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
+
+    def logits(self, prompts: Tokens, answers: Tokens) -> Tensor:
+        """Those that predict each token of the answers."""
+        sequences = [prompt + answer[:-1] for prompt, answer in zip(prompts, answers, strict=True)]
+        count, virtual = max(map(len, answers)), self.task.virtual_tokens
+        # Padding must not come between virtual tokens and the text, so there it goes after both.
+        inputs = self.task.inputs(sequences, left=not virtual)
+        lengths, width = inputs["attention_mask"].sum(1), max(map(len, sequences))
+        span = min(count + width - int(lengths.min()), width) if virtual else count
+        # Positions, not a count: for a strided slice, `matmul` copies the weight for each example.
+        keep = torch.arange(-span, 0, device=self.model.device)
+        optional: dict[str, Any] = {"logits_to_keep": keep, "use_cache": False}
+        if not virtual:
+            optional["position_ids"] = (inputs["attention_mask"].cumsum(1) - 1).clamp_min(0)
+        inputs |= {name: value for name, value in optional.items() if name in self._accepted}
+        logits = self.model(**inputs).logits[:, -span:]
+        if not virtual:
+            return logits
+        places = (lengths - width + span)[:, None] + torch.arange(-count, 0, device=keep.device)
+        return logits[torch.arange(len(logits), device=keep.device)[:, None], places.clamp_min(0)]
+
+    def taken(self, prompts: Tokens) -> int:
+        """How many tokens come before the answers in what `generate` returns."""
+        return max(map(len, prompts))
+
+    def prepare_to_write(self, stops: list[int]) -> None:
+        """Its generation config is saved with it, so that stock tools write as `predict` does."""
+        settings = self.model.generation_config
+        own = settings.eos_token_id
+        own = [own] if isinstance(own, int) else own or []
+        if missing := [token for token in stops if token not in own]:
+            settings.eos_token_id = list(dict.fromkeys(own + missing))
+        if settings.min_length:
+            note(f"The model's min_length of {settings.min_length} is dropped: the data decides.")
+            settings.min_length = 0
+
+    def writing(self, prompts: Tokens, most: int) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The inputs of `generate`, and its options."""
+        longest = max(min(most, self.task.max_length - self.taken(prompts)), 1)
+        options = {"max_new_tokens": longest, "pad_token_id": self.task.pad_id}
+        return self.task.inputs(prompts, left=self.left), options
+
+    def generate(self, prompts: Tokens, most: int) -> list[str]:
+        if self.task.virtual_tokens and len(prompts) > 1:  # generation would pad after them
+            return [text for prompt in prompts for text in self.generate([prompt], most)]
+        inputs, options = self.writing(prompts, most)
+        outputs = self.model.generate(**inputs, **options, do_sample=False)
+        answers = outputs[:, self.taken(prompts) :]
+        return self.tokenizer.batch_decode(answers, skip_special_tokens=True)
+
+
+class EncoderDecoder(Decoder):
+    left = False
+
+    def __init__(self, task: Task) -> None:
+        super().__init__(task)
+        whole = self.tokenizer(text_target="a")["input_ids"]
+        self._lead = whole[: whole.index(self.answer_tokens("a")[0])]  # as BART's <s>
+
+    def prompt_tokens(self, text: str) -> list[int]:
+        return self.tokenizer.encode(text, verbose=False) or [self.task.pad_id]
+
+    def answer_tokens(self, text: str) -> list[int]:
+        return self.tokenizer(text_target=text, add_special_tokens=False, verbose=False).input_ids
+
+    def logits(self, prompts: Tokens, answers: Tokens) -> Tensor:
+        start = [self.model.generation_config.decoder_start_token_id, *self._lead]
+        shifted = self.task.padded([start + x[:-1] for x in answers], self.task.pad_id, left=False)
+        inputs = self.task.inputs(prompts, left=False)
+        outputs = self.model(**inputs, decoder_input_ids=shifted, use_cache=False)
+        return outputs.logits[:, len(self._lead) :]
+
+    def taken(self, prompts: Tokens) -> int:
+        return 1
+
+    def prepare_to_write(self, stops: list[int]) -> None:
+        super().prepare_to_write(stops)
+        if self._lead:
+            self.model.generation_config.forced_bos_token_id = self._lead[0]
