@@ -1,39 +1,48 @@
-"""How the time to read a file grows with its rows."""
+"""A large CSV: the time from the command's start to its first step, and the peak memory.
+
+Each size has a process of its own, in which the libraries are already imported.
+"""
 
 from __future__ import annotations
 
-import json
+import random
 import tempfile
-import timeit
-from collections.abc import Callable
+import time
 from pathlib import Path
 
-from torch_subucb._finetune.data.readers import file_source
-from torch_subucb._finetune.data.records import Reading
-from torch_subucb._finetune.data.sampling import shuffled_rows
+from torch_subucb._finetune.config import load_config
+from torch_subucb._finetune.quiet import quiet_libraries
+from torch_subucb._finetune.runs.meters import peak_memory
+from torch_subucb._finetune.runs.run import Run
 
-from .common import print_table
-
-ROW = {"text": "a film that is neither good nor bad", "label": "1"}
-FORMATS: dict[str, Callable[[int], str]] = {
-    "csv": lambda n: "text,label\n" + '"{text}",{label}\n'.format(**ROW) * n,
-    "tsv": lambda n: "text\tlabel\n" + "{text}\t{label}\n".format(**ROW) * n,
-    "jsonl": lambda n: (json.dumps(ROW) + "\n") * n,
-    "json": lambda n: json.dumps([ROW] * n, indent=1),
-}
+from .common import print_table, remembered
+from .peaks import CPU, in_new_process
+from .tasks import HUB, Classes
 
 
-def seconds(suffix: str, rows: int) -> float:
+def first_step(megabytes: int) -> list[float]:
+    """The file's rows, the seconds, and the whole process's peak in bytes."""
+    quiet_libraries()
+    rows, stream, count = Classes("MiniLM", "SST-2", "default").rows, random.Random(0), 0
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / f"data.{suffix}"
-        path.write_text(FORMATS[suffix](rows))
-        return min(
-            timeit.repeat(
-                lambda: shuffled_rows(file_source(path, Reading(ROW)), {}, None), number=1, repeat=2
-            )
-        )
+        with (path := Path(folder) / "rows.csv").open("wb") as file:
+            file.write(b"text,label\n")
+            while file.tell() < megabytes * 10**6:
+                row, count = stream.choice(rows), count + 1
+                file.write(f'"{row["text"]} {count}",{row["label"]}\n'.encode())
+        start = time.perf_counter()
+        run = Run(load_config(None, [f"model.name={HUB['MiniLM']}", f"data.name={path}"]))
+        run.announce()
+        next(run.steps())
+        return [count, time.perf_counter() - start, peak_memory(CPU)]
+
+
+def row(megabytes: int) -> list[str]:
+    rows, seconds, peak = remembered(
+        "reading", [megabytes], lambda: in_new_process(first_step, megabytes)
+    )
+    return [str(megabytes), f"{rows:,}", f"{seconds:.0f}", f"{peak / 2**20:,.0f}"]
 
 
 if __name__ == "__main__":
-    ratios = [[name, f"{seconds(name, 100_000) / seconds(name, 10_000):.1f}"] for name in FORMATS]
-    print_table(["format", "time for 100,000 rows over 10,000"], ratios)
+    print_table(["MB", "rows", "seconds", "peak MiB"], [row(30), row(300)])

@@ -33,6 +33,13 @@ def test_training_examples_beat_chance(name, capsys):
     assert int(re.findall(r"held-out.* (\d+)%", capsys.readouterr().out)[-1]) >= 45
 
 
+@pytest.mark.filterwarnings("ignore")
+def test_the_reward_example(capsys):
+    runpy.run_path(str(ROOT / "examples/quantized_reward.py"))
+    before, after = map(int, re.findall(r"(\d+)%", capsys.readouterr().out))
+    assert after > before + 30
+
+
 def test_regret_example():
     runpy.run_path(str(ROOT / "examples/regret.py"))
     assert Path("runs/regret.png").stat().st_size > 0

@@ -11,6 +11,8 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
 from tests.helpers import VOCABULARY, language_model
 from torch_subucb._finetune.cli import main
+from torch_subucb._finetune.config import load_config
+from torch_subucb._finetune.runs.run import Run
 
 MOODS = {"negative": ["bad", "dull", "awful"], "positive": ["good", "fine", "great"]}
 FILLERS = "the film plot is very a and".split()
@@ -62,6 +64,20 @@ def assets(tmp_path_factory):
         )
         (model.bert if name == "bert" else model).save_pretrained(folder / name)
         tokenizer.save_pretrained(folder / name)  # it has no pad token
+    tokenizer.add_special_tokens({"mask_token": "<mask>"})
+    torch.manual_seed(0)
+    sizes = {"d_model": 64, "d_ff": 64, "d_kv": 16, "num_heads": 2, "num_layers": 2}
+    t5 = transformers.T5Config(
+        vocab_size=VOCABULARY + 1, **sizes, eos_token_id=0, decoder_start_token_id=1
+    )
+    model.config.vocab_size += 1
+    others = {
+        "t5": transformers.T5ForConditionalGeneration(t5),
+        "masked": transformers.BertForMaskedLM(model.config),
+    }
+    for name, model in others.items():
+        model.save_pretrained(folder / name)
+        tokenizer.save_pretrained(folder / name)
     save_byte_model(folder / "bytes")
     (folder / "data").mkdir()
     for split, size in (("train", 48), ("validation", 16), ("test", 16)):
@@ -99,5 +115,27 @@ def command(capsys):
         assert code == status, printed.err
         run.notes = printed.err
         return printed.err if status else printed.out
+
+    return run
+
+
+@pytest.fixture
+def load(assets):
+    def run(data, *settings, model="bytes"):
+        return Run(
+            load_config(None, [f"model.name={assets / model}", f"data.name={data}", *settings])
+        )
+
+    return run
+
+
+@pytest.fixture
+def train(assets, command, tmp_path):
+    def run(data, *settings, model="bert", status=0):
+        names = [f"model.name={assets / model}", f"data.name={data}", f"output={tmp_path / 'out'}"]
+        command(
+            "finetune", *names, "train.steps=2", "train.evaluations=1", *settings, status=status
+        )
+        return command.notes
 
     return run

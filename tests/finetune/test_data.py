@@ -5,9 +5,6 @@ import json
 import datasets
 import pytest
 
-from torch_subucb._finetune.config import load_config
-from torch_subucb._finetune.runs.run import Run
-
 THINGS = [(f"the {thing} is {mood}", mood) for thing in "abcdefghij" for mood in ("good", "bad")]
 
 
@@ -22,28 +19,6 @@ def table(path, header, rows, delimiter=","):
     lines = [header, *rows] if header else rows
     path.write_text("".join(delimiter.join(map(str, line)) + "\n" for line in lines))
     return path
-
-
-@pytest.fixture
-def load(assets):
-    def run(data, *settings, model="bytes"):
-        return Run(
-            load_config(None, [f"model.name={assets / model}", f"data.name={data}", *settings])
-        )
-
-    return run
-
-
-@pytest.fixture
-def train(assets, command, tmp_path):
-    def run(data, *settings, model="bert", status=0):
-        names = [f"model.name={assets / model}", f"data.name={data}", f"output={tmp_path / 'out'}"]
-        command(
-            "finetune", *names, "train.steps=2", "train.evaluations=1", *settings, status=status
-        )
-        return command.notes
-
-    return run
 
 
 TURNS = [("user", "hi"), ("assistant", " yes\n"), ("user", "and?"), ("assistant", "no")]

@@ -173,7 +173,7 @@ def test_memory_does_not_grow_with_rows_that_are_not_used(tmp_path, monkeypatch,
 def test_a_subset_is_the_start_of_the_whole_shuffle(tmp_path):
     (tmp_path / "a.txt").write_text("".join(f"{n}\n" for n in range(50)))
     source = file_source(tmp_path / "a.txt", Reading())
-    assert shuffled_rows(source, {}, 7)[0] == shuffled_rows(source, {}, None)[0][:7]
+    assert list(shuffled_rows(source, {}, 7)[0]) == list(shuffled_rows(source, {}, None)[0][:7])
 
 
 def test_labels_however_spelt():

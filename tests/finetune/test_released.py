@@ -1,4 +1,4 @@
-"""A run that the first release wrote must resume and predict. Never rewrite its folder."""
+"""Runs that releases wrote must resume and predict. Never rewrite their folders."""
 
 import json
 import shutil
@@ -27,6 +27,15 @@ def test_it_resumes_with_its_own_targets(folder, command):
     old, new = (json.loads((x / "run/metrics.json").read_text()) for x in (RELEASED, folder))
     assert new["train_loss"][:4] == old["train_loss"]
     assert len(new["train_loss"]) == 8
+
+
+def test_a_chat_run_of_the_second_release_resumes_under_its_own_rules(folder, command):
+    """Its data has a turn of weight 0, which that release trained on."""
+    command("finetune", "output=chat", "--resume", "train.steps=4")
+    old, new = (json.loads((x / "chat/metrics.json").read_text()) for x in (RELEASED, folder))
+    assert new["train_loss"][:2] == old["train_loss"]
+    assert len(new["train_loss"]) == 4
+    assert "completion" in json.loads(command("predict", "chat", "the film is"))
 
 
 @pytest.mark.parametrize("where", [".", ".."])

@@ -79,10 +79,12 @@ def test_learns_and_predicts_from_any_folder(kind, assets, command, tmp_path, mo
     assert found[name] == value
 
 
-def test_generated_answers_as_the_objective(assets, tmp_path):
+def test_an_earlier_run_s_objective_is_still_differenced(assets, tmp_path):
     data = write(tmp_path / "rows.jsonl", [answered(*row) for row in MOOD_ROWS])
     settings = [f"model.name={assets / 'llama'}", f"data.name={data}", "task.objective=f1"]
-    run = Run(load_config(None, [*settings, "task.max_new_tokens=2", "optimizer.directions=2"]))
+    run = Run(
+        load_config(None, [*settings, "task.max_new_tokens=2", "optimizer.directions=2", "rules=2"])
+    )
     batches = run._batches[0]
     assert run.optimizer.defaults["oracle"] == "finite-difference"
     assert 1 - run.task.measure(batches)["f1"] == pytest.approx(run._step(batches))

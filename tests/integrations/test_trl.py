@@ -13,6 +13,7 @@ from tests.helpers import language_model
 from torch_subucb.integrations.trl import ForwardDPOTrainer, ForwardSFTTrainer
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The adapters are on")
+QUIET = {"report_to": [], "disable_tqdm": True, "save_strategy": "no", "use_cpu": True}
 WORDS = ["pad", "end", *"abcdefghijkl"]
 ROWS = [
     {
@@ -24,13 +25,15 @@ ROWS = [
 ] * 4
 
 
-def fit(kind, config, rows, model, folder, steps, **options):
+def make_tokenizer():
     words = tokenizers.Tokenizer(tokenizers.models.WordLevel({w: n for n, w in enumerate(WORDS)}))
     words.pre_tokenizer = tokenizers.pre_tokenizers.Whitespace()
-    tokenizer = hf.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="pad", eos_token="end")
-    quiet = {"report_to": [], "disable_tqdm": True, "save_strategy": "no", "use_cpu": True}
-    args = config(folder, max_steps=steps, logging_steps=1, gradient_accumulation_steps=2, **quiet)
-    data = datasets.Dataset.from_list(rows)
+    return hf.PreTrainedTokenizerFast(tokenizer_object=words, pad_token="pad", eos_token="end")
+
+
+def fit(kind, config, rows, model, folder, steps, **options):
+    args = config(folder, max_steps=steps, logging_steps=1, gradient_accumulation_steps=2, **QUIET)
+    data, tokenizer = datasets.Dataset.from_list(rows), make_tokenizer()
     trainer = kind(model, args=args, train_dataset=data, processing_class=tokenizer, **options)
     trainer.train()
     assert all(param.grad is None for param in model.parameters())

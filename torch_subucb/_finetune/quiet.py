@@ -47,5 +47,6 @@ def notes_on_stderr() -> Iterator[None]:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", module="torch_subucb")
+        warnings.filterwarnings("ignore", "fan_in_fan_out")  # peft sets it for GPT-2 itself
         warnings.showwarning = show
         yield

@@ -97,7 +97,8 @@ class ForwardTrainer(Trainer):
             return {}
         if issubclass(kind, SubspaceUCB) and 0 < rate < _SMALLEST_MULTIPLIER:
             message = f"learning_rate={rate} suits Adam. SubspaceUCB ignores it, and finds its own."
-            warnings.warn(message, stacklevel=3)
+            if rate != type(self.args).learning_rate:  # TRL's configs have defaults of their own
+                warnings.warn(message, stacklevel=3)
             return {}
         return {"lr": rate}
 

@@ -115,6 +115,6 @@ class Examples:
             *(f"  | {line}" for line in text.split("\n")),
             f"{trainable:,} trainable parameters. Examples: {sizes}.",
             f"{totals['skipped_rows']:,} rows skipped. {totals['dropped_tokens']:,} tokens "
-            f"dropped, from {totals['truncated']:,} examples shortened to {task.max_length} tokens.",
+            f"dropped, from {totals['truncated']:,} examples shortened to {task.max_length}.",
         ]
         print(_CONTROLS.sub(lambda found: repr(found[0])[1:-1], "\n".join(lines)), file=sys.stderr)

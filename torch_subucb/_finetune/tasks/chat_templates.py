@@ -36,7 +36,8 @@ _TOOLS = r"""
     {%- set all.text = '<tool_response>' + all.text + '</tool_response>' -%}
   {%- endif -%}
   {%- set role = 'user' if m.role == 'tool' else m.role -%}
-  {%- set all.turns = all.turns + [dict(m, role=role, content=all.text, tool_calls=none)] -%}
+  {%- set rest = m.items() | rejectattr(0, 'eq', 'tool_calls') -%}
+  {%- set all.turns = all.turns + [dict(rest, role=role, content=all.text)] -%}
 {%- endfor -%}
 {%- set messages = all.turns -%}
 {%- set tools = none -%}

@@ -65,9 +65,12 @@ class Observation:
             for readout in self.readouts
             if readout and (gradient := self._gradients[readout.target]) is not None
         }
+        examples = loss.new_zeros(1, dtype=working_dtype(loss))  # GRPO's loss leaves some out
         for readout in self._live(self.readouts):
-            seen.outputs += len(self.contexts[readout.target][0])
-            seen.examples += readout.grid[0]
+            places = readout.places[self.contexts[readout.target][0]]
+            seen.outputs += len(places)
+            counted = places.new_zeros(readout.grid[0]).index_fill_(0, places // readout.grid[1], 1)
+            examples += counted.sum().to(loss.device)
             if probe.count:
                 slopes = slopes + self._row_slopes(readout).sum(1).to(slopes.device)
         self._real_places: dict[int, Tensor] = {}
@@ -79,8 +82,9 @@ class Observation:
             for readout in self._paired(use):
                 aligned[use.number] = aligned.get(use.number, True) and _aligned(use, readout)
         loss = plain(loss).clone()
-        values = torch.cat([loss[None], slopes.to(loss.device)] if probe.count else [loss[None]])
-        values = values.cpu().double()
+        parts = [examples, loss[None], *([slopes.to(loss.device)] if probe.count else ())]
+        examples, values = torch.cat(parts).cpu().double().tensor_split([1])
+        seen.examples = int(examples)
         self.reading = Reading(
             loss,
             values[0].item(),

@@ -1,0 +1,198 @@
+"""Every task learns, resumes and predicts, and stock tools give the same answers from its model."""
+
+import json
+
+import peft
+import pytest
+import torch
+import transformers as hf
+from safetensors.torch import load_file
+
+from tests.finetune.conftest import MOODS
+from tests.finetune.test_data import write
+from tests.finetune.test_tasks import MOOD_ROWS, answered, chat
+from torch_subucb._finetune.tasks.metrics import entities, entity_f1
+
+TEXT = "film great"
+WORDS = "task.label_words={negative: bad, positive: good}"
+
+
+def classes(text, mood):
+    return {"text": text, "label": "short" if text.startswith("a ") else mood}
+
+
+def moods(text, mood):
+    return {"text": text, "label": mood}
+
+
+def tags(text, mood):
+    return {"tokens": text.split(), "ner_tags": ["O", f"B-{mood}"]}
+
+
+def preferred(text, mood):
+    return {"prompt": text, "chosen": f" {mood}", "rejected": " not"}
+
+
+def piped(task, folder, **options):
+    return hf.pipeline(task, str(folder), **options)
+
+
+def classified(folder, found):
+    (best,) = piped("text-classification", folder)(TEXT)
+    assert (best["label"], best["score"]) == (found["label"], near(found["probability"]))
+
+
+def scored(folder, found):
+    assert piped("text-classification", folder)(TEXT)[0]["score"] == near(found["score"])
+
+
+def several(folder, found):
+    scores = piped("text-classification", folder)(TEXT, top_k=None)
+    assert {x["label"]: x["score"] for x in scores} == near(found["probabilities"])
+
+
+def tagged(folder, found):
+    tokens = piped("token-classification", folder, ignore_labels=[])(TEXT)
+    assert [token["entity"] for token in tokens] == found["tags"] == ["O", "B-positive"]
+    assert found["entities"] == [{"label": "positive", "text": "great", "start": 5, "end": 10}]
+
+
+def filled(folder, found):
+    best, other = piped("fill-mask", folder)(f"{TEXT} was <mask>", targets=["bad", "good"])
+    assert best["token_str"] == {"negative": "bad", "positive": "good"}[found["label"]]
+    assert best["score"] / (best["score"] + other["score"]) == near(found["probability"])
+
+
+def continued(folder, found, text=TEXT):
+    options = {"do_sample": False, "max_new_tokens": 3, "return_full_text": False}
+    written = piped("text-generation", folder)(text, **options)[0]["generated_text"]
+    assert written.strip() == found["completion"].strip()
+
+
+def replied(folder, found):
+    continued(folder, found, [{"role": "user", "content": TEXT}])
+
+
+def rewritten(folder, found):
+    tokenizer = hf.AutoTokenizer.from_pretrained(folder)
+    model = hf.AutoModelForSeq2SeqLM.from_pretrained(folder)
+    ids = model.generate(tokenizer(TEXT, return_tensors="pt").input_ids, max_new_tokens=3)
+    assert tokenizer.decode(ids[0, 1:], skip_special_tokens=True) == found["completion"]
+
+
+def near(value):
+    return pytest.approx(value, abs=2e-4)
+
+
+TASKS = {
+    "three classes": ("bert", classes, [], classified),
+    "classes by a decoder": ("llama", classes, [], classified),
+    "regression": ("bert", lambda x, y: {"text": x, "score": 2.5 * len(y + x)}, [], scored),
+    "multi-label": ("bert", lambda x, y: {"text": x, "labels": [y, x[0]]}, [], several),
+    "tagging": ("bert", tags, ["train.batch_size=32", "model.targets=all-linear"], tagged),
+    "mask": ("masked", moods, [WORDS, "task.prompt={text} was [MASK]"], filled),
+    "completion": ("llama", answered, [], continued),
+    "chat with no template": ("llama", chat, [], replied),
+    "chat": ("bytes", chat, [], replied),
+    "encoder-decoder": ("t5", answered, [], rewritten),
+    "preference": ("llama", preferred, [], continued),
+}
+
+
+@pytest.fixture
+def start(assets, command, tmp_path):
+    def run(task, *more, output="out", model=None, make=None):
+        name, own, settings, _ = TASKS[task]
+        data = write(tmp_path / "rows.jsonl", [(make or own)(*row) for row in MOOD_ROWS])
+        names = [f"model.name={model or assets / name}", f"data.name={data}"]
+        budget = ["train.steps=8", "train.evaluations=1", f"output={tmp_path / output}"]
+        command("finetune", *names, *budget, *settings, *more)
+        return json.loads((tmp_path / output / "metrics.json").read_text())
+
+    return run
+
+
+@pytest.mark.parametrize("task", TASKS)
+def test_stock_tools_give_predict_s_answers(task, start, command, tmp_path):
+    whole, out = start(task, output="whole"), tmp_path / "out"
+    assert whole["validation"][-1]["loss"] < whole["validation"][0]["loss"]
+    start(task, "train.steps=4")
+    command("finetune", f"output={out}", "--resume", "train.steps=8")
+    assert json.loads((out / "metrics.json").read_text())["train_loss"] == whole["train_loss"]
+
+    found = json.loads(command("predict", out, TEXT, "--max-new-tokens", 3))
+    TASKS[task][3](out / "model", found)
+    command("export", out)
+    assert not (out / "merged/adapter_config.json").exists()
+    TASKS[task][3](out / "merged", found)
+    adapted = peft.AutoPeftModel if task == "mask" else _auto_peft(out / "model")
+    model, ids = adapted.from_pretrained(str(out / "model")), torch.tensor([[5, 6, 7]])
+    merged = type(model.get_base_model()).from_pretrained(out / "merged")
+    inputs = {"input_ids": ids} | ({"decoder_input_ids": ids} if task == "encoder-decoder" else {})
+    torch.testing.assert_close(model(**inputs).logits, merged(**inputs).logits, atol=1e-3, rtol=0)
+    assert model.config.id2label == merged.config.id2label
+
+
+def _auto_peft(folder):
+    names = {"SEQ_CLS": "SequenceClassification", "TOKEN_CLS": "TokenClassification"}
+    names |= {"CAUSAL_LM": "CausalLM", "SEQ_2_SEQ_LM": "Seq2SeqLM"}
+    return getattr(
+        peft, f"AutoPeftModelFor{names[peft.PeftConfig.from_pretrained(folder).task_type]}"
+    )
+
+
+@pytest.mark.parametrize("task", ["tagging", "mask", "encoder-decoder", "preference"])
+def test_on_kernels(task, start, command, tmp_path):
+    before, after = start(task, "model.quantize=int8")["validation"]
+    assert after["loss"] < before["loss"]
+    assert json.loads(command("predict", tmp_path / "out", TEXT, "--max-new-tokens", 3))
+
+
+@pytest.mark.parametrize("task", ["three classes", "chat with no template", "encoder-decoder"])
+def test_a_run_goes_on_from_an_earlier_one(task, start, tmp_path):
+    first = start(task, "model.rank=4")
+    second = start(task, output="next", model=tmp_path / "out/model")
+    assert second["validation"][0]["loss"] == pytest.approx(first["validation"][-1]["loss"])
+    old, new = (
+        load_file(tmp_path / x / "model/adapter_model.safetensors") for x in ("out", "next")
+    )
+    assert {k: v.shape for k, v in old.items()} == {k: v.shape for k, v in new.items()}
+
+
+@pytest.mark.parametrize("saved", ["model", "merged"])
+def test_a_head_is_matched_or_reset(start, command, tmp_path, saved):
+    def again(output, names):
+        def make(text, mood):
+            return {"text": text, "label": names[list(MOODS).index(mood)]}
+
+        found = start("three classes", output=output, model=tmp_path / "out" / saved, make=make)
+        return found["labels"], found["validation"][0]["loss"]
+
+    trained = start("three classes", "train.steps=20", make=moods)["validation"][-1]["loss"]
+    command("export", tmp_path / "out")
+    assert again("same", ["NEGATIVE", "Positive"]) == (["NEGATIVE", "Positive"], near(trained))
+    assert "head is kept" in command.notes
+    assert again("other", ["sad", "happy"]) == (["happy", "sad"], pytest.approx(0.7, abs=0.3))
+    assert "head is reset" in command.notes
+
+
+def test_a_head_s_own_order_of_labels_is_kept(start, assets, tmp_path):
+    names = {0: "positive", 1: "negative"}
+    model = hf.AutoModelForSequenceClassification.from_pretrained(assets / "bert", id2label=names)
+    model.save_pretrained(tmp_path / "headed")
+    hf.AutoTokenizer.from_pretrained(assets / "bert").save_pretrained(tmp_path / "headed")
+    assert start("three classes", model=tmp_path / "headed", make=moods)["labels"] == [
+        *names.values()
+    ]
+
+
+def test_label_words_by_an_encoder_decoder(start):
+    before, after = start("encoder-decoder", WORDS, "train.steps=16", make=moods)["validation"]
+    assert after["loss"] < before["loss"]
+
+
+def test_entities():
+    tags = ["I-a", "I-a", "B-a", "I-b", "O", "I-b", "E-b", "S-b", "NOUN"]
+    expected = [("a", 0, 1), ("a", 2, 2), ("b", 3, 3), ("b", 5, 6), ("b", 7, 7), ("NOUN", 8, 8)]
+    assert entities(tags) == expected
+    assert entity_f1([["B-a", "I-a"], ["B-b"]], [["B-a", "O"], ["B-b"]]) == 0.5
