@@ -1,4 +1,4 @@
-"""Conversations and files as other tools write them: nothing is dropped or trained on by mistake."""
+"""Conversations and files as other tools write them. Nothing is lost or trained on by mistake."""
 
 import json
 

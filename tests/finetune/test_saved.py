@@ -53,8 +53,7 @@ def several(folder, found):
 
 def tagged(folder, found):
     tokens = piped("token-classification", folder, ignore_labels=[])(TEXT)
-    assert [token["entity"] for token in tokens] == found["tags"] == ["O", "B-positive"]
-    assert found["entities"] == [{"label": "positive", "text": "great", "start": 5, "end": 10}]
+    assert [token["entity"] for token in tokens] == found["tags"]
 
 
 def filled(folder, found):
@@ -89,7 +88,7 @@ TASKS = {
     "classes by a decoder": ("llama", classes, [], classified),
     "regression": ("bert", lambda x, y: {"text": x, "score": 2.5 * len(y + x)}, [], scored),
     "multi-label": ("bert", lambda x, y: {"text": x, "labels": [y, x[0]]}, [], several),
-    "tagging": ("bert", tags, ["train.batch_size=32", "model.targets=all-linear"], tagged),
+    "tagging": ("bert", tags, [], tagged),
     "mask": ("masked", moods, [WORDS, "task.prompt={text} was [MASK]"], filled),
     "completion": ("llama", answered, [], continued),
     "chat with no template": ("llama", chat, [], replied),
@@ -148,6 +147,16 @@ def test_on_kernels(task, start, command, tmp_path):
     assert json.loads(command("predict", tmp_path / "out", TEXT, "--max-new-tokens", 3))
 
 
+@pytest.mark.parametrize("task", ["tagging", "mask", "encoder-decoder", "preference"])
+def test_compare(task, assets, command, tmp_path):
+    name, make, settings, _ = TASKS[task]
+    data = write(tmp_path / "rows.jsonl", [make(*row) for row in MOOD_ROWS])
+    names = [f"model.name={assets / name}", f"data.name={data}", f"output={tmp_path}"]
+    command("compare", *names, *settings, "train.steps=4", "compare.methods={adamw: {lr: 0.01}}")
+    (run,) = json.loads((tmp_path / "compare/results.json").read_text())["methods"]["adamw"]["runs"]
+    assert run["validation"][-1]["loss"] < run["validation"][0]["loss"]
+
+
 @pytest.mark.parametrize("task", ["three classes", "chat with no template", "encoder-decoder"])
 def test_a_run_goes_on_from_an_earlier_one(task, start, tmp_path):
     first = start(task, "model.rank=4")
@@ -189,6 +198,12 @@ def test_a_head_s_own_order_of_labels_is_kept(start, assets, tmp_path):
 def test_label_words_by_an_encoder_decoder(start):
     before, after = start("encoder-decoder", WORDS, "train.steps=16", make=moods)["validation"]
     assert after["loss"] < before["loss"]
+
+
+def test_tagging_finds_entities_in_running_text(start, command, tmp_path):
+    assert start("tagging", "train.steps=40")["validation"][-1]["f1"] == 1
+    found = json.loads(command("predict", tmp_path / "out", TEXT))["entities"]
+    assert found == [{"label": "positive", "text": "great", "start": 5, "end": 10}]
 
 
 def test_entities():

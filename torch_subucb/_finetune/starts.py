@@ -52,9 +52,12 @@ def earlier_labels(config: ModelConfig) -> list[str]:
     """Those of the head that the run may find."""
     name = config.name
     if config.start is not None:
+        adapter = peft.PeftConfig.from_pretrained(config.start)
+        if adapter.task_type not in ("SEQ_CLS", "TOKEN_CLS"):
+            return []
         if (path := Path(config.start).parent / "metrics.json").is_file():
             return read_json(path)["labels"] or ["score"]
-        name = peft.PeftConfig.from_pretrained(config.start).base_model_name_or_path
+        name = adapter.base_model_name_or_path
     return [label for _, label in sorted(load_model_config(name).id2label.items())]
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from operator import is_
 from typing import Any
 
 from torch import Tensor
@@ -21,24 +22,30 @@ def _contents(containers: Any, depth: int = _DEEPEST) -> Contents:
     found = []
     for own in (x for x in containers if depth and isinstance(x, dict | list | deque | set)):
         found.append((own, dict(own) if isinstance(own, dict) else list(own)))
-        if len(own) <= _LONGEST:
-            found += _contents(own.values() if isinstance(own, dict) else own, depth - 1)
+        if isinstance(own, dict):
+            own = [value for key, value in own.items() if not str(key).endswith("dataset")]
+        found += _contents(own, depth - 1) if len(own) <= _LONGEST else []
     return found
 
 
 def _refill(contents: Contents, change: Callable[[Tensor], Tensor] = lambda x: x) -> None:
-    def changed(value: Any) -> Any:
-        return change(value) if type(value) is Tensor else value
-
+    """A container that would not change is left alone, since other threads may be reading it."""
     for container, items in contents:
-        if isinstance(container, dict):  # other threads must never find the trainer empty
-            dict.update(container, {key: changed(value) for key, value in items.items()})
+        values = [change(x) if type(x) is Tensor else x for x in _values(items)]
+        if len(container) == len(values) and all(map(is_, _values(container), values)):
+            continue
+        if isinstance(container, dict):
+            for key, value in zip(items, values, strict=True):
+                container[key] = value
             for key in container.keys() - items.keys():
                 del container[key]
         else:
             container.clear()
-            add = container.update if isinstance(container, set) else container.extend
-            add(items if len(items) > _LONGEST else map(changed, items))
+            (container.update if isinstance(container, set) else container.extend)(values)
+
+
+def _values(container: Any) -> Any:
+    return container.values() if isinstance(container, dict) else container
 
 
 class Tallies:
@@ -73,9 +80,7 @@ class Tallies:
 
     def finish(self) -> None:
         """Apply the first call's changes."""
-        old = {
-            id(x) for _, own in self._before for x in (own.values() if type(own) is dict else own)
-        }
+        old = {id(x) for _, own in self._before for x in _values(own)}
 
         def settle(x: Tensor) -> Tensor:
             if id(x) not in self._lent:

@@ -121,12 +121,12 @@ class ForwardTrainer(Trainer):
             self._forward_step.pending.append((inputs, options.get("num_items_in_batch")))
             return torch.zeros((), device=self.args.device, requires_grad=True)
 
-        earlier, own = len(self._forward_step.pending), vars(self).get("compute_loss")
-        vars(self)["compute_loss"] = note
+        earlier, attributes = len(self._forward_step.pending), self.__dict__
+        own, attributes["compute_loss"] = attributes.get("compute_loss"), note
         try:
             super().training_step(model, inputs, num_items_in_batch)
         finally:
-            vars(self).pop("compute_loss") if own is None else vars(self).update(compute_loss=own)
+            attributes.pop("compute_loss") if own is None else attributes.update(compute_loss=own)
         if len(self._forward_step.pending) == earlier:
             raise TypeError(f"{type(self).__name__}.training_step must call `compute_loss`.")
         if self.accelerator.sync_gradients:

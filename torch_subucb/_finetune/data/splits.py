@@ -64,8 +64,8 @@ def _classes(folder: Path, reading: Reading) -> dict[str, Source]:
 def _folder(folder: Path, named: dict[str, str], aliases: bool, paired: bool) -> dict[str, Path]:
     files: dict[str, list[Path]] = {}
     for path in filter(_is_data, sorted(folder.iterdir())):
-        stem = split_name(path) if paired and companions(path) else path.name.partition(".")[0]
-        files.setdefault(stem.lower(), []).append(path)
+        name = split_name(path) if paired and companions(path) else path.name.partition(".")[0]
+        files.setdefault(name.lower(), []).append(path)
     found = {}
     for split in NAMES.keys() - named.keys():
         if (stem := _match(split, files, aliases)) is not None:

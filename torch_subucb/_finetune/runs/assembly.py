@@ -53,7 +53,7 @@ def assemble(config: Config, head: Head) -> Assembled:
     new, last = missing + resized, None
     if checks_head:
         last = output_layer(base)[0]
-        loaded = settings.start is not None or f"{last}.weight" not in missing
+        loaded = bool(settings.start and earlier) or f"{last}.weight" not in missing
         settle_head(base, loaded, earlier, keep=order is not None)
         new.append(f"{last}.weight")
     if settings.adapter == "lora" and settings.targets is None and config.rules > 1:

@@ -62,7 +62,9 @@ class Run:
         built = assemble(config, head_of(kind, labels, stored))
         self.model, self.head = built.model, built.head
         self._chosen |= data.chosen | built.chosen
-        self.labels = labels if task.kind == "choice" else labels and (self.head.labels or labels)
+        self.labels = (
+            self.head.labels if labels and {*labels} == {*(self.head.labels or ())} else labels
+        )
         self._base_settings = None if config.model.start else _settings_of(self.model, tokenizer)
         self.task = kind(config, self.model, tokenizer, self.columns, self.labels)
         self.encoded = Examples(self.task, data, config)

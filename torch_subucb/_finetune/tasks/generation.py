@@ -79,7 +79,7 @@ class Generation(Task):
         return self._answer_metrics(batches)[self.config.objective]
 
     def _answer_metrics(self, batches: Sequence[Batch]) -> dict[str, float]:
-        scores = []
+        scores = list[dict[str, float]]()
         for batch in batches:
             answers = self.lm.generate(list(map(_prompt, batch)), self.config.max_new_tokens)
             scores += map(_scores, answers, batch)

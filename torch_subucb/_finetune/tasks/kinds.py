@@ -58,14 +58,14 @@ def kind_of(config: Config, columns: Collection[str], model: Any) -> type[Task]:
     if task.is_rewarded:
         return Prompts
     writer = writer_kind(task, encoder_decoder=model.is_encoder_decoder)
-    return {"preference": Preference, "text": Generation}.get(task.kind, writer)  # type: ignore[return-value]
+    return {"preference": Preference, "text": Generation}.get(task.kind, writer)
 
 
 def head_of(kind: type[Task], labels: list[str] | None, model: Any) -> Head:
     if kind is Tagging:
         return Head(transformers.AutoModelForTokenClassification, "TOKEN_CLS", labels)
     if issubclass(kind, HeadClassification):
-        problem = {Regression: "regression", MultiLabel: "multi_label_classification"}.get(kind)  # type: ignore[call-overload]
+        problem = {Regression: "regression", MultiLabel: "multi_label_classification"}.get(kind)
         labels = ["score"] if kind in (Regression, HeadChoice) else labels
         return Head(transformers.AutoModelForSequenceClassification, "SEQ_CLS", labels, problem)
     if kind is MaskWords:
