@@ -14,6 +14,8 @@ require("trl", "trl")
 
 from trl import DPOTrainer, GRPOTrainer, SFTTrainer  # noqa: E402
 
+_WIDE_CLIP = 1.0, 20.0  # so that one unlikely token still cannot dominate a trial
+
 
 class ForwardSFTTrainer(ForwardTrainer, SFTTrainer):
     """`trl.SFTTrainer`, stepping as `ForwardTrainer` does."""
@@ -28,6 +30,22 @@ class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
 
     Rollouts are sampled and scored outside the closure, as often as TRL's own would be.
     """
+
+    epsilon_low: float
+    epsilon_high: float
+
+    def compute_loss(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        """On fresh rollouts the ratio is 1, so its clip does nothing to backprop.
+
+        A line search would take the clip for curvature, and its steps would be far too short.
+        """
+        clip = self.epsilon_low, self.epsilon_high
+        if inputs.get("old_per_token_logps") is None and self.loss_type != "cispo":
+            self.epsilon_low, self.epsilon_high = _WIDE_CLIP
+        try:
+            return super().compute_loss(model, inputs, *args, **kwargs)
+        finally:
+            self.epsilon_low, self.epsilon_high = clip
 
     def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
         """TRL takes NaN for None: a function that does not apply. But one of them must."""
