@@ -1,4 +1,4 @@
-"""Learning from a reward alone. Every method gets as many scored outputs, on two seeds.
+"""Learning from a reward alone. Rivals get at least as many scored outputs as we do.
 
 Runs take a fixed number of steps, so they need no quiet machine. Rivals' rates are searched on
 the first seed. Memory is measured as for served models.
@@ -47,7 +47,7 @@ def classify(method: str, options: Options, seed: int) -> float:
             model,
             inputs,
             lambda found, rows: labels[rows] == torch.tensor(found),
-            samples=CLASS_SAMPLES,
+            samples=3 if method.endswith("3 samples") else CLASS_SAMPLES,
         )
 
     for batch in CLASSES.batches(
@@ -155,7 +155,12 @@ def searched(run: Any, case: list[str], first: Options) -> tuple[str, Options, l
 
 
 def classes_table() -> None:
-    methods = {"cross-entropy": {}, "reinforce": {}, "MeZO": {"lr": 1e-2, "eps": 3e-2}}
+    methods = {
+        "cross-entropy": {},
+        "reinforce": {},
+        "reinforce, 3 samples": {},
+        "MeZO": {"lr": 1e-2, "eps": 3e-2},
+    }
     found = [searched(classify, [method], first) for method, first in methods.items()]
     rows = [[name, *map("{:.1%}".format, [*own, fmean(own)])] for name, _, own in found]
     print_table(["signal", *(f"seed {seed}" for seed in SEEDS), "mean accuracy"], rows)

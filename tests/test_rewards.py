@@ -18,9 +18,18 @@ PROMPTS["attention_mask"] = (PROMPTS["input_ids"] > 0).long()
 
 def test_where_the_right_class_is_drawn_the_loss_is_its_cross_entropy():
     model, x, y = nn.Linear(4, 3).double(), torch.randn(6, 4).double(), torch.randint(3, (6,))
-    closure = reinforce(model, x, lambda found, rows: y[rows] == torch.tensor(found), samples=200)
+    closure = reinforce(model, x, lambda found, rows: y[rows] == torch.tensor(found))
     assert closure().item() == pytest.approx(F.cross_entropy(model(x), y).item(), rel=1e-5)
-    assert closure.rewards.shape == (6, 200)
+    assert closure.rewards.shape == (6, 3)
+
+
+def test_classes_are_drawn_by_their_chances_without_replacement_and_never_if_masked():
+    logits, seen = torch.tensor([[0.7, 0.2, 0.1, 0.0]]).log().expand(4000, 4), []
+    reinforce(nn.Identity(), logits, lambda found, _: seen.extend(found) or found)
+    drawn = torch.tensor(seen).view(4000, 4)
+    assert (drawn[:, :3].sort().values == torch.arange(3)).all()
+    assert drawn.max() == 2
+    assert (drawn[:, 0].bincount() / 4000).tolist() == pytest.approx([0.7, 0.2, 0.1], abs=0.03)
 
 
 def test_equal_rewards_change_nothing():
@@ -74,7 +83,7 @@ def test_a_reward_on_text_rises(quantized):
     [
         (lambda x, _: 1 / 0, "raised ZeroDivisionError"),
         (lambda x, _: [math.nan] * len(x), "is nan for the output"),
-        (lambda x, _: [1.0], "1 values for 16 outputs"),
+        (lambda x, _: [1.0], "1 values for 6 outputs"),
         (lambda x, _: 1.0, "must be a list of numbers"),
         (lambda x, _: [None] * len(x), "must be a list of numbers"),
     ],

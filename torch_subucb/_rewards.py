@@ -20,6 +20,7 @@ from ._checks import require_count
 
 Reward = Callable[[list[Any], list[int]], Any]
 _MOST_LOGITS = 2**22  # in a pass
+_MASKED = 1e3  # below the largest logit
 
 
 class RewardError(ValueError):
@@ -56,6 +57,7 @@ def reinforce(
             An output is a class's index, or a list of token ids. `examples` has each one's row in
             the batch.
         samples: How many outputs are drawn for each example. They are compared with one another.
+            Classes are drawn without replacement, so there may be fewer.
         tokenizer: If it is given, outputs are decoded to text.
         generation: For `model.generate`, such as `max_new_tokens`.
 
@@ -86,12 +88,22 @@ def reinforce(
                 f"The logits have shape {tuple(first.shape)}, not (examples, classes). For "
                 "generated text, pass max_new_tokens."
             )
-        drawn = torch.multinomial(first.softmax(1), samples, replacement=True)
-    rewards = _scored(reward, drawn.flatten().tolist(), samples)
+        drawn = _distinct(first, samples)
+    rewards = _scored(reward, drawn.flatten().tolist(), drawn.shape[1])
     weights = _weights(rewards).to(first)
     return RewardClosure(
         lambda: -(logits().log_softmax(1).gather(1, drawn) * weights).sum(), rewards
     )
+
+
+def _distinct(logits: Tensor, samples: int) -> Tensor:
+    """Without replacement, so that a model that is sure of a wrong class still meets the right one.
+
+    That is the top of the logits plus Gumbel noise. A class that is masked out is never drawn.
+    """
+    noisy = logits - torch.empty_like(logits).exponential_().log()
+    top, drawn = noisy.topk(min(samples, logits.shape[1]))
+    return drawn.where(top > top[:, :1] - _MASKED, drawn[:, :1])
 
 
 def _weights(rewards: Tensor) -> Tensor:
