@@ -46,11 +46,10 @@ def small_blocks(monkeypatch):
 
 def largest_in_steps(model, ids):
     optimizer = SubspaceUCB(model.parameters())
-    optimizer.state["run"] = {"steps": 30, "failures": 0, "memory": None}  # 32 moves all weights
     with Largest() as largest:
         for step in range(3):
             optimizer.step(lambda: model(ids + step, labels=ids + step).loss)  # noqa: B023
-            assert optimizer.last_step.block == ("all" if step == 1 else "late")
+            assert optimizer.last_step.block == "late"
     return largest.size
 
 

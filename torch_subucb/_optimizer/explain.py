@@ -16,7 +16,7 @@ from .rules.minibatch.probing import affordable
 from .state import State
 
 _MOST_NAMED = 3
-_EARLY = 64  # steps; near its minimum any penalty trades evenly with the loss
+_EARLY = 8  # steps; near its minimum any penalty trades evenly with the loss
 _VISIBLE = 0.01  # of the loss
 _PENALTY = (
     "The penalty of weight_decay outweighs the loss, so steps will shrink the weights more "
