@@ -47,9 +47,13 @@ VARIANTS: dict[str, tuple[dict[str, Any], Change]] = {
     "defaults": ({}, nullcontext),
     "layers explored in turn": ({}, _in_turn),
     "no steering": ({}, _constants(steering=0.0)),
+    "no slow start for values": ({}, _constants(first_value_scale=STEP.first_scale)),
     "no extra weight on a text's mean input": ({}, _constants(text_mean=1.0)),
     "no whitening": ({}, partial(patch.object, Moments, "solve", lambda _, rows, bias: rows)),
     "ucb=False": ({"ucb": False}, nullcontext),
+    # A direction teaches a large model far less, for the same share of a pass.
+    "exploring 30 times dearer": ({}, _constants(worthwhile=0.1)),
+    "the same, and only while it pays": ({}, _constants(worthwhile=0.1, unknown=1.0)),
 }
 
 

@@ -1,7 +1,7 @@
 """Beside MeZO, FZOO, LOZO and SubZero on MeZO's own kind of task: RoBERTa with a mask prompt.
 
 A rival is charged one forward pass for each call of the closure, and nothing for drawing its
-directions. Its rate is searched on a fifth of the budget. Our steps are charged their CPU time.
+directions. Its rate is searched on a third of the budget. Our steps are charged their CPU time.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from .tasks import MaskWords
 from .zoo import Point, train
 
 TASK = MaskWords("roberta-base", "SST-2", "default", batch=8)
-FIRST_RATES = {"MeZO": 3e-4, "FZOO": 3e-3, "LOZO": 3e-4, "SubZero": 3e-4}
+FIRST_RATES = {"MeZO": 1e-4, "FZOO": 1e-3, "LOZO": 1e-4, "SubZero": 1e-4}
 OUR_MARKS = [0, 100, 300]
 
 
@@ -42,7 +42,7 @@ def cells(point: Point) -> list[str]:
 
 def rival_row(method: str, passes: int) -> list[object]:
     """A longer run may want a lower rate, so it goes down from there if it ends above the short."""
-    short = partial(rival, method, passes=passes // 5)
+    short = partial(rival, method, passes=passes // 3)
     rate = best_options({"lr": FIRST_RATES[method]}, lambda options: short(options)["loss"])
     if not (rival(method, rate, passes)["loss"] or torch.inf) <= short(rate)["loss"]:
         rate = best_options(rate, lambda options: rival(method, options, passes)["loss"])
@@ -51,7 +51,7 @@ def rival_row(method: str, passes: int) -> list[object]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--passes", type=int, default=2000, help="of each rival")
+    parser.add_argument("--passes", type=int, default=1200, help="of each rival")
     passes = parser.parse_args().passes
     torch.set_num_threads(1)
     ours = remembered("zeroth-order", [OURS], partial(train, TASK, OURS, {}, OUR_MARKS, 0))

@@ -22,13 +22,14 @@ CHOSEN_ON: list[Task] = [
     Continuation("distilgpt2", "TREC", "default"),
     Continuation("distilgpt2", "TREC", "linear"),
     Reply("flan-t5-small", "TREC", "linear"),
+    Reply("flan-t5-small", "SST-2", "default", batch=4),
     Names("distilbert", "TREC", "linear", batch=8),
     Classes("distilbert", "TREC", "default"),
 ]
 HELD_OUT: list[Task] = [
     Continuation("SmolLM2", "SST-2", "default"),
     Continuation("SmolLM2", "TREC", "weights"),
-    Reply("flan-t5-small", "SST-2", "default", batch=4),
+    Reply("t5-small", "SST-2", "default", batch=4),
     Classes("roberta-base", "SST-2", "default", batch=8),
     Digits("DINOv2 ViT-S", "digits", "linear"),
 ]

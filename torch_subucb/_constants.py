@@ -28,6 +28,7 @@ class StepConstants:
 
     # Exploring, in forward passes.
     worthwhile: float = 0.003  # the fall in the layers' mean variance that pays for one
+    unknown: float = 0.5  # the variance above which a layer is explored, whether that pays or not
     first_allowance: float = 16.0  # at once, because a layer cannot train before it is explored
     allowance: float = 0.3  # and then for each step, to keep up with the drift
     least_cost: float = 0.06  # of a direction, however late its layer: tangents have overheads
@@ -48,6 +49,7 @@ class StepConstants:
     share: float = 0.5  # of that size, for the head and for the layers; the whole fits noise
     half_life: int = 300  # steps, after which they are half as long, to average the noise out
     first_scale: float = 0.5  # the step scale, which then has room to go either way
+    first_value_scale: float = 0.1  # for a text's values alone, whose first guesses are noise
     least_scale: float = 0.01  # low enough that a guess which has stopped paying does little harm
     steering: float = 0.4  # in log scale, for a usual slope; one noisy batch must not decide
     most_score: float = 1.5  # times the usual slope, that an outlier counts for

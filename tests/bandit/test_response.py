@@ -67,6 +67,13 @@ def test_exploring_goes_where_variance_is_and_dies_down():
     assert (counts[0], counts[-1]) == (4, 0)
 
 
+def test_wide_layers_are_explored_with_small_batches_until_they_are_half_known():
+    def count(variance):
+        return len(choose_directions([Option(Response(8, variance), 8192, 2, 0.1)] * 20, 4))
+
+    assert [count(variance) for variance in (0.999, 0.6, 0.4)] == [4, 4, 0]
+
+
 def test_cheap_layers_do_not_starve_those_that_one_direction_would_teach():
     late = Option(Response(99, 0.9), 64, 16, 0.0)
     early = Option(Response(), 64, 16, 0.4, joins_stream=True)

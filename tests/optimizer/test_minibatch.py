@@ -5,6 +5,7 @@ import weakref
 import pytest
 import torch
 import torch.nn.functional as F
+import transformers as hf
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -162,6 +163,25 @@ def test_directions_fall_as_the_bandit_learns():
     counts = [len(report.slopes) for report in train(build("llama", lora=True), "llama", 30)]
     assert counts[0] == 5
     assert sum(counts[-10:]) < 30
+
+
+def test_cross_attention_is_sampled_by_the_decoder_s_tokens_from_the_first_step():
+    sizes = {"d_model": 32, "d_ff": 32, "d_kv": 8, "num_heads": 2, "num_layers": 2}
+    config = hf.T5Config(vocab_size=16, decoder_start_token_id=0, **sizes)
+    model = with_lora(hf.T5ForConditionalGeneration(config), target_modules=["v"])
+    optimizer = SubspaceUCB(model.parameters())
+    prompt, reply = torch.randint(3, 16, (1, 3)), torch.randint(3, 16, (1, 9))
+    optimizer.step(lambda: model(input_ids=prompt, labels=reply).loss)
+    responses = optimizer.state["run"]["memory"]["minibatch"]["responses"]
+    assert sum(response["samples"] for response in responses.values()) == 4 * 9
+
+
+@pytest.mark.parametrize(("targets", "scale"), [(["v_proj"], 0.1), (["v_proj", "o_proj"], 0.5)])
+def test_a_text_s_values_alone_start_slowly(targets, scale):
+    model, batch = with_lora(build("llama"), target_modules=targets), token_batch("llama", length=9)
+    optimizer = SubspaceUCB(model.parameters())
+    optimizer.step(lambda: model(**batch).loss)
+    assert optimizer.state["run"]["memory"]["minibatch"]["hidden"]["step_scale"] == scale
 
 
 def test_the_bandit_beats_gaussian_directions():

@@ -40,11 +40,11 @@ def choose_directions(options: Sequence[Option], most: int, least: int = 0) -> l
 
     while options and len(chosen) < most:
         best = max(range(len(options)), key=lambda n: (options[n].urgent, worth(n)))
-        # A layer that was never explored cannot train at all.
-        unseen = not options[best].response.samples and best not in chosen
-        if worth(best) < STEP.worthwhile and len(chosen) >= least and not unseen:
-            break
         option = options[best]
+        # Small batches and wide layers make every direction look poor, though nothing is known.
+        known = option.response.variance < STEP.unknown
+        if known and worth(best) < STEP.worthwhile and len(chosen) >= least:
+            break
         variance = option.response.variance_after(option.rows, option.size)
         options[best] = replace(option, response=replace(option.response, variance=variance))
         chosen.append(best)

@@ -139,7 +139,7 @@ class Surveyor(Handler):
     def attention(self, mode: Mode, call: Kwargs, weights: Weights, output: Tensor) -> Tensor:
         self.layout.see_attention(call)
         self.wiring.see_scores([call["query"], call["key"]])
-        self.wiring.see_values(call["value"])
+        self.wiring.see_values(call["value"], call["query"].shape[-2])
         return output
 
     def blocked(self, mode: Mode, how: str, value: Any) -> None:
@@ -157,7 +157,7 @@ class Surveyor(Handler):
         elif func in LOSSES:
             self.activations[args[0].nbytes] |= 1
         elif self.layout.is_mixing(func, args, result):
-            self.wiring.see_values(args[1])
+            self.wiring.see_values(args[1], args[0].shape[-2])
         elif func in SOFTMAXES and result.ndim == 4:
             self.wiring.see_scores(args[:1])
         if is_other_layer(func, args) and not is_linear:

@@ -76,7 +76,7 @@ class Wiring:
         for call in self.feeding(nodes_of(operands)):
             call.scores = True
 
-    def see_values(self, value: Tensor) -> None:
+    def see_values(self, value: Tensor, queries: int) -> None:
         for call in self.feeding([value.grad_fn]) if value.ndim == 4 else ():
             layer, fits = call.layer, call.grid[0] == len(value) and call.grid[1] <= value.shape[2]
             if layer is None or not fits:
@@ -86,6 +86,7 @@ class Wiring:
             heads, spare = divmod(layer.outputs, value.shape[-1])
             if not (call.scores or spare or value.shape[1] % heads):
                 layer.groups = next(n for n in range(MOST_GROUPS, 0, -1) if heads % n == 0)
+                call.grid = len(value), queries  # where it acts, though it may read an encoder
         self._latest = {}
 
     def _value_rows(self, call: Call, value: Tensor) -> Tensor | None:

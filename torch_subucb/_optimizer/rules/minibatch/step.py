@@ -54,6 +54,8 @@ def minibatch_step(
     if not (head.slope > 0 or hidden.slope > 0):
         return None, replace(report, reason="zero gradient")
 
+    if not (state.steps or plan.short_answers) and all(x.groups for x in probe.structure.hidden):
+        state.hidden.step_scale = STEP.first_value_scale
     if state.head.momentum is not None:
         state.head.steer(head.gradient.inner(state.head.momentum).item())
     if probe.along is not None:
