@@ -17,6 +17,18 @@ def test_targets_are_the_same_with_adapters_or_kernels(change):
     assert best_targets(change(language_model("llama"))) == LLAMA
 
 
+@pytest.mark.parametrize("name", ["llama", "gpt2"])
+def test_steps_move_the_same_layers_as_with_adapters_on_all(name):
+    def trained(choose):
+        model, batch = language_model(name), token_batch(name, length=12)
+        model = with_lora(model, target_modules=choose(model))
+        optimizer = SubspaceUCB(model.parameters())
+        optimizer.step(lambda: model(**batch).loss)
+        return optimizer.describe().trained
+
+    assert trained(best_targets) == trained(lambda _: "all-linear")
+
+
 def test_a_model_needs_neither_tokens_nor_a_config():
     sizes = {"hidden_size": 8, "intermediate_size": 16, "num_attention_heads": 2}
     vit = hf.ViTModel(hf.ViTConfig(**sizes, num_hidden_layers=1))

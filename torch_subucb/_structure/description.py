@@ -17,7 +17,7 @@ class Description:
 
     Attributes:
         output: The layers whose input is read as the model's output.
-        trained: The parameters that an ordinary step moves.
+        trained: The parameters that steps move, each from when its layer is first explored.
         untrained: Why each of the others does not.
         prefix: The frozen blocks that run once a step, and that trials skip.
         kernels: The layers that only run forward, and that tangents are sent through.
