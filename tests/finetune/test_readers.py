@@ -105,6 +105,20 @@ def test_other_kinds(tmp_path):
     assert read(tmp_path, "a.tsv", b'text\tlabel\n"open\t1\nshut"\t0\n')[0]["text"] == '"open'
 
 
+def test_another_quote(tmp_path):
+    rows = read(tmp_path, "a.csv", b'text,label\n~a, "b"~,1\n~c~~d~,0\n', quote="~")
+    assert [row["text"] for row in rows] == ['a, "b"', "c~d"]
+
+
+def test_conllu_gives_its_words_and_not_their_contractions_or_empty_nodes(tmp_path):
+    words = [("1-2", "del", "_"), ("1", "de", "ADP"), ("2", "el", "DET"), ("2.1", "es", "AUX")]
+    lines = ["\t".join([number, word, word, tag, *"______"]) for number, word, tag in words]
+    (tmp_path / "a.conllu").write_text("\n".join(["# text = del", *lines, "", lines[1]]))
+    rows = [row.cells for row in rows_of(file_source(tmp_path / "a.conllu", Reading()), {})]
+    assert [row["tokens"] for row in rows] == [["de", "el"], ["de"]]
+    assert rows[0]["upos"] == ["ADP", "DET"]
+
+
 def test_a_table_with_no_header(tmp_path):
     body = CSV.partition("\n")[2].encode()
     by_place = read(tmp_path, "a.csv", body, ["0", "1"], positional=True)

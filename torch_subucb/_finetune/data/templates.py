@@ -23,7 +23,7 @@ class Field:
     """A column, and a path into it, as in `answers.text[0]`."""
 
     def __init__(self, name: str, columns: Collection[str]) -> None:
-        self.name = name
+        self.name, self._columns = name, columns
         ends = [len(name), *(cut.start() for cut in list(re.finditer(r"[.\[]", name))[::-1])]
         end = next((n for n in ends if column_key(name[:n]) in columns), len(name))
         steps = list(_STEP.finditer(name, end))
@@ -32,6 +32,11 @@ class Field:
         self.column = column_key(name[:end])
         self.known = self.column in columns
         self._steps = [step[1] or step[2] for step in steps]
+
+    def require(self, origin: str) -> None:
+        if not self.known:
+            hint = suggestion(self.name, self._columns)
+            raise UsageError(f"{origin}: there is no `{self.name}`. {hint}")
 
     def value(self, cells: Mapping[str, Any]) -> Any:
         """None where the row has none."""
@@ -101,9 +106,8 @@ class Template:
     def check(
         self, rows: Iterable[Mapping[str, Any]], columns: Collection[str], origin: str
     ) -> None:
-        for name, field in self.fields.items():
-            if not field.known:
-                raise UsageError(f"{origin}: there is no `{name}`. {suggestion(name, columns)}")
+        for field in self.fields.values():
+            field.require(origin)
         absent = [name for name, f in self.fields.items() if all(f.value(r) is None for r in rows)]
         for name in absent:
             if self.fields[name].column != column_key(name):

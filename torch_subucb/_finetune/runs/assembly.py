@@ -10,7 +10,7 @@ from ..config import Config
 from ..data.dataset import Data
 from ..data.labels import find_labels
 from ..data.templates import Field
-from ..errors import UsageError, suggestion
+from ..errors import UsageError
 from ..models import Head, add_adapter, load_base
 from ..starts import earlier_labels, load_start, matched, output_layer, settle_head
 
@@ -29,9 +29,8 @@ def labels_of(config: Config, data: Data) -> list[str] | None:
         return list(task.label_words)
     if task.kind not in ("classification", "multi-label", "tagging"):
         return None
-    if not (label := Field(task.label, data.columns)).known:
-        origin, hint = data.sample[0].origin, suggestion(task.label, data.columns)
-        raise UsageError(f"{origin}: there is no `{task.label}`. {hint}")
+    label = Field(task.label, data.columns)
+    label.require(data.sample[0].origin)
     # A small file's held-out rows may be the only ones with a rare tag.
     splits = ["train", *["validation"] * (task.kind == "tagging" and "validation" in data.rows)]
     parts = (data.rows[split][: data.sizes[split]] for split in splits)

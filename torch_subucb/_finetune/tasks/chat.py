@@ -13,7 +13,7 @@ from ..data.conversations import CONVERSATIONS, SYSTEMS, Message, Turn, turns_in
 from ..data.literals import structured
 from ..data.records import Row
 from ..data.templates import Field, Template
-from ..errors import BadRow, UsageError, note, suggestion
+from ..errors import BadRow, UsageError, note
 from .base import IGNORED, Example
 from .chat_templates import require_template, require_tools
 from .generation import Generation
@@ -48,11 +48,8 @@ class Chat(Generation):
 
     def check(self, rows: Sequence[Row]) -> None:
         asked = any(field.known for field in self.prompt.fields.values())
-        if not (self._turns.known or asked or {"prompt", "chosen"} & {*self.columns}):
-            name = self._turns.name
-            raise UsageError(
-                f"{rows[0].origin}: there is no `{name}`. {suggestion(name, self.columns)}"
-            )
+        if not (asked or {"prompt", "chosen"} & {*self.columns}):
+            self._turns.require(rows[0].origin)
         if not self.tokenizer.is_fast:
             raise UsageError("Chat needs a tokenizer that gives offsets, as the fast ones do.")
 

@@ -14,7 +14,7 @@ from ..._rewards import reinforce
 from ..data.literals import structured
 from ..data.records import Row
 from ..data.templates import Field, as_text
-from ..errors import BadRow, UsageError, suggestion
+from ..errors import BadRow
 from .base import IGNORED, MARKS, Batch, Example, Task
 from .metrics import answer_scores
 from .rewards import mean_of
@@ -167,11 +167,8 @@ class Completion(Generation):
 
     def check(self, rows: Sequence[Row]) -> None:
         super().check(rows)
-        if self._answers and not self._answers.known:
-            name = self._answers.name
-            raise UsageError(
-                f"task.answers: there is no `{name}`. {suggestion(name, self.columns)}"
-            )
+        if self._answers:
+            self._answers.require("task.answers")
 
     def answer_text(self, row: Row) -> str:
         if self.current:

@@ -17,7 +17,7 @@ from ..data.labels import label_index, label_key
 from ..data.literals import structured
 from ..data.records import ClassName, Row
 from ..data.templates import as_text
-from ..errors import BadRow, UsageError, suggestion
+from ..errors import BadRow, UsageError
 from .base import IGNORED, MARKS, Batch, Example, Task
 from .metrics import macro_f1
 from .rewards import call_function
@@ -30,11 +30,7 @@ class Labelled(Task):
 
     def check(self, rows: Sequence[Row]) -> None:
         super().check(rows)
-        if not self.label.known:
-            name = self.label.name
-            raise UsageError(
-                f"{rows[0].origin}: there is no `{name}`. {suggestion(name, self.columns)}"
-            )
+        self.label.require(rows[0].origin)
 
     def encode(self, row: Row) -> list[Example]:
         self.require_prompt(row)

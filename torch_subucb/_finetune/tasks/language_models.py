@@ -27,7 +27,7 @@ class Decoder:
 
     def prompt_tokens(self, text: str) -> list[int]:
         """Never nothing, and never ending in end-of-text."""
-        ids = self.tokenizer.encode(text, verbose=False)
+        ids = self.task.whole_tokens(text)
         if ids[-1:] == [self.tokenizer.eos_token_id]:
             ids.pop()
         start = self.tokenizer.bos_token_id
@@ -95,7 +95,7 @@ class EncoderDecoder(Decoder):
         self._lead = whole[: whole.index(self.answer_tokens("a")[0])]  # as BART's <s>
 
     def prompt_tokens(self, text: str) -> list[int]:
-        return self.tokenizer.encode(text, verbose=False) or [self.task.pad_id]
+        return self.task.whole_tokens(text) or [self.task.pad_id]
 
     def answer_tokens(self, text: str) -> list[int]:
         return self.tokenizer(text_target=text, add_special_tokens=False, verbose=False).input_ids

@@ -15,7 +15,7 @@ from ..data.labels import label_index
 from ..data.literals import structured
 from ..data.records import Row
 from ..data.templates import Field, as_text
-from ..errors import BadRow, UsageError, suggestion
+from ..errors import BadRow, UsageError
 from .base import IGNORED, MARKS, Batch, Example
 from .labelling import Labelled
 from .metrics import entities, entity_f1
@@ -34,9 +34,8 @@ class Tagging(Labelled):
             raise UsageError("Tagging needs a tokenizer that gives offsets, as the fast ones do.")
 
     def check(self, rows: Sequence[Row]) -> None:
-        for name in (field.name for field in (self._words, self.label) if not field.known):
-            origin = rows[0].origin
-            raise UsageError(f"{origin}: there is no `{name}`. {suggestion(name, self.columns)}")
+        self._words.require(rows[0].origin)
+        self.label.require(rows[0].origin)
 
     def _text(self, row: Row) -> tuple[str, list[Span]]:
         """And where its words are."""
