@@ -7,6 +7,7 @@ directions. Its rate is searched on a third of the budget. Our steps are charged
 from __future__ import annotations
 
 import argparse
+import math
 from functools import partial
 
 import torch
@@ -40,13 +41,20 @@ def cells(point: Point) -> list[str]:
     return [f"{point['loss']:.3f}", f"{point['accuracy']:.1%}"]
 
 
-def rival_row(method: str, passes: int) -> list[object]:
-    """A longer run may want a lower rate, so it goes down from there if it ends above the short."""
-    short = partial(rival, method, passes=passes // 3)
-    rate = best_options({"lr": FIRST_RATES[method]}, lambda options: short(options)["loss"])
-    if not (rival(method, rate, passes)["loss"] or torch.inf) <= short(rate)["loss"]:
-        rate = best_options(rate, lambda options: rival(method, options, passes)["loss"])
-    return [f"{method}, lr {rate['lr']:g}", passes, *cells(rival(method, rate, passes))]
+def rival_rows(method: str, passes: int) -> list[list[object]]:
+    """The short run's rate is searched again for the long one, if that ends no lower with it."""
+
+    def loss(budget: int, options: dict[str, float]) -> float:
+        return rival(method, options, budget)["loss"] or math.inf
+
+    short = passes // 3
+    first = rate = best_options({"lr": FIRST_RATES[method]}, partial(loss, short))
+    if loss(passes, first) > loss(short, first):
+        rate = best_options(first, partial(loss, passes))
+    return [
+        [f"{method}, lr {options['lr']:g}", budget, *cells(rival(method, options, budget))]
+        for budget, options in ((short, first), (passes, rate))
+    ]
 
 
 if __name__ == "__main__":
@@ -56,5 +64,5 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     ours = remembered("zeroth-order", [OURS], partial(train, TASK, OURS, {}, OUR_MARKS, 0))
     rows = [[OURS, mark, *cells(point)] for mark, point in zip(OUR_MARKS, ours, strict=True)]
-    rows += [rival_row(method, passes) for method in FIRST_RATES]
+    rows += [row for method in FIRST_RATES for row in rival_rows(method, passes)]
     print_table(["method", "forward passes", "validation loss", "accuracy"], rows)
