@@ -1,4 +1,4 @@
-"""SmolLM2 on long sequences with its stock loss: the process's peak memory, and a step's time.
+"""SmolLM2 on long sequences with a loss on every token: the process's peak, and a step's time.
 
 Each case has a process of its own, with the allocator left as it comes. The first steps explore
 the most. After them the run skips ahead to four late ones, with no exploring due.
@@ -20,7 +20,7 @@ from . import smollm2
 from .common import cpu_seconds, print_table, remembered
 from .memory import MODELS
 from .methods import stepper
-from .peaks import CPU, in_new_process, our_tricks, settle
+from .peaks import CPU, in_new_process, our_tricks, resident, settle
 
 SHAPES = {"2x512": (2, 512), "1x2048": (1, 2048)}
 LATE = 4
@@ -30,9 +30,7 @@ METHODS = ("inference", "SubspaceUCB", "AdamW, checkpointing")
 
 def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[float]]:
     """Each step's peak in bytes, and its time over that of a forward pass in the same process."""
-    model = smollm2.load(**MODELS[name])
-    for param in model.parameters():
-        param.data = param.data.clone()  # no longer a view of the file
+    model = resident(smollm2.load(**MODELS[name]))
     settle()  # what loading freed would count against the methods that never return it
     step, peaks, seconds, forwards = stepper(method, model, {}), [], [], []
 

@@ -13,7 +13,7 @@ from typing import Any
 from . import smollm2
 from .common import print_table, remembered
 from .methods import OUR_LAYERS, OURS, stepper
-from .peaks import in_new_process, our_tricks, peak_since, start_counting
+from .peaks import in_new_process, our_tricks, peak_since, resident, start_counting
 
 METHODS = ("inference", "SubspaceUCB", "MeZO", "AdamW", "AdamW, checkpointing", OUR_LAYERS)
 MODELS: dict[str, dict[str, str]] = {
@@ -29,9 +29,7 @@ def peaks(
     """Each step's peak in bytes, and the tensors that ours moves."""
     start_counting()  # or the warm-up would leave holes in the heap, which fill up
     _warm_up(name, method)
-    empty, model, found = start_counting(), smollm2.load(**MODELS[name]), []
-    for param in model.parameters():
-        param.data = param.data.clone()  # no longer a view of the file
+    empty, model, found = start_counting(), resident(smollm2.load(**MODELS[name])), []
     step = stepper(method, model, {}, only)
     for number in range(steps):
         with our_tricks(method, model), peak_since(empty) as peak:

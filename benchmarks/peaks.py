@@ -38,6 +38,14 @@ def start_counting() -> int:
     return peak_memory(CPU)
 
 
+def resident(model: Any) -> Any:
+    """The model, with weights that are no longer views of their file, so that all of them count."""
+    for param in model.parameters():
+        if type(param) is torch.nn.Parameter:
+            param.data = param.data.clone()
+    return model
+
+
 @contextmanager
 def peak_since(empty: int) -> Iterator[list[int]]:
     """A list that will hold the peak within the block, less `empty`."""

@@ -23,7 +23,7 @@ from torch_subucb.baselines import MeZO
 from torch_subucb.integrations.trl import ForwardGRPOTrainer
 
 from .common import best_options, print_table, remembered
-from .peaks import in_new_process, peak_since, start_counting
+from .peaks import in_new_process, peak_since, resident, start_counting
 from .tasks import HUB, Classes, Continuation
 
 SEEDS = (0, 1)
@@ -138,8 +138,7 @@ def peak(method: str, base: str, options: Options) -> int:
     start_counting()
     Writing(base, 0).train(method, options, 2)  # loads the code
     empty, own = start_counting(), Writing(base, 0)
-    for param in own.model.parameters():
-        param.data = param.data.clone()  # no longer a view of the file
+    resident(own.model)
     with peak_since(empty) as found:
         own.train(method, options, 8)
     return found[0]

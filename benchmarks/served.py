@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from .common import best_options, cpu_seconds, print_table, remembered, save_figure
 from .methods import OURS, stepper
-from .peaks import in_new_process, our_tricks, peak_since, start_counting
+from .peaks import in_new_process, our_tricks, peak_since, resident, start_counting
 from .tasks import Classes, Continuation, Reply, Task
 
 TASKS: dict[str, Task] = {
@@ -76,10 +76,7 @@ def peak(name: str, method: str, base: str, options: dict[str, float]) -> int:
     longest = sorted(batches, key=lambda batch: -sum(x.numel() for x in batch.values()))
 
     def run(batches: list[dict[str, Any]]) -> int:
-        model = task.load(base, 0)
-        for param in model.parameters():
-            if type(param) is torch.nn.Parameter:
-                param.data = param.data.clone()  # no longer a view of the file
+        model = resident(task.load(base, 0))
         step = stepper(method, model, options)
         with our_tricks(method, model), peak_since(empty) as found:
             for batch in batches:
