@@ -24,12 +24,13 @@ def visible(folder: Path) -> list[Path]:
 
 def class_source(folder: Path, reading: Reading) -> Source | None:
     """A folder for each class, and in it a text file for each example."""
-    classes = [x for x in visible(folder) if x.is_dir() and _documents(x)]
-    if len(classes := [x for x in classes if x.name != _UNLABELLED]) < 2:
+    top = visible(folder)
+    inside = [x for own in top if own.is_dir() and own.name != _UNLABELLED for x in visible(own)]
+    documents = {x: x.parent.name for x in inside if _is_document(x)}
+    if len(classes := {x.parent for x in documents}) < 2:
         return None
-    documents = {x: own.name for own in classes for x in _documents(own)}
-    inside = (x for own in classes for x in visible(own) if x not in documents)
-    note_unused(folder, [*(x for x in visible(folder) if x not in classes), *inside])
+    others = (x for x in inside if x.parent in classes and x not in documents)
+    note_unused(folder, [*(x for x in top if x not in classes), *others])
 
     def records() -> Records:
         for path, label in documents.items():
@@ -39,9 +40,9 @@ def class_source(folder: Path, reading: Reading) -> Source | None:
     return Source(str(folder), records, is_file=True)
 
 
-def _documents(folder: Path) -> list[Path]:
+def _is_document(path: Path) -> bool:
     """20 Newsgroups' files have no suffix."""
-    return [x for x in visible(folder) if x.suffix.lower() in ("", ".txt", ".md") and x.is_file()]
+    return path.suffix.lower() in ("", ".txt", ".md") and path.is_file()
 
 
 def note_unused(folder: Path, paths: Iterable[Path]) -> None:

@@ -95,7 +95,7 @@ class Template:
         self, text: str, columns: Collection[str], *, exact: bool, simple: bool = False
     ) -> None:
         """If `simple`, only names made of words can be fields."""
-        self.text, self.exact = text, exact
+        self.text, self.exact, self._columns = text, exact, columns
         fields = (Field(name, columns) for name in _BRACES.findall(text))
         self.fields = {
             field.name: field
@@ -103,9 +103,7 @@ class Template:
             if _WORDS.fullmatch(field.name) or (field.known and not simple)
         }
 
-    def check(
-        self, rows: Iterable[Mapping[str, Any]], columns: Collection[str], origin: str
-    ) -> None:
+    def check(self, rows: Iterable[Mapping[str, Any]], origin: str) -> None:
         for field in self.fields.values():
             field.require(origin)
         absent = [name for name, f in self.fields.items() if all(f.value(r) is None for r in rows)]
@@ -113,7 +111,7 @@ class Template:
             if self.fields[name].column != column_key(name):
                 raise UsageError(f"{origin}: `{self.fields[name].column}` holds no `{name}`.")
         for name in sorted(set(names_in(self.text)) - self.fields.keys()):
-            note(f"{{{name}}} matches no column, so it is text. {suggestion(name, columns)}")
+            note(f"{{{name}}} matches no column, so it is text. {suggestion(name, self._columns)}")
 
     def values(self, cells: Mapping[str, Any]) -> dict[str, str]:
         return {name: field.text(cells, exact=self.exact) for name, field in self.fields.items()}

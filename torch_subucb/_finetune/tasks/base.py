@@ -74,7 +74,7 @@ class Task(ABC):
     def check(self, rows: Sequence[Row]) -> None:
         """Refuse settings that cannot fit these first rows."""
         for template in self.templates:
-            template.check([row.cells for row in rows], self.columns, rows[0].origin)
+            template.check([row.cells for row in rows], rows[0].origin)
         if not any(template.fields for template in self.templates):
             raise UsageError('task.prompt must name a column in braces, as in "{text} It was".')
 

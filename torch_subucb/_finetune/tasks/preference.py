@@ -48,7 +48,8 @@ class Preference(Task):
         return Row(cells, row.origin)
 
     def encode(self, row: Row) -> list[Example]:
-        chosen, rejected = (writer.encode(self._explicit(row))[0] for writer in self._writers)
+        row = self._explicit(row)
+        chosen, rejected = (writer.encode(row)[0] for writer in self._writers)
         if chosen.ids == rejected.ids:
             raise BadRow("its two answers are the same, as far as data.max_length reaches.")
         dropped, parts = chosen.dropped + rejected.dropped, [chosen, rejected]
