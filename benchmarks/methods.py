@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
@@ -14,8 +14,17 @@ OURS = "SubspaceUCB"
 OUR_LAYERS = "AdamW on our layers, checkpointing"
 
 
-def stepper(method: str, model: Any, options: dict[str, Any], only: Collection[str] = ()) -> Any:
-    """Any `method` that is not forward-only is AdamW. If `only` names tensors, they alone train."""
+def stepper(
+    method: str,
+    model: Any,
+    options: dict[str, Any],
+    only: Collection[str] = (),
+    schedule: Callable[[int], float] = lambda _: 1.0,
+) -> Any:
+    """Any `method` that is not forward-only is AdamW, whose rate follows `schedule`.
+
+    If `only` names tensors, they alone train.
+    """
     for name, param in model.named_parameters():
         param.requires_grad &= method != "the head alone" or "lora" not in name
         param.requires_grad &= not only or name in only
@@ -29,10 +38,12 @@ def stepper(method: str, model: Any, options: dict[str, Any], only: Collection[s
     if method == "QLoRA" or "checkpointing" in method:
         enable_checkpointing(model)
     optimizer = torch.optim.AdamW(params, **options, fused=True)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, schedule)
 
     def step(closure: Any) -> None:
         closure().backward()
         optimizer.step()
         optimizer.zero_grad()
+        scheduler.step()
 
     return step

@@ -6,8 +6,9 @@ import json
 import random
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, count, islice
+from itertools import chain, count, cycle, islice
 from pathlib import Path
+from statistics import fmean
 from types import SimpleNamespace
 from typing import Any
 
@@ -16,6 +17,7 @@ import torch
 import torch.nn.functional as F
 import transformers as hf
 from sklearn.datasets import load_digits
+from torch.nn.utils.rnn import pad_sequence
 
 from torch_subucb import add_lora
 from torch_subucb._finetune.config import ModelConfig
@@ -39,6 +41,11 @@ HUB = {
 UNLISTED = {"distilbert": ["q_lin", "v_lin"]}  # peft has no default for it; these are BERT's
 
 
+def read_rows(data: str, split: str) -> list[Row]:
+    lines = Path(f"data/{data.lower().replace('-', '')}/{split}.jsonl").read_text()
+    return [json.loads(line) for line in lines.splitlines()]
+
+
 @dataclass
 class Task:
     """`trains` is "default" or "linear" for LoRA on peft's targets or on all, or "weights"."""
@@ -59,8 +66,7 @@ class Task:
         return random.Random(0).sample(rows, len(rows))
 
     def _read(self) -> list[Row]:
-        lines = Path(f"data/{self.data.lower().replace('-', '')}/train.jsonl").read_text()
-        return [json.loads(line) for line in lines.splitlines()]
+        return read_rows(self.data, "train")
 
     @cached_property
     def labels(self) -> list[Any]:
@@ -217,6 +223,50 @@ class Continuation(Task):
         asked = self._tokens([f"{row['label']}:" for row in rows])["attention_mask"].sum(1)
         counted = (whole["attention_mask"].cumsum(1) > asked[:, None]) * whole["attention_mask"]
         return {**whole, "labels": whole["input_ids"].masked_fill(counted == 0, IGNORED)}
+
+
+@dataclass
+class Completion(Continuation):
+    """A decoder answers a prompt. Rows have under 330 characters, and share a batch by length.
+
+    The validation loss is the mean of the batches' losses.
+    """
+
+    def _batches(self, split: str, most: int) -> list[Batch]:
+        pairs = [
+            (row["prompt"], row["completion"])
+            if "prompt" in row
+            else (f"Q: {row['question']}\nA:", f" {row['answer']}")
+            for row in read_rows(self.data, split)
+        ]
+        pairs = [pair for pair in pairs if len("".join(pair)) < 330]
+        random.Random(0).shuffle(pairs)
+        encode, end = self._tokenizer.encode, self._tokenizer.eos_token_id
+        rows = [{"asked": encode(a), "answer": [*encode(b), end]} for a, b in pairs[:most]]
+        batches = []
+        for start in range(0, len(rows), 32):
+            pool = sorted(rows[start : start + 32], key=lambda x: len(x["asked"] + x["answer"]))
+            batches += [pool[n : n + self.batch] for n in range(0, len(pool), self.batch)]
+        return list(map(self.encode, batches))
+
+    def encode(self, rows: list[Row]) -> Batch:
+        ids = [torch.tensor(row["asked"] + row["answer"]) for row in rows]
+        labels = [torch.tensor([IGNORED] * len(row["asked"]) + row["answer"]) for row in rows]
+        return {
+            "input_ids": pad_sequence(ids, batch_first=True),
+            "attention_mask": pad_sequence(list(map(torch.ones_like, ids)), batch_first=True),
+            "labels": pad_sequence(labels, batch_first=True, padding_value=IGNORED),
+        }
+
+    def batches(self, seed: int, number: int | None = None) -> Any:
+        batches = self._batches("train", 1200)
+        random.Random(1 + seed).shuffle(batches)
+        return cycle(batches) if number is None else list(islice(cycle(batches), number))
+
+    @torch.no_grad()
+    def validate(self, model: Any) -> dict[str, float]:
+        held_out = self._batches("validation" if self.data == "WikiSQL" else "test", self.held_out)
+        return {"loss": fmean(model(**batch).loss.item() for batch in held_out), "accuracy": 0.0}
 
 
 @dataclass

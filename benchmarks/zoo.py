@@ -1,134 +1,130 @@
-"""The defaults against tuned AdamW in the same CPU time, on hub models.
+"""Runs of 300 steps on hub models: the defaults beside tuned AdamW, MeZO and FZOO.
 
-Time is counted in forward passes on the same batches, which are timed all through a run. AdamW's
-rate is searched at the time that it is compared at. Our runs go on to 1,000.
+In generation, AdamW trains the adapters of the last 40% of the blocks, and its rate is searched at
+100 steps. Otherwise it trains them all, and its rate is searched at 300.
 """
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterable, Sequence
+import math
 from functools import partial
+from itertools import pairwise
 from statistics import fmean
 from typing import Any
 
+import numpy as np
 import torch
 
-from .common import best_options, cpu_seconds, print_table, remembered
-from .methods import OUR_LAYERS, OURS, stepper
-from .tasks import Classes, Continuation, Digits, Names, Reply, Task
+from .common import best_options, print_table, remembered
+from .methods import OURS
+from .runs import LATE_ADAMW, STEPS, Point, Run
+from .tasks import Classes, Completion, Continuation, Names, Reply, Task
 
 CHOSEN_ON: list[Task] = [
+    Completion("SmolLM2", "WikiSQL", "linear"),
     Continuation("distilgpt2", "TREC", "default"),
-    Continuation("distilgpt2", "TREC", "linear"),
     Reply("flan-t5-small", "TREC", "linear"),
-    Reply("flan-t5-small", "SST-2", "default", batch=4),
-    Names("distilbert", "TREC", "linear", batch=8),
     Classes("distilbert", "TREC", "default"),
+    Names("MiniLM", "TREC", "linear", batch=8),
 ]
 HELD_OUT: list[Task] = [
+    Completion("SmolLM2", "GSM8K", "linear"),
     Continuation("SmolLM2", "SST-2", "default"),
-    Continuation("SmolLM2", "TREC", "weights"),
     Reply("t5-small", "SST-2", "default", batch=4),
     Classes("roberta-base", "SST-2", "default", batch=8),
-    Digits("DINOv2 ViT-S", "digits", "linear"),
+    Names("distilbert", "TREC", "linear", batch=8),
 ]
 CELLS = {f"{x.model}, {x.data}, {x.trains}": x for x in CHOSEN_ON + HELD_OUT}
-MARKS = [100, 300, 1000]
-RETIME = 4  # steps
-Point = dict[str, Any]
-
-
-def mark_of(task: Task) -> int:
-    return 100 if task.generates else 300
-
-
-def train(
-    task: Task,
-    method: str,
-    options: dict[str, Any],
-    marks: Sequence[int],
-    seed: int,
-    only: Sequence[str] = (),
-) -> list[Point]:
-    """Validation at each of `marks`."""
-    model = task.load("float", seed)
-    step, seconds, forwards, points = stepper(method, model, options, only), 0.0, list[float](), []
-    torch.no_grad()(model)(**task.batches(seed, 1)[0])  # the first pass reads the weights' file
-    for number, batch in enumerate(task.batches(seed)):
-        closure = partial(lambda batch: model(**batch).loss, batch)
-        if number % RETIME == 0:
-            forwards.append(cpu_seconds(torch.no_grad()(closure)))
-        if seconds / fmean(forwards) >= marks[len(points)]:
-            points.append({"steps": number, **task.validate(model)})
-        if len(points) == len(marks):
-            break
-        seconds += cpu_seconds(partial(step, closure))
-    if method == OURS:
-        found = step.__self__.describe()
-        points[-1] |= {"moved": found.trained, "left": len(found.untrained)}
-    return points
+SEEDS = {"SmolLM2, WikiSQL, linear": 3}
+ZEROTH_ORDER = {"distilgpt2, TREC, default": 1e-3, "MiniLM, TREC, linear": 1e-3}  # first rates
+MARKS = [30, 100, 170, 240, STEPS]
+_unfinished: dict[str, Run] = {}
 
 
 def ours(cell: str, seed: int) -> list[Point]:
-    run = partial(train, CELLS[cell], OURS, {}, MARKS, seed)
-    return remembered("zoo", (cell, OURS, seed), run)
+    def curve() -> list[Point]:
+        run = Run(CELLS[cell], OURS, {}, seed)
+        return [run.until("steps", mark) for mark in MARKS]
+
+    return remembered("zoo", (cell, OURS, seed), curve)
 
 
-def rival(cell: str, method: str, options: dict[str, Any], seed: int) -> Point:
-    only = ours(cell, 0)[-1]["moved"] if method == OUR_LAYERS else ()
-    run = partial(train, CELLS[cell], method, options, [mark_of(CELLS[cell])], seed, only)
-    return remembered("zoo", (cell, method, options, seed), run)[0]
+def rival(cell: str, method: str, measure: str, mark: int, options: dict[str, Any]) -> Point:
+    def point() -> Point:
+        key = f"{cell} {method} {options}"
+        run = _unfinished[key] = _unfinished.get(key) or Run(CELLS[cell], method, options, 0)
+        return run.until(measure, mark)
+
+    return remembered("zoo", (cell, method, options, measure, mark), point)
 
 
-def first_loss(cell: str) -> float:
-    task = CELLS[cell]
-    return remembered("zoo", [cell], lambda: task.validate(task.load("float", 0))["loss"])
+def tuned(cell: str, method: str, measure: str, mark: int, first: float) -> dict[str, float]:
+    return best_options({"lr": first}, lambda x: rival(cell, method, measure, mark, x)["loss"])
 
 
-def best_rate(cell: str, method: str) -> dict[str, float]:
-    task = CELLS[cell]
-    first = {"lr": 1e-4 if task.trains == "weights" else 3e-3 if task.generates else 1e-3}
-    return best_options(first, lambda options: rival(cell, method, options, 0)["loss"])
+def adamw(cell: str) -> tuple[float, Point, Point]:
+    """Its best rate, and its results at 100 steps and at the end."""
+    text = CELLS[cell].generates
+    at = partial(rival, cell, LATE_ADAMW if text else "AdamW", "steps")
+
+    def loss(options: dict[str, float]) -> float:
+        early = at(100, options)
+        return (early if text else at(STEPS, options))["loss"]
+
+    options = best_options({"lr": 3e-3 if text else 1e-3}, loss)
+    found = options["lr"], at(100, options), at(STEPS, options)
+    _unfinished.clear()
+    return found
 
 
-def _mean(points: Iterable[Point]) -> Point:
-    own = list(points)
-    return {key: fmean(point[key] for point in own) for key in ("steps", "loss", "accuracy")}
+def cost_of(loss: float, curve: list[Point], measure: str) -> float:
+    """Of reaching `loss`, on straight lines between the marks. At most the first mark's."""
+    for high, low in pairwise([curve[0], *curve]):
+        if low["loss"] <= loss:
+            return np.interp(loss, [low["loss"], high["loss"]], [low[measure], high[measure]])
+    return math.inf
 
 
-def row(cell: str, method: str, seeds: range) -> list[str]:
-    task, rate, end = CELLS[cell], best_rate(cell, method), ours(cell, 0)[-1]
-    curve = list(map(_mean, zip(*(ours(cell, seed) for seed in seeds), strict=True)))
-    own = curve[MARKS.index(mark_of(task))]
-    theirs = _mean(rival(cell, method, rate, seed) for seed in seeds)
-    if task.generates:
-        first = first_loss(cell)
-        found = [f"{first:.2f} → {x['loss']:.3f}" for x in (own, theirs)]
-        gap = f"{(first - own['loss']) / (first - theirs['loss']):.0%} of its drop"
-    else:
-        found = [f"{x['loss']:.3f}, {x['accuracy']:.1%}" for x in (own, theirs)]
-        gap = f"{100 * (own['accuracy'] - theirs['accuracy']):+.1f} points"
+def shown(task: Task, point: Point) -> str:
+    return f"{point['loss']:.3f}" + ("" if task.generates else f", {point['accuracy']:.1%}")
+
+
+def row(cell: str) -> list[str]:
+    task, (rate, early, end) = CELLS[cell], adamw(cell)
+    curves = [ours(cell, seed) for seed in range(SEEDS.get(cell, 1))]
+    curve = [{k: fmean(x[k] for x in own) for k in own[0]} for own in zip(*curves, strict=True)]
+    steps, passes = (cost_of(early["loss"], curve, measure) for measure in ("steps", "passes"))
     return [
-        cell if method == "AdamW" else f"the same, with {method}",
-        f"{len(end['moved'])} of {len(end['moved']) + end['left']}",
-        f"{own['steps']:.0f} / {theirs['steps']:.0f}",
-        *(*found, f"{rate['lr']:g}", gap),
-        " / ".join(f"{point['loss']:.3f}" for point in curve),
+        cell,
+        *(shown(task, curve[MARKS.index(mark)]) for mark in (100, 240, STEPS)),
+        *(shown(task, early), shown(task, end), f"{rate:g}"),
+        f"{steps:.0f} steps, {passes / early['passes']:.1f}" if steps < math.inf else "not reached",
+        f"{curve[-1]['passes'] / end['passes']:.2f}",
     ]
+
+
+def zeroth_order_rows(cell: str) -> list[list[str]]:
+    """A rival pays one pass for each call of the closure, and nothing for its directions."""
+    task, own = CELLS[cell], ours(cell, 0)[-1]
+    passes, rows = round(own["passes"], -2), [[cell, OURS, shown(task, own)]]
+    for method in ("MeZO", "FZOO"):
+        options = tuned(cell, method, "calls", passes, ZEROTH_ORDER[cell])
+        found = shown(task, rival(cell, method, "calls", passes, options))
+        rows.append([f"{passes:.0f} passes", f"{method}, lr {options['lr']:g}", found])
+        _unfinished.clear()
+    return rows
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=1)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument("words", nargs="*", help="run only the cells whose names hold one")
+    words = parser.parse_args().words or [""]
+    cells = [cell for cell in CELLS if any(word in cell for word in words)]
     torch.set_num_threads(1)
-    header = ["moved", "steps", OURS, "AdamW", "its rate", "against AdamW", f"our loss at {MARKS}"]
+    header = ["ours at 100", "240", "300", "AdamW at 100", "300", "its rate"]
+    header += ["to its loss at 100, and in its time", "a step, in its steps"]
     for title, half in (("chosen on", CHOSEN_ON), ("held out", HELD_OUT)):
-        rows = [
-            row(cell, method, seeds)
-            for cell, task in CELLS.items()
-            for method in ["AdamW", *[OUR_LAYERS] * (task.trains == "weights")]
-            if task in half
-        ]
-        print_table([title, *header], rows)
+        print_table([title, *header], [row(cell) for cell in cells if CELLS[cell] in half])
+    rows = [row for cell in cells if cell in ZEROTH_ORDER for row in zeroth_order_rows(cell)]
+    print_table(["cell", "method", "validation"], rows)

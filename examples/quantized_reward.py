@@ -4,7 +4,7 @@ import torch
 from peft import LoraConfig
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from torch_subucb import SubspaceUCB, add_lora, best_targets, quantize, reinforce
+from torch_subucb import SubspaceUCB, add_lora, linear_targets, quantize, reinforce
 
 NAME = "distilbert/distilgpt2"
 THINGS = ["doors", "books", "stars", "rivers", "trains", "apples", "bridges", "songs"]
@@ -12,7 +12,7 @@ THINGS = ["doors", "books", "stars", "rivers", "trains", "apples", "bridges", "s
 torch.manual_seed(0)
 tokenizer = AutoTokenizer.from_pretrained(NAME, padding_side="left", pad_token="<|endoftext|>")
 model = quantize(AutoModelForCausalLM.from_pretrained(NAME), bits=8)
-model = add_lora(model, LoraConfig(target_modules=best_targets(model))).eval()
+model = add_lora(model, LoraConfig(target_modules=linear_targets(model))).eval()
 
 
 def has_number(answers: list[str], examples: list[int]) -> list[bool]:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ._served.lora import add_lora
     from ._served.quantize import quantize
     from ._structure.description import Description
-    from ._structure.targets import best_targets
+    from ._structure.targets import best_targets, linear_targets
     from .solvers import least_squares, minimize
 
 __version__ = "0.1.0"
@@ -27,6 +27,7 @@ __all__ = [
     "best_targets",
     "directional_derivatives",
     "least_squares",
+    "linear_targets",
     "minimize",
     "quantize",
     "register_rule",
@@ -42,6 +43,7 @@ _HOMES = {
     "minimize": ".solvers",
     "add_lora": "._served.lora",
     "best_targets": "._structure.targets",
+    "linear_targets": "._structure.targets",
     "quantize": "._served.quantize",
     "register_rule": "._oracle.rules.opaque",
     "reinforce": "._rewards",

@@ -12,8 +12,6 @@ from torch import nn
 
 from tests.helpers import assert_identical, flat, language_model, mlp, regression, token_batch
 from torch_subucb import SubspaceUCB
-from torch_subucb._constants import StepConstants
-from torch_subucb._optimizer.rules.minibatch import probing
 from torch_subucb.baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
 
 OPTIMIZERS = {
@@ -200,12 +198,11 @@ def test_mixed_dtypes_under_an_outer_autocast():
     assert seen == {True}
 
 
-def test_state_stays_small(monkeypatch):
-    monkeypatch.setattr(probing, "STEP", StepConstants(least_room=0))  # as for a model of real size
+def test_state_stays_small():
     model = language_model("llama", hidden_size=512, intermediate_size=512, num_key_value_heads=2)
-    optimizer, sizes = SubspaceUCB(model.parameters()), []
+    optimizer, sizes = SubspaceUCB(model.parameters(), memory=3 * 2**20), []
     for step in range(24):
         optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
         sizes.append(len(pickle.dumps(optimizer.state_dict())))
     assert sizes[-1] < 1.01 * sizes[12]
-    assert sizes[-1] < 0.25 * 4 * len(flat(model))  # one layer and the head, of two layers
+    assert sizes[-1] < 0.25 * 4 * len(flat(model))  # two sublayers of four

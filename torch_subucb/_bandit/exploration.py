@@ -1,4 +1,4 @@
-"""Where to explore, and how much: where the posterior variance falls fast enough for its cost."""
+"""Where to explore: where the posterior variance falls fastest for its cost."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from .response import Response
 
 @dataclass(frozen=True)
 class Option:
-    """A layer that could be explored."""
+    """A sublayer that could be explored."""
 
     response: Response
     size: int  # of its outputs
@@ -25,7 +25,7 @@ class Option:
         return self.joins_stream and self.response.variance == 1
 
 
-def choose_directions(options: Sequence[Option], most: int, least: int = 0) -> list[int]:
+def choose_directions(options: Sequence[Option], count: int) -> list[int]:
     """The option for each direction. They share a pass, so each costs as much as the earliest."""
     options, chosen = list(options), list[int]()
 
@@ -36,15 +36,12 @@ def choose_directions(options: Sequence[Option], most: int, least: int = 0) -> l
         price = (
             STEP.least_cost + max(option.cost, shared) + len(chosen) * max(option.cost - shared, 0)
         )
-        return fall / len(options) / price
+        return fall / price
 
-    while options and len(chosen) < most:
-        best = max(range(len(options)), key=lambda n: (options[n].urgent, worth(n)))
-        option = options[best]
-        # Small batches and wide layers make every direction look poor, though nothing is known.
-        known = option.response.variance < STEP.unknown
-        if known and worth(best) < STEP.worthwhile and len(chosen) >= least:
-            break
+    while options and len(chosen) < count:
+        option = options[
+            best := max(range(len(options)), key=lambda n: (options[n].urgent, worth(n)))
+        ]
         variance = option.response.variance_after(option.rows, option.size)
         options[best] = replace(option, response=replace(option.response, variance=variance))
         chosen.append(best)
@@ -52,8 +49,11 @@ def choose_directions(options: Sequence[Option], most: int, least: int = 0) -> l
 
 
 def afford_directions(options: Sequence[Option], allowance: float) -> tuple[list[int], float]:
-    """The directions that are worthwhile, if the allowance covers them all, and what is left."""
-    chosen = choose_directions(options, STEP.most_directions)
-    price = len(chosen) * (STEP.least_cost + max((options[n].cost for n in chosen), default=0.0))
+    """A pass's directions, if the allowance covers them all, and what is left of it."""
+    chosen = choose_directions(options, STEP.directions)
+    # A step that explores makes its local graphs in a further pass.
+    price = max((x.cost for x in options), default=0.0) + len(chosen) * (
+        STEP.least_cost + max((options[n].cost for n in chosen), default=0.0)
+    )
     allowance = min(allowance + STEP.allowance, STEP.first_allowance)
     return (chosen, allowance - price) if price <= allowance else ([], allowance)

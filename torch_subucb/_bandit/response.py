@@ -1,6 +1,6 @@
-"""A linear bandit with a context, for one layer.
+"""A linear bandit with a context, for one sublayer.
 
-Pushing the layer's outputs along u moves the model's output by about F u. In the context c, the
+Pushing the sublayer's write along u moves the model's output by about F u. In the context c, the
 gradient of the loss at that output, the arm u therefore has the mean reward cᵀF u, and the best
 arm is Fᵀc. Gaussian arms explore: each shows a whole vector F u, where the loss shows one number.
 
@@ -32,8 +32,10 @@ class Response:
     energy: Tensor | None = None  # of the response to a unit arm, whether F explains it or not
     tests: Tensor | None = None  # running sums of ⟨measured, predicted⟩ and ‖predicted‖²
 
-    def aged(self) -> Response:
-        return replace(self, variance=self.variance + STEP.drift * (1 - self.variance))
+    def aged(self, window: int | None = None) -> Response:
+        """After one more step, where samples count for about `window` of them."""
+        drift = (1 - self.variance) / (window or STEP.response_memory)
+        return replace(self, variance=self.variance + drift)
 
     def variance_after(self, rows: int, size: int) -> float:
         """Once `rows` more arms of length `size` have been pulled."""
@@ -47,11 +49,12 @@ class Response:
         (rows, size), width = arms.shape, responses.shape[1]
         # Some tokens respond far more than others. Left so, they alone would shape the estimate.
         gains = responses.norm(dim=1) / arms.norm(dim=1)
-        responses = responses * (gains.mean() / gains).nan_to_num(1.0).clamp_max(STEP.even)[:, None]
+        usual = gains.where(gains > 0, torch.nan).nanmedian()
+        responses = responses * (usual / gains).nan_to_num(1.0).clamp_max(2)[:, None]
         zero = arms.new_zeros(())
         matrix = arms.new_zeros(width, size) if self.matrix is None else self.matrix
         gain, energy = (zero if x is None else x for x in (self.gain, self.energy))
-        share = max(rows / (self.samples + rows), 0.05)
+        share = max(rows / (self.samples + rows), 1 / STEP.window)
         energy = energy.lerp(responses.square().sum() / (rows * size), share)
         if size == width:
             gain = gain.lerp((responses * arms).sum() / arms.square().sum(), share)
@@ -59,7 +62,7 @@ class Response:
         predicted = arms @ matrix.T
         tests = torch.stack([(responses * predicted).sum(), predicted.square().sum()])
         if self.tests is not None:
-            tests = tests + STEP.tests_kept * self.tests
+            tests = tests + (1 - 1 / STEP.window) * self.tests
         matrix = matrix.addmm((responses - predicted).T, arms, alpha=self._rate(rows, size))
         return Response(
             self.samples + rows, self.variance_after(rows, size), matrix, gain, energy, tests
@@ -69,7 +72,17 @@ class Response:
     def trust(self) -> Tensor:
         """The share of its predictions that samples bore out before it had seen them."""
         assert self.tests is not None
-        return (self.tests[0] / self.tests[1]).nan_to_num(STEP.untested).clamp(0, 1)
+        return (self.tests[0] / self.tests[1]).nan_to_num(0.0).clamp(0, 1)
+
+    @property
+    def explained(self) -> Tensor:
+        """The share of the responses' energy that F accounts for."""
+        assert self.matrix is not None and self.gain is not None and self.energy is not None
+        known = (
+            self.gain.square()
+            + self.trust.square() * self.matrix.square().sum() / self.matrix.shape[1]
+        )
+        return (known / self.energy).nan_to_num(0.0).clamp_max(1)
 
     def best_arms(self, contexts: Tensor) -> Tensor:
         """Fᵀc for each row c."""

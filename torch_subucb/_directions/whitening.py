@@ -10,13 +10,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from .._constants import STEP
 from .._stored import stored
 from .streams import working_dtype
-
-RIDGE = 0.1  # of the mean variance, so that directions the data never shows stay bounded
-MEMORY = 20  # batches
 
 
 @stored
@@ -35,9 +34,14 @@ class InputStatistics:
         return InputStatistics(1, sums[1] / count, sums[2] / count)
 
     def updated(self, sums: Tensor) -> InputStatistics:
-        """Blend in a batch, unless it is not finite."""
+        """Blend in a batch, unless it is not finite.
+
+        One of a very different size replaces the past, so an outlier lasts only until the next.
+        """
         new = InputStatistics.from_sums(sums.to(self.mean))
-        share = 1 / min(self.batches + 1, MEMORY)
+        ratio = new.square.sum() / self.square.sum()
+        usual = (1 / STEP.outlier < ratio) & (ratio < STEP.outlier)
+        share = (~usual).to(ratio).clamp_min(1 / min(self.batches + 1, STEP.input_memory))
         finite = new.square.isfinite().all()
         mean = self.mean.lerp(new.mean, share).where(finite, self.mean)
         square = self.square.lerp(new.square, share).where(finite, self.square)
@@ -47,16 +51,33 @@ class InputStatistics:
         place = (param.device, working_dtype(param))
         return InputStatistics(self.batches, self.mean.to(*place), self.square.to(*place))
 
-    def variance(self) -> Tensor:
-        return (self.square - self.mean.square()).clamp_min(0)
+    def diagonal(self) -> Tensor:
+        """The variance, with a ridge so that inputs which the data seldom shows stay bounded."""
+        variance = (self.square - self.mean.square()).clamp_min(0)
+        ridge = STEP.ridge * variance.mean() + 1e-4 * self.square.mean()
+        return variance + torch.where(ridge > 1e-30, ridge, 1.0)
 
-    def _ridge(self) -> Tensor:
-        ridge = RIDGE * self.variance().mean() + 1e-4 * self.square.mean()
-        return torch.where(ridge > 1e-20, ridge, 1.0)
+    def _damped(self) -> Tensor:
+        """A step would fit each example's own inputs far more than the mean that they share."""
+        return self.diagonal() * max(STEP.mean_weight * len(self.mean), 1.0)
+
+    def solve(self, rows: Tensor, *, bias: bool) -> Tensor:
+        """`rows @ C⁻¹`, where the last input is the constant 1. Without a `bias` it is left out."""
+        diagonal, ones = self._damped(), rows[:, -1]
+        centred, pull = rows[:, :-1] - ones.outer(self.mean), self.mean / diagonal
+        weight, rest = centred / diagonal, ones - centred @ pull
+        if bias:
+            return torch.cat([weight, rest[:, None]], dim=1)
+        return F.pad(weight + (rest / (1 + self.mean @ pull)).outer(pull), (0, 1))
+
+    def through(self, down: Tensor) -> Tensor:
+        """A C Aᵀ, for the C that `solve` inverts."""
+        mean = down @ self.mean
+        return down * self._damped() @ down.T + mean.outer(mean)
 
     def whiten(self, noise: Tensor) -> Tensor:
         """Turn standard normal rows into `v` with covariance ∝ C⁻¹ and E (v·x)² near 1."""
-        scale = (self.variance() + self._ridge()).rsqrt()
+        scale = self.diagonal().rsqrt()
         mean = self.mean * scale
         root = (1 + mean @ mean).sqrt()
         # (I + m mᵀ)^(-1/2) = I - m mᵀ / (root (1 + root))

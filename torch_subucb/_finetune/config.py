@@ -20,7 +20,7 @@ from .errors import UsageError, note, suggestion
 from .yaml_files import DEEPEST, parse_yaml
 
 CONFIG_VERSION = 1
-RULES = 3  # for reading data and choosing targets. A run keeps those that it began under.
+RULES = 4  # for reading data and choosing targets. A run keeps those that it began under.
 LONGEST_CONFIG = 2**20
 _Metric = Literal["loss", "accuracy", "f1", "exact_match"]
 

@@ -16,7 +16,7 @@ from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
 from .._extras import require
 from .._served.lora import add_lora
 from .._served.quantize import block_layers, require_kernel
-from .._structure.targets import best_targets
+from .._structure.targets import linear_targets
 from .config import ModelConfig
 from .data.text import is_path, locate, no_such
 from .errors import UsageError, note
@@ -186,7 +186,7 @@ def add_adapter(model: Any, config: ModelConfig, new: list[str], head: Head = CA
         adapter.inference_mode, adapter.base_model_name_or_path = False, None
     elif config.adapter == "lora":
         targets = (
-            None if config.targets == "peft" else config.targets or best_targets(model) or None
+            None if config.targets == "peft" else config.targets or linear_targets(model) or None
         )
         adapter = peft.LoraConfig(
             r=config.rank, lora_alpha=config.alpha, target_modules=targets, **shared

@@ -26,7 +26,7 @@ from .._ranks.oracle import Oracle
 from .._structure.overrides import Overrides
 from .report import DETOURS, StepReport
 
-STATE_VERSION = 4
+STATE_VERSION = 5
 FAILURES_BEFORE_WARNING = 10
 RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
 _GRADIENTS_IGNORED = (

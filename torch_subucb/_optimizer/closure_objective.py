@@ -20,12 +20,12 @@ from .._structure.survey import Survey
 from .objective import Objective, Request
 
 
-class Tried(NamedTuple):
+class Moved(NamedTuple):
     """The objective after a step, and how the step moved the model's output h."""
 
     value: float
     change: float  # c·Δh
-    moved: float  # ‖Δh‖/‖h‖
+    moved: float  # the root mean square of ‖Δh‖/‖h‖ over the rows
 
 
 @dataclass(kw_only=True)
@@ -62,11 +62,11 @@ class ClosureObjective(Objective):
         self.differenced |= reading.seen.differenced
         return reading
 
-    def try_outputs(self, step: Directions) -> Tried:
+    def try_outputs(self, step: Directions) -> Moved:
         loss, sums = self.oracle.outputs(self.move(step.scaled(self.rates)))
         value = loss.item() + self.penalty_change(step)
         moved = (sums[0] / sums[1]).sqrt().item() if sums[1] else 0.0
-        return Tried(value if math.isfinite(value) else math.inf, sums[2].item(), moved)
+        return Moved(value if math.isfinite(value) else math.inf, sums[2].item(), moved)
 
     def exact_slopes(self, request: Request) -> Slopes:
         slopes = self.oracle.slopes(

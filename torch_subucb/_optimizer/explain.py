@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 
 import torch
@@ -9,10 +10,10 @@ import torch
 from .._oracle.duals import tensors_in
 from .._stored import to_plain
 from .._structure.description import Description
+from .._structure.overrides import Overrides
 from .closure_objective import ClosureObjective
-from .plan import Plan
 from .report import StepReport, Trial, differences_warning
-from .rules.minibatch.probing import affordable
+from .rules.minibatch.budget import affordable
 from .state import State
 
 _MOST_NAMED = 3
@@ -22,26 +23,31 @@ _PENALTY = (
     "The penalty of weight_decay outweighs the loss, so steps will shrink the weights more "
     "than they fit the data. It is λ of ½ λ ‖θ‖², as in SGD: AdamW's value is far too large here."
 )
+_STALLED = (
+    "The training loss has not fallen over the latest half of the run, so the run has converged or "
+    "stalled. If there is more to learn, put adapters on every linear layer "
+    "(`torch_subucb.linear_targets`), and raise their rank or the batch size."
+)
 
 
-def described(state: State, rates: Mapping[int, float], *, skip_prefix: bool) -> Description:
+def described(state: State, rates: Mapping[int, float], overrides: Overrides) -> Description:
     plan = state.plan
     assert plan is not None
-    whole, own = plan.structure, affordable(plan, rates)
+    whole, own = plan.structure, affordable(plan, rates, overrides.memory)
     moving = [i for i in sorted(own.members or plan.used) if rates[i]]
 
     def reason(index: int) -> str:
         if not rates[index]:
             return "its group's lr is 0"
         if index in whole.members:
-            return "later layers use up the state's budget, or the answers are short"
+            return "later blocks use up the `memory` budget"
         return whole.reasons.get(index, "the closure has yet to be surveyed")
 
     def name(index: int) -> str:
         return whole.names.get(index, f"parameter {index}")
 
-    first = min((layer.blocks_before for layer in own.hidden), default=len(whole.blocks))
-    blocks = whole.blocks[:first] if skip_prefix and own.members else []
+    first = min((x.blocks_before for x in own.sublayers), default=len(whole.blocks))
+    blocks = whole.blocks[:first] if overrides.skip_prefix and own.members else []
     held = {id(x): x.nbytes for x in tensors_in([to_plain(state)])}
     return Description(
         output=tuple(dict.fromkeys(output.name for output in whole.outputs)),
@@ -57,7 +63,7 @@ def described(state: State, rates: Mapping[int, float], *, skip_prefix: bool) ->
 
 def notes(
     objective: ClosureObjective,
-    plan: Plan | None,
+    state: State,
     report: StepReport,
     trial: Trial | None,
     step: int,
@@ -75,23 +81,9 @@ def notes(
             f"{', '.join(named[:_MOST_NAMED])}{more}. Put the code that blocks them in a module of "
             "its own, give it a rule with `torch_subucb.register_rule`, or freeze them."
         )
-    if objective.surveyed and plan and _misplaced(plan, targets := objective.survey().targets):
-        found.append(
-            "The adapters are on layers from which forward passes learn slowly. These would do "
-            f"better: target_modules={targets}, which `torch_subucb.best_targets(model)` gives."
-        )
+    learns = math.isfinite(report.loss) and report.slopes and not report.deterministic
+    found += [_STALLED] if learns and state.progress.has_stalled(report.loss) else []
     return found + [_PENALTY] * _penalty_outweighs(objective, report, trial, step)
-
-
-def _misplaced(plan: Plan, targets: list[str]) -> bool:
-    """Short answers are learnt well by values, but a text needs the residual stream's layers."""
-    structure, layers = plan.structure, plan.structure.hidden
-    adapters = bool(layers) and all(x.down is not None for x in layers)
-    if structure.chosen or not (adapters and targets and plan.examples):
-        return False
-    named = (x for x in layers if any(f".{own}." in structure.names[x.weight] for own in targets))
-    on_stream, on_values = any(not x.groups for x in named), any(x.groups for x in layers)
-    return not (on_stream or (on_values and plan.short_answers))
 
 
 def _penalty_outweighs(

@@ -21,10 +21,6 @@ class Scale:
     """How far to go along one kind of direction."""
 
     step: float = 0.0  # the multiple of the direction that minimises a batch; 0 until measured
-    slope: float = 0.0  # running mean
-    uses: int = 0
-    probes: int = 0
-    next_probe: int = 0  # the value of `uses` at which curvature is measured again
 
 
 @dataclass
@@ -36,14 +32,13 @@ class Component:
     scale: Scale
     size: float = 0.0  # how far `direction` moves the layers' outputs
 
-    def first_guess(self, objective: Objective) -> float:
-        """The multiple that would halve the loss if it were linear."""
-        return abs(objective.loss) / (2 * self.slope) or 1 / (self.direction.norm() or 1.0)
-
     def probe(self, objective: Objective) -> float:
-        """A multiple near the best one, and large enough for the change to show."""
+        """A multiple near the best one, and large enough for the change to show.
+
+        The first is a step of unit length.
+        """
         visible = 64 * objective.precision * abs(objective.loss) / self.slope
-        return max(self.scale.step or self.first_guess(objective), visible)
+        return max(self.scale.step or 1 / (self.direction.norm() or 1.0), visible)
 
 
 def parabola_minimum(start: float, slope: float, t: float, value: float) -> float:
@@ -54,20 +49,14 @@ def parabola_minimum(start: float, slope: float, t: float, value: float) -> floa
     return slope * t * t / (2 * excess) if excess > 0 else math.inf
 
 
-def backtrack(
-    objective: Objective,
-    step: Directions,
-    size: float,
-    *,
-    ceiling: float,
-    tries: int,
-    shrink: float = 0.5,
-) -> Trial | None:
-    """The first of `step` and its shortenings that ends below `ceiling`."""
-    for backtracks in range(tries):
-        if (value := objective.value(step)) < ceiling:
-            return Trial(step, value, size, backtracks)
-        step, size = step * shrink, size * shrink
+def scaled_step(objective: Objective, best: Trial, lr: float) -> Trial | None:
+    """`lr` times the `best` step along a line, halved until its decrease is sufficient."""
+    descent = objective.loss - best.value  # its slope promises that much at least, if it is convex
+    for backtracks in range(_MOST_TRIALS):
+        value = objective.value(step := best.step * lr)
+        if objective.is_sufficient(value, min(lr, 1) * descent):
+            return Trial(step, value, best.size * lr, backtracks)
+        lr /= 2
     return None
 
 

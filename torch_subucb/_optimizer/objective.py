@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from .._constants import STEP
 from .._directions.batch import Directions, Params, gathered
 from .._directions.pieces import Dense
 from .._directions.streams import working_dtype
@@ -78,6 +79,14 @@ class Objective(ABC):
             return min(self.loss, self.last_loss)
         # A step function is often level at a short step, and the steps must add up all the same.
         return self.loss if self.differencer is None else math.nextafter(self.loss, math.inf)
+
+    def is_sufficient(self, value: float, descent: float) -> bool:
+        """Armijo's test of a step whose first-order decrease is `descent`.
+
+        A difference's slope may be that of a step function, which promises nothing.
+        """
+        wanted = STEP.sufficient * max(descent, 0.0) if self.differencer is None else 0.0
+        return value < self.ceiling and value <= self.loss - wanted
 
     def note_loss(self, loss: Tensor, value: float | None = None) -> None:
         """A `value` that was read already saves waiting for the device."""

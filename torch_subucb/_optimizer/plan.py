@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass, field
 
-from .._constants import STEP
 from .._directions.batch import Params
 from .._directions.whitening import InputStatistics
 from .._oracle.passes.records import Observations
@@ -13,7 +12,6 @@ from .._oracle.structure import Output, Structure
 from .._stored import stored
 from .._structure.survey import Survey
 
-LATE = 0.6  # the share of the linear layers that come before the late ones
 DEEP = 6  # linear layers that make a closure which reads tokens a language model
 WIDE = 4096  # outputs
 LOOK_AGAIN = 64  # steps between surveys, while some parameter has no part in the loss
@@ -34,16 +32,15 @@ class Plan:
     inputs: dict[int, InputStatistics]
     language_model: bool
     weight_bytes: int  # of the linear layers, frozen ones included
-    head: list[int] = field(default_factory=list)  # late weights that see one row an example
-    late: list[int] = field(default_factory=list)  # the other late weights
+    head: list[int] = field(default_factory=list)  # weights that see one row an example
+    late: list[int] = field(default_factory=list)  # the other weights of the late blocks
     structure: Structure = field(default_factory=Structure)
     layer_bytes: int = 0  # what one more direction adds to a pass through the layers
     output_bytes: int = 0  # and on from there to the loss
     logit_bytes: int = (
         0  # inference holds the logits too, so until then directions may take as much
     )
-    outputs: int = 0  # that the loss has depended on so far
-    examples: int = 0  # that they came from
+    weights: int = 0  # of the linear layers, counted one by one
     lift_no_grad: bool = False
     vmap: bool = True
     outdated: bool = False  # a step met something that the survey did not
@@ -52,10 +49,6 @@ class Plan:
         # A parameter that had no part in the loss may have one on other batches.
         look_again = bool(self.idle) and (step.bit_count() == 1 or step % LOOK_AGAIN == 0)
         return self.trainable == list(params) and not (self.outdated or look_again)
-
-    @property
-    def short_answers(self) -> bool:
-        return self.outputs < STEP.few_outputs * self.examples
 
     @property
     def wide_outputs(self) -> list[Output]:
@@ -79,8 +72,6 @@ class Plan:
         self.logit_bytes = seen.logit_bytes
         self.structure.unskipped += sorted(seen.unskipped)
         self.structure.differenced = sorted({*self.structure.differenced, *seen.differenced})
-        self.outputs += seen.outputs
-        self.examples += seen.examples
         if seen.activations:
             self._measure_directions(seen.activations)
         for index, sums in seen.input_sums.items():
@@ -109,13 +100,12 @@ def make_plan(survey: Survey, params: Params, old: Plan | None) -> Plan:
     plan = Plan(
         list(params),
         used,
-        sorted(survey.depth.keys() - used),
+        sorted(survey.read.difference(used)),
         inputs | (old.inputs if old else {}),
         language_model=survey.reads_tokens and survey.layers >= DEEP,
         weight_bytes=survey.weight_bytes,
         structure=survey.structure,
-        outputs=old.outputs if old else 0,
-        examples=old.examples if old else 0,
+        weights=survey.weights,
         lift_no_grad=survey.lift_no_grad,
     )
     if old is not None:
@@ -123,9 +113,8 @@ def make_plan(survey: Survey, params: Params, old: Plan | None) -> Plan:
         plan.structure.differenced = old.structure.differenced
     plan._measure_directions(survey.activations)
     if plan.language_model:
-        late = [i for i in survey.used if survey.depth.get(i, 0) >= LATE * survey.layers]
-        plan.head = [i for i in late if i in survey.pooled]
-        others = [i for i in late if i not in plan.head and params[i].ndim > 1]
+        plan.head = [i for i in survey.used if i in survey.pooled]
+        others = [i for i in survey.late if i not in plan.head and params[i].ndim > 1]
         # A narrow layer, like LoRA's A, reaches the loss only through what its partner has learnt.
         wide = [i for i in others if i in inputs and 16 * len(params[i]) > params[i].shape[1]]
         plan.late = wide or others

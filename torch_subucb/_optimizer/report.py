@@ -22,8 +22,8 @@ Reason = Literal[
 ]
 
 DETOURS = {
-    "inputs": "The inputs of the layers that train did not fit near inference memory, so a third "
-    "pass fetched them. Shorter batches avoid that; the step is the same.",
+    "inputs": "The sublayers' activations did not all fit in the `memory` budget, so a further "
+    "pass made some again. Shorter batches or a larger budget avoid that; the step is the same.",
     "early blocks": "The outputs of the model's early blocks did not fit near inference memory, so "
     "every pass ran those blocks again. Fewer micro-batches avoid that; the step is the same.",
     "memory": "A pass ran out of memory, and was repeated with fewer directions at a time. The "

@@ -16,3 +16,4 @@ class Settings:
     seed: int  # this step's
     step: int
     skip_prefix: bool = True
+    memory: int | None = None

@@ -8,11 +8,13 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-from .._constants import STEP
 from .._directions.batch import Params
+from .._directions.whitening import InputStatistics
 from .._oracle.finite_difference import Differencer
 from .._stored import from_plain, stored, to_plain
+from .controller import Controller
 from .plan import Plan
+from .progress import Progress
 from .rules.deterministic import DeterministicState
 from .rules.minibatch.state import MinibatchState
 from .rules.paper import PaperState
@@ -33,6 +35,7 @@ class State:
     deterministic: DeterministicState = field(default_factory=DeterministicState)
     shared: SharedState = field(default_factory=SharedState)
     minibatch: MinibatchState = field(default_factory=MinibatchState)
+    progress: Progress = field(default_factory=Progress)
     parked: list[State] = field(default_factory=list)  # of other parameters, the latest first
 
     def resumed(self, params: Params) -> State:
@@ -65,49 +68,56 @@ def migrated(plain: Any) -> Any:
         plain = _from_version_1(plain)
     if plain and "doubt" in plain:
         plain = _from_version_2(plain)
-    return _from_version_3(plain) if plain and "setbacks" in plain.get("minibatch", ()) else plain
+    return _from_version_4(plain) if plain and "progress" not in plain else plain
 
 
-def _from_version_3(old: dict[str, Any]) -> dict[str, Any]:
-    """No rule reads the record of setbacks, and the step scales have a narrower range."""
-    own = {key: value for key, value in old["minibatch"].items() if key != "setbacks"}
-    for part in ("head", "hidden"):
-        scale = min(max(own[part]["step_scale"], STEP.least_scale), 1.0)
-        own[part] = own[part] | {"step_scale": scale}
-    return old | {"minibatch": own, "parked": list(map(migrated, old.get("parked", ())))}
+def _from_version_4(old: dict[str, Any]) -> dict[str, Any]:
+    """And from 3. Windows, the inputs' statistics and the counts of steps carry over.
 
+    Responses were to single layers, and step scales belonged to other controllers. The next step
+    surveys the closure again, and then measures both anew.
+    """
 
-_RENAMED = {
-    "Network": "Structure",
-    "Exit": "Output",
-    "network": "structure",
-    "exits": "outputs",
-    "penalised": "direct",
-    "boldness": "step_scale",
-    "trail": "momentum",
-    "trail_slope": "momentum_slope",
-    "doubt": "variance",
-}
+    def sampler(own: dict[str, Any]) -> dict[str, Any]:
+        return own | {name: _only(own[name], "type step") for name in ("gaussian", "ucb")}
+
+    def block(own: dict[str, Any]) -> dict[str, Any]:
+        controller = to_plain(Controller(own["sampler"]["gaussian"]["uses"]))
+        return _only(own, "type credit") | {
+            "sampler": sampler(own["sampler"]),
+            "controller": controller,
+        }
+
+    def statistics(own: dict[str, Any]) -> dict[str, Any]:
+        variance = (
+            own["covariance"].diagonal() if own["covariance"].ndim == 2 else own["covariance"]
+        )
+        return to_plain(
+            InputStatistics(own["batches"], own["mean"], variance + own["mean"].square())
+        )
+
+    new = old | {
+        "progress": to_plain(Progress()),
+        "parked": list(map(migrated, old.get("parked", ()))),
+    }
+    if plan := old.get("plan"):
+        dropped = ("structure", "network", "outputs", "examples")
+        new["plan"] = {key: x for key, x in plan.items() if key not in dropped} | {"outdated": True}
+    if own := old.get("minibatch"):
+        inputs = {index: statistics(x) for index, x in own["moments"].items()}
+        new["minibatch"] = to_plain(MinibatchState(controller=Controller(own["steps"]))) | {
+            "inputs": inputs
+        }
+    if own := old.get("deterministic"):
+        new["deterministic"] = own | {"sampler": sampler(own["sampler"])}
+    if own := old.get("shared"):
+        new["shared"] = own | {"blocks": {name: block(x) for name, x in own["blocks"].items()}}
+    return new
 
 
 def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
-    """Fields were renamed. The next step surveys the closure again, for the names of its parts."""
-
-    def renamed(value: Any) -> Any:
-        if isinstance(value, list):
-            return [renamed(item) for item in value]
-        if not isinstance(value, dict):
-            return value
-        own = {
-            _RENAMED.get(key, key): renamed(item) for key, item in value.items() if key != "stem"
-        }
-        return own | ({"type": _RENAMED.get(own["type"], own["type"])} if "type" in own else {})
-
-    new = renamed(old)
-    new["probation"] = new.pop("variance")
-    if new.get("plan"):
-        new["plan"]["outdated"] = True
-    return new
+    """Of the fields that were renamed, one is still read."""
+    return {"probation" if key == "doubt" else key: value for key, value in old.items()}
 
 
 def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
@@ -129,7 +139,7 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
             own = {"type": "DeterministicState", "sampler": sampler, "gain": block["gain"]}
             new["deterministic"] = own
         elif not block["per_example"]:  # those scales belong to directions that no rule draws
-            own = {"type": "Block", "sampler": sampler, **_only(block, "credit stride boldness")}
+            own = {"type": "Block", "sampler": sampler, **_only(block, "credit")}
             new["shared"]["blocks"][block["name"]] = own
     return new
 

@@ -58,6 +58,9 @@ class SubspaceUCB(ForwardOptimizer):
             wrong guess. A module, or a pattern for the end of its name, or several.
         layers: Likewise, the hidden layers to train, or modules that hold them.
         skip_prefix: If False, every pass runs the frozen blocks before the first that trains.
+        memory: The budget in bytes for what a step holds beside the model: the bandits, the
+            weights that are read out of kernels, and activations. It decides how many of the late
+            blocks train. By default a byte for each of the model's weights, from 64 MiB to 1 GiB.
 
     Example:
         >>> import torch
@@ -86,10 +89,14 @@ class SubspaceUCB(ForwardOptimizer):
         output: Selectors = None,
         layers: Selectors = None,
         skip_prefix: bool = True,
+        memory: int | None = None,
     ) -> None:
         require_choice("skip_prefix", skip_prefix, (True, False))
         self._overrides = Overrides(
-            checked_selectors("output", output), checked_selectors("layers", layers), skip_prefix
+            checked_selectors("output", output),
+            checked_selectors("layers", layers),
+            skip_prefix,
+            _optional_count("memory", memory),
         )
         require_choice("ucb", ucb, (True, False))
         require_choice("sketch", sketch, SKETCHES)
@@ -146,7 +153,7 @@ class SubspaceUCB(ForwardOptimizer):
                 "There is nothing to describe yet. Pass a closure whose loss is finite."
             )
         rates = {index: float(group["lr"]) for index, (_, group) in enumerate(self._all_params())}
-        return described(state, rates, skip_prefix=self._overrides.skip_prefix)
+        return described(state, rates, self._overrides)
 
     def _prepare(self, context: Context) -> tuple[State, ClosureObjective, Settings]:
         options, params = self.param_groups[0], context.params
@@ -168,6 +175,7 @@ class SubspaceUCB(ForwardOptimizer):
             seed=context.seed,
             step=context.step,
             skip_prefix=self._overrides.skip_prefix,
+            memory=self._overrides.memory,
             **{name: options[name] for name in ("window", "ucb", "sketch", "chunk_size")},
         )
         return state, objective, settings
@@ -198,7 +206,7 @@ class SubspaceUCB(ForwardOptimizer):
             report,
             move,
             to_plain(state),
-            notes(objective, state.plan, report, trial, context.step),
+            notes(objective, state, report, trial, context.step),
         )
 
 

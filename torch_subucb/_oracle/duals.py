@@ -86,6 +86,12 @@ def has_graph(value: Any) -> bool:
     return isinstance(value, Tensor) and debug_unwrap(value).requires_grad
 
 
+def without_graph(x: Tensor) -> Tensor:
+    """With its tangent, if it has one."""
+    primal, tangent = split(x)
+    return join(primal.detach(), tangent) if has_graph(x) else x
+
+
 def is_constant(value: Any) -> bool:
     return split(value)[1] is None and not has_graph(value)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -10,8 +10,7 @@ from torch import Tensor
 
 from .._directions.streams import working_dtype
 from .._directions.whitening import input_sums
-from .duals import Args, Kwargs, full_precision
-from .operators import MATMULS, SOFTMAXES
+from .duals import Kwargs, full_precision
 
 Grid = tuple[int, int]  # examples, and tokens in each
 
@@ -35,7 +34,6 @@ class Layout:
         self._latest: Grid = (0, 0)  # of any activation
         self._grid: Grid = (0, 0)  # of the latest hidden layer
         self._stream: Tensor | None = None  # the latest activation on that grid
-        self._softmax: torch.Size | None = None  # the shape of attention's weights
 
     def see_tokens(self, ids: Tensor, padding: int | None) -> None:
         if ids.ndim == 2 and padding is not None:
@@ -52,15 +50,6 @@ class Layout:
         elif mask.ndim == 4 and len(mask) in (1, examples):
             own = mask[:, 0].expand(examples, length, length).diagonal(dim1=1, dim2=2)
             self._masks[grid] = own.clone() if own.dtype == torch.bool else own > -1e4
-
-    def is_mixing(self, func: Callable[..., Any], args: Args, result: Any) -> bool:
-        """To be asked of every operator: whether it ends an attention that was written by hand."""
-        if func in SOFTMAXES and result.ndim == 4:
-            self._softmax = result.shape
-        mixes = self._softmax is not None and func in MATMULS and len(args) == 2
-        mixes = mixes and args[0].shape == self._softmax and args[1].ndim == 4
-        self._softmax = None if mixes else self._softmax
-        return mixes
 
     def note(self, result: Any) -> None:
         """Look at an operator's result."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -31,6 +31,10 @@ class Linear:
     weight: Any  # a matrix, or a `Kernel`
     bias: Tensor | None
     transposed: bool = False
+    is_stored: bool = field(init=False)  # whether `weight` is a matrix that the model holds
+
+    def __post_init__(self) -> None:
+        self.is_stored = is_weight(self.weight)
 
     @property
     def outputs(self) -> int:
@@ -77,9 +81,10 @@ def is_other_layer(func: Callable[..., Any], args: Args) -> bool:
     return func in OTHER_LAYERS or (func in PRODUCTS and any(map(is_weight, args)))
 
 
-def is_join(func: Callable[..., Any], args: Args, size: int) -> bool:
-    """Whether it adds a layer's output of this `size` to a residual stream."""
-    return func in ADDITIONS and all(torch.is_tensor(x) and x.numel() == size for x in args)
+def is_sum(func: Callable[..., Any], args: Args) -> bool:
+    """Whether it adds two tensors of one size, as a write joins a residual stream."""
+    both = func in ADDITIONS and len(args) == 2 and all(torch.is_tensor(x) and x.ndim for x in args)
+    return both and args[0].numel() == args[1].numel()
 
 
 class OutputFinder:
@@ -111,7 +116,7 @@ class OutputFinder:
 
     def is_last_join(self, func: Callable[..., Any], args: Args) -> bool:
         """To be asked of every other operator."""
-        if self._joins and is_join(func, args, self._size):
+        if self._joins and is_sum(func, args) and args[0].numel() == self._size:
             self._joins -= 1
             return self._joins == 0
         return False

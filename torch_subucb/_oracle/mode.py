@@ -8,7 +8,7 @@ can only grow from a use that the mode never saw, where a stand-in would have ha
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -76,6 +76,8 @@ class Mode(TorchFunctionMode):
         self.counts: list[float] | None = None  # of the targets that losses average over, if wanted
         self.detached: dict[int, tuple[Tensor, Tensor]] = {}  # in place, with their stand-ins
         self.weight_shapes: set[torch.Size] = set()
+        # Entered for each operator, so that it goes before the hooks of a closure's checkpointing.
+        self.saving: AbstractContextManager[Any] = nullcontext()
         self._positions = {id(param): index for index, param in self.params.items()}
 
     def __torch_function__(
@@ -98,7 +100,8 @@ class Mode(TorchFunctionMode):
                 return self.__torch_function__(func, types, args, kwargs)
         self.away, self.moving, self.packed = True, False, False
         try:
-            return self._dispatch(func, args, kwargs)
+            with self.saving:
+                return self._dispatch(func, args, kwargs)
         finally:
             self.away = False
 

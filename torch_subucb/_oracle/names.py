@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 from torch import nn
 
 
-@dataclass
+@dataclass(eq=False)
 class Frame:
     """A module that is running, or the closure itself."""
 
@@ -25,6 +25,7 @@ class Frame:
 class Place(NamedTuple):
     name: str  # as `named_modules` of the outermost module has it
     is_block: bool  # whether a list holds it and others of its class, and it has modules of its own
+    root: int  # the id of the outermost module
 
 
 _PLACES: WeakKeyDictionary[nn.Module, Place] = WeakKeyDictionary()
@@ -37,7 +38,7 @@ def learn_names(root: nn.Module) -> None:
         listed = isinstance(parent, nn.ModuleList | nn.Sequential) and parent is not module
         repeated = listed and sum(type(x) is type(module) for x in parent.children()) > 1
         is_block = repeated and any(True for _ in module.children())
-        _PLACES[module] = Place(name or type(root).__name__, is_block)
+        _PLACES[module] = Place(name or type(root).__name__, is_block, id(root))
 
 
 def place_of(module: nn.Module) -> Place:

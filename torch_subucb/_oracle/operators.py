@@ -40,7 +40,7 @@ LOSSES = {
 RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 OTHER_LAYERS = {  # hidden layers that are not plain linear ones
     *(getattr(F, f"conv{kind}{n}d") for kind in ("", "_transpose") for n in (1, 2, 3)),
-    *(F.scaled_dot_product_attention, F.multi_head_attention_forward, F.bilinear),
+    *(F.multi_head_attention_forward, F.bilinear),
     *(*RECURRENT, torch.lstm_cell, torch.gru_cell, grouped_mm),
 }
 PRODUCTS = {*MATMULS, torch.bmm, torch.einsum}  # which are layers, if an operand is a weight

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
-from torch import Tensor
-
 from .._stored import stored
 
 
@@ -20,31 +18,46 @@ class Layer:
     outputs: int
     transposed: bool = False
     down: int | None = None
-    groups: int = 0  # if it makes attention's values: of heads whose weights are averaged
-    by_token: bool = False  # whether each of its tokens has an output of the model to itself
-    cost: float = 0.0  # the share of a forward pass that comes after it
     tied: bool = False  # whether it is also an embedding
-    width: int = 0  # of the output h that it leads to
-    rows: Tensor | None = None  # its `outputs`, if they are the values of a fused layer
-    blocks_before: int = 0
 
     @property
     def members(self) -> list[int]:
         return [index for index in (self.weight, self.bias, self.down) if index is not None]
 
+
+@stored
+@dataclass
+class Sublayer:
+    """A writer, such as `o_proj` or `down_proj`, and the layers that feed nothing else.
+
+    No weight matrix lies between those and the writer's input. One bandit serves them all: it
+    learns how the write moves the model's output.
+    """
+
+    key: int  # a parameter of its own, which names it in the optimizer's state
+    writer: str | int  # the name of its module, or else its weight
+    layers: list[Layer]  # that train, the writer's own included
+    outputs: int
+    inputs: int = 0  # of the writer, if other layers train behind it
+    rows: list[int] = field(default_factory=list)  # if it is an embedding: those that train
+    joins: bool = False  # whether its write is added to the residual stream
+    by_token: bool = False  # whether each of its tokens has an output of the model to itself
+    cost: float = 0.0  # the share of a forward pass that comes after it
+    width: int = 0  # of the output h that it leads to
+    blocks_before: int = 0
+
     @property
-    def joins_stream(self) -> bool:
-        """As far as its shape shows."""
-        return self.outputs == self.width and not self.groups
+    def members(self) -> list[int]:
+        return [index for layer in self.layers for index in layer.members] + self.rows
 
 
 @stored
 @dataclass
 class Output:
-    """A last linear layer. The model's output h is its input, if `joins` is 0.
+    """A layer of the model's head, or the last writer to its residual stream.
 
-    A model with no output layer ends in a residual stream. There h is the stream, once the last
-    layer has joined it by that many additions.
+    The model's output h is the end of that stream, once the writer has joined it by `joins`
+    additions. Where no stream leads to the head, h is the head's input.
     """
 
     shape: list[int]
@@ -60,9 +73,10 @@ class Output:
 @dataclass
 class Structure:
     outputs: list[Output] = field(default_factory=list)
-    heads: list[Layer] = field(default_factory=list)  # the output layers that train
-    hidden: list[Layer] = field(default_factory=list)  # the earliest first
-    direct: list[int] = field(default_factory=list)  # members that the loss head reads itself
+    heads: list[Layer] = field(default_factory=list)  # the head's layers that train
+    rows: list[int] = field(default_factory=list)  # other parameters of the head's weights
+    sublayers: list[Sublayer] = field(default_factory=list)  # the earliest first
+    direct: list[int] = field(default_factory=list)  # members that autograd reaches itself
     blocks: list[str] = field(default_factory=list)  # in the order they ran
     unskipped: list[str] = field(default_factory=list)  # blocks that every pass must run
     kernels: list[str] = field(default_factory=list)  # layers that only run forward
@@ -73,7 +87,12 @@ class Structure:
 
     @property
     def members(self) -> set[int]:
-        return {index for layer in self.heads + self.hidden for index in layer.members}
+        own = (part.members for parts in (self.heads, self.sublayers) for part in parts)
+        return set(self.rows).union(*own)
+
+    @property
+    def layers(self) -> list[Layer]:
+        return self.heads + [layer for sublayer in self.sublayers for layer in sublayer.layers]
 
     def besides(self, other: Structure, read: set[int]) -> Structure:
         """For a closure that may go back to `other`: another task, adapter or kind of batch.
@@ -81,13 +100,14 @@ class Structure:
         `read` are the parameters that this one was seen to read.
         """
         outputs = [x for x in other.outputs if x not in self.outputs and not x.joins]
+        ends = [x for x in other.outputs if x.joins and read.isdisjoint(x.identity[:1])]
         heads = [head for head in other.heads if head.weight not in self.members]
-        hidden = self.hidden + [layer for layer in other.hidden if layer.weight not in read]
+        sublayers = self.sublayers + [x for x in other.sublayers if read.isdisjoint(x.members)]
         return replace(
             self,
-            outputs=self.outputs + outputs,
+            outputs=self.outputs + outputs + [x for x in ends if x not in self.outputs],
             heads=self.heads + heads,
-            hidden=sorted(hidden, key=lambda layer: -layer.cost),
+            sublayers=sorted(sublayers, key=lambda sublayer: -sublayer.cost),
             names=other.names | self.names,
             reasons=other.reasons | self.reasons,
         )

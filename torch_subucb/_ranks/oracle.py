@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from .._directions.batch import Params
-from .._directions.layers import LayerSums
 from .._directions.moves import Move
-from .._oracle.passes.observation import Guess, Observation, Reading
+from .._oracle.passes.observation import Guess, Observation, Reading, Sums
 from .._oracle.passes.records import Probe
 from .._oracle.passes.slopes import Slopes, forward_slopes
 from .._oracle.passes.tangents import Tangents
@@ -70,11 +69,9 @@ class Oracle:
             self._observation.prefix.agreed = reading.skips
         return reading
 
-    def sums(
-        self, guesses: Mapping[int, Guess | None], moments: Collection[int]
-    ) -> dict[int, LayerSums]:
+    def sums(self, guesses: Mapping[int, Guess | None]) -> Sums:
         assert self._observation is not None
-        parts, _ = self._gather(partial(self._observation.sums, guesses, moments, self._share))
+        parts, _ = self._gather(partial(self._observation.sums, guesses, self._share))
         return parts[0] if self.ranks is None else pool_sums(parts, self.params)
 
     def magnitude(self) -> float:

@@ -39,7 +39,7 @@ def pool_surveys(surveys: Sequence[Survey], params: Params) -> Survey:
         used=sorted({index for survey in surveys for index in survey.used}),
         hidden_use=any(survey.hidden_use for survey in surveys),
         input_sums=pool_sums([survey.input_sums for survey in surveys], params),
-        depth={i: depth for survey in reversed(surveys) for i, depth in survey.depth.items()},
+        read={index for survey in surveys for index in survey.read},
         activations=reduce(or_, (survey.activations for survey in surveys)),
     )
 
@@ -55,8 +55,6 @@ def _pool_seen(parts: Sequence[Observations], params: Params) -> Observations:
         out_of_memory=any(part.out_of_memory for part in parts),
         prefix_too_large=any(part.prefix_too_large for part in parts),
         logit_bytes=max(part.logit_bytes for part in parts),
-        outputs=sum(part.outputs for part in parts),
-        examples=sum(part.examples for part in parts),
     )
 
 

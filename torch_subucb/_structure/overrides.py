@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 
 from torch import nn
 
-from .._oracle.names import place_of
+from .._oracle.names import Frame
 
 Selector = nn.Module | str  # a module, or a pattern for the end of its name
 Selectors = Selector | Iterable[Selector] | None
@@ -19,6 +19,7 @@ class Overrides:
     output: tuple[Selector, ...] | None = None
     layers: tuple[Selector, ...] | None = None
     skip_prefix: bool = True
+    memory: int | None = None
 
 
 def checked_selectors(name: str, given: Selectors) -> tuple[Selector, ...] | None:
@@ -30,12 +31,11 @@ def checked_selectors(name: str, given: Selectors) -> tuple[Selector, ...] | Non
     return found
 
 
-def selects(selector: Selector, modules: Sequence[nn.Module]) -> bool:
-    """Whether it names one of the `modules` that were running."""
+def selects(selector: Selector, frames: Sequence[Frame]) -> bool:
+    """Whether it names one of the modules that were running."""
     if isinstance(selector, nn.Module):
-        return any(module is selector for module in modules)
-    names = (place_of(module).name for module in modules)
-    return any(fnmatchcase(f".{name}", f"*.{selector}") for name in names)
+        return any(frame.module is selector for frame in frames)
+    return any(fnmatchcase(f".{frame.name}", f"*.{selector}") for frame in frames)
 
 
 def label(selector: Selector) -> str:

@@ -21,7 +21,6 @@ from .._oracle.structure import Structure
 from .layers import structure_of
 from .overrides import Overrides
 from .surveyor import Surveyor
-from .targets import best_targets
 
 
 @dataclass
@@ -31,16 +30,17 @@ class Survey:
     used: list[int] = field(default_factory=list)
     hidden_use: bool = False
     input_sums: dict[int, Tensor] = field(default_factory=dict)  # of weights only `F.linear` reads
-    depth: dict[int, int] = field(default_factory=dict)  # linear layers run before the first use
+    read: set[int] = field(default_factory=set)
+    late: list[int] = field(default_factory=list)  # those of the late blocks
     layers: int = 0
     weight_bytes: int = 0
+    weights: int = 0  # their number, which quantising does not change
     reads_tokens: bool = False
     pooled: list[int] = field(default_factory=list)  # weights that see one row for each example
     activations: Counter[int] = field(default_factory=Counter)  # how often each size occurred
     structure: Structure = field(default_factory=Structure)
     lift_no_grad: bool = False
     blocked: dict[int, str] = field(default_factory=dict)  # what keeps each from having a slope
-    targets: list[str] = field(default_factory=list)  # the model's best, for adapters
     constant: bool = False  # whether the loss has a slope along none
 
 
@@ -56,9 +56,10 @@ def survey_closure(
             loss, seen, mode = replay.run(make)
     survey = Survey(
         hidden_use=seen.hidden_use,
-        depth=seen.depth,
+        read=set(mode.touched),
         layers=seen.weights.layers,
         weight_bytes=seen.weights.total,
+        weights=seen.weights.count,
         reads_tokens=seen.reads_tokens,
         pooled=seen.pooled,
         activations=seen.activations,
@@ -73,13 +74,13 @@ def survey_closure(
         leaves = graph_leaves(loss.grad_fn)
         used = [index for index in params if id(params[index]) in leaves]
         survey.constant = not used
-        survey.structure = structure_of(
-            seen.wiring, loss, {i: params[i] for i in used}, overrides or Overrides()
-        )
+        own, early = {i: params[i] for i in used}, seen.blocks.split(used)[0]
+        survey.structure = structure_of(seen.wiring, loss, own, early, overrides or Overrides())
         survey.blocked = _blocked(replay, seen, loss, used)
     else:
         survey.hidden_use |= not used
     survey.used = sorted(params if survey.hidden_use else used or mode.touched or params)
+    survey.late = sorted(seen.blocks.split(survey.used)[1].intersection(survey.used))
     linear = set(survey.used) - seen.other_uses
     survey.input_sums = {i: sums for i, sums in seen.input_sums.items() if i in linear}
     _name(survey, seen, replay)
@@ -112,8 +113,7 @@ def _blocked(replay: Replay, seen: Surveyor, loss: Tensor, used: Collection[int]
 
 def _name(survey: Survey, seen: Surveyor, replay: Replay) -> None:
     structure, members = survey.structure, survey.structure.members
-    structure.blocks, structure.kernels = seen.blocks, list(seen.kernels)
-    survey.targets = sorted({name for root in seen.roots for name in best_targets(root)})
+    structure.blocks, structure.kernels = seen.blocks.names, list(seen.kernels)
     names: dict[int, str] = {}
     for root in seen.roots:
         for name, own in root.named_parameters():

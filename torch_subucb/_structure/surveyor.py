@@ -13,15 +13,16 @@ from .._oracle.allocator import LARGE, make_room
 from .._oracle.duals import Args, Kwargs, has_graph, tensors_in
 from .._oracle.errors import HiddenUseError
 from .._oracle.kernels.affine import Kernel
-from .._oracle.kernels.examine import Verdict
+from .._oracle.kernels.examine import Verdict, runs_backward
 from .._oracle.kernels.opaque import Opaque
 from .._oracle.layout import Layout
-from .._oracle.linear import Linear, is_other_layer, is_weight
+from .._oracle.linear import Linear, is_other_layer, is_sum, is_weight
 from .._oracle.mode import Mode
 from .._oracle.names import learn_names, place_of
-from .._oracle.operators import LOSSES, SOFTMAXES
-from .._oracle.passes.handler import Handler, Weights
+from .._oracle.operators import LOSSES
+from .._oracle.passes.handler import Handler
 from .._oracle.structure import Layer, Output
+from .blocks import Blocks
 from .weights import WeightBytes
 from .wiring import Call, Wiring, nodes_of
 
@@ -34,14 +35,14 @@ class Surveyor(Handler):
         self.layout, self.wiring, self.weights = Layout(), Wiring(), WeightBytes()
         self.hidden_use = self.reads_tokens = False
         self.input_sums: dict[int, Tensor] = {}
-        self.depth: dict[int, int] = {}  # by parameter: linear layers run before its first use
         self.other_uses: set[int] = set()  # anything but being the weight of `F.linear`
         self.pooled: list[int] = []  # weights that see one row for each example
         self.activations = Counter[int]()  # how often each size occurred
         self.roots: dict[nn.Module, None] = {}  # the modules that the closure itself called
-        self.blocks: list[str] = []
+        self.blocks = Blocks()
         self.kernels: dict[str, None] = {}
         self.blockers: list[tuple[Any, str]] = []  # a node or a parameter's id, and what stopped it
+        self._backwards: dict[Any, bool] = {}
         self._embeddings: set[int] = set()
         self._linear_result: Any = None  # its node
         self._written = 0  # bytes, since room was last made
@@ -51,7 +52,6 @@ class Surveyor(Handler):
         return self._passed(mode, index)
 
     def _passed(self, mode: Mode, index: int) -> Tensor:
-        self.depth.setdefault(index, self.weights.layers)
         param = mode.params[index]
         return param.view_as(param) if self.follows else param.detach()
 
@@ -106,14 +106,19 @@ class Surveyor(Handler):
         if index is not None:
             call.layer = Layer(index, call.bias, call.inputs, call.outputs, layer.transposed)
             call.layer.tied = id(layer.weight) in self._embeddings
-            call.layer.blocks_before = len(self.blocks)
             self.pooled += [index] * (call.grid[1] == 1)
         self.wiring.add(result, call)
         self.weights.add(layer.weight, mode.frames[-1].module)
         return call
 
     def _call(self, mode: Mode, sources: list[Any]) -> Call:
-        return Call(sources, [frame.module for frame in mode.frames if frame.module is not None])
+        inside = any(x.module is not None and place_of(x.module).is_block for x in mode.frames)
+        return Call(sources, mode.frames[1:], blocks_before=len(self.blocks.names) - inside)
+
+    def _lookup(self, mode: Mode, weight: Tensor, result: Tensor) -> None:
+        call = self._call(mode, [weight.grad_fn])
+        call.is_lookup, call.grid, call.outputs = True, self.layout.grid(result), weight.shape[1]
+        self.wiring.add(result, call)
 
     def _other_layer(self, mode: Mode, args: Any, result: Any) -> None:
         self.wiring.add(result, self._call(mode, nodes_of(args)))
@@ -126,21 +131,25 @@ class Surveyor(Handler):
             return super().opaque(mode, call, verdict)
         if verdict.backward is not None:
             result = call.run(operands)
+            if not self._has_backward(call, result):
+                self.wiring.forward_only |= dict.fromkeys(filter(None, nodes_of([result])), verdict)
         else:  # a sum of nothing joins it to the graph
             link: Any = sum(x[None][:0].sum() for x in operands if has_graph(x))
             result = call.with_floats(lambda x: x + link.to(x))
             self.wiring.forward_only |= dict.fromkeys(filter(None, nodes_of([result])), verdict)
-        if len(heads := [x for x in operands if x.ndim == 4]) > 2:  # a fused attention
-            self.wiring.see_scores(heads[:2])
-        elif any(map(is_weight, call.leaves)):
+        if any(map(is_weight, call.leaves)):
             self._other_layer(mode, call.leaves, result)
         return result
 
-    def attention(self, mode: Mode, call: Kwargs, weights: Weights, output: Tensor) -> Tensor:
+    def _has_backward(self, call: Opaque, result: Any) -> bool:
+        """An inference kernel may define one that only raises. A loss is too large to try."""
+        if (key := (call.name, call.signature)) not in self._backwards:
+            is_loss = all(x.ndim < 2 for x in tensors_in([result]))
+            self._backwards[key] = is_loss or runs_backward(call)
+        return self._backwards[key]
+
+    def attention(self, call: Kwargs) -> None:
         self.layout.see_attention(call)
-        self.wiring.see_scores([call["query"], call["key"]])
-        self.wiring.see_values(call["value"], call["query"].shape[-2])
-        return output
 
     def blocked(self, mode: Mode, how: str, value: Any) -> None:
         for x in filter(has_graph, tensors_in([value])):
@@ -154,19 +163,20 @@ class Surveyor(Handler):
             self.layout.see_tokens(args[0], kwargs["padding_idx"])
             self.reads_tokens = True
             self._embeddings.add(id(args[1]))
+            if args[1].grad_fn is not None:
+                self._lookup(mode, args[1], result)
         elif func in LOSSES:
             self.activations[args[0].nbytes] |= 1
-        elif self.layout.is_mixing(func, args, result):
-            self.wiring.see_values(args[1], args[0].shape[-2])
-        elif func in SOFTMAXES and result.ndim == 4:
-            self.wiring.see_scores(args[:1])
+        elif is_sum(func, args):
+            # Later passes may replace a sum, which works only where the closure takes the result.
+            result = result.clone() if result is args[0] else result
+            self.wiring.see_sum(result)
         if is_other_layer(func, args) and not is_linear:
             self._other_layer(mode, (*args, *kwargs.values()), result)
         elif isinstance(result, Tensor) and not result.is_floating_point():
             self.blocked(
                 mode, f"makes whole numbers (`{getattr(func, '__name__', func)}`) of", args
             )
-        self.wiring.see(func, args, result)
         self.layout.note(result)
         return result
 
@@ -176,9 +186,9 @@ class Surveyor(Handler):
             if place_of(module).name == type(module).__name__:
                 learn_names(module)  # it may have gained modules since
 
-    def leave(self, mode: Mode, module: nn.Module) -> None:
-        blocks = (
-            place_of(frame.module).is_block for frame in mode.frames if frame.module is not None
-        )
-        if place_of(module).is_block and sum(blocks) == 1:
-            self.blocks.append(place_of(module).name)
+    def block(self, mode: Mode, module: nn.Module, args: Args) -> None:
+        self.blocks.add(module, mode.params)
+
+    def leave(self, mode: Mode, result: Any) -> Any:
+        self.wiring.see_result(mode.frames[-1], result)
+        return result

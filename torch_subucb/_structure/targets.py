@@ -10,15 +10,25 @@ from torch import nn
 
 _IN_BLOCK = re.compile(r"(?:.*\.)?\d+\.(.+)")
 _POOR = re.compile(r"\.(w?[qk]|query|key|gate|up|router)(_\w+)?$|intermediate")
+_ROUTER = re.compile(r"\.(gate|\w+_gate|router)(\.\w+)?$")
 _FUSED = re.compile(r"qkv|query_key_value|c_attn")
 
 
-def best_targets(model: nn.Module) -> list[str]:
-    """The `target_modules` of a `LoraConfig` on which `SubspaceUCB` learns best.
+def linear_targets(model: nn.Module) -> list[str]:
+    """The `target_modules` of a `LoraConfig` for every linear layer of a model's numbered blocks.
 
-    Those make attention's values, fused or not, or write to the residual stream. Queries, keys,
-    routers and the layers that widen the stream are left out. The model may be quantised, or have
-    adapters already. The list is empty if it has no linear layers in numbered blocks.
+    `SubspaceUCB` learns best on those. Unlike peft's "all-linear", it finds inference kernels, and
+    leaves out heads, poolers and routers. The list is empty if there are no such layers.
+    """
+    blocks = (_IN_BLOCK.fullmatch(name) for name, _, _ in _linear_layers(model, ""))
+    return sorted({x[1] for x in blocks if x and not _ROUTER.search(x[0])})
+
+
+def best_targets(model: nn.Module) -> list[str]:
+    """The targets of adapters that earlier releases made. New ones do better on `linear_targets`.
+
+    These make attention's values, fused or not, or write to the residual stream. Stored adapters
+    depend on the result, so it never changes.
     """
     layers = [x for x in _linear_layers(model, "") if _IN_BLOCK.fullmatch(x[0])]
     if not layers:

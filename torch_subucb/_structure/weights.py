@@ -32,6 +32,7 @@ def packed_bytes(values: Iterable[Any]) -> int:
 class WeightBytes:
     def __init__(self) -> None:
         self._sizes: dict[Any, int] = {}
+        self.count = 0  # of the weights
 
     @property
     def layers(self) -> int:
@@ -43,11 +44,13 @@ class WeightBytes:
 
     def add(self, weight: Tensor | Kernel, module: nn.Module | None) -> None:
         """Count a weight that `module` has used."""
+        before = self.layers
         if isinstance(weight, Tensor) and is_weight(weight):
             base = None if is_packed(weight) else base_of(weight)
             self._sizes[id(weight if base is None else base)] = packed_bytes([weight])
         elif (key := (id(module), weight.shape)) not in self._sizes:
             self._sizes[key] = _stored_bytes(weight, module)
+        self.count += weight.shape.numel() * (self.layers - before)
 
 
 def _stored_bytes(weight: Tensor | Kernel, module: nn.Module | None) -> int:

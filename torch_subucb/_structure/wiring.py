@@ -5,20 +5,26 @@ Autograd's graph shows what feeds what. It is given no activations, and is read 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._oracle.duals import Args, tensors_in
+from .._oracle.duals import tensors_in
 from .._oracle.kernels.examine import Verdict
-from .._oracle.layout import Grid, row_hashes
-from .._oracle.linear import is_join
+from .._oracle.layout import Grid
+from .._oracle.names import Frame
 from .._oracle.structure import Layer, Output
 
-MOST_GROUPS = 4  # of attention heads; each takes a copy of the value layer's inputs
+
+@dataclass(frozen=True)
+class Result:
+    """What a layer or a module returned, and when."""
+
+    node: Any
+    size: tuple[int, int]  # its elements, and its last dimension
+    sums_before: int
 
 
 @dataclass(eq=False)
@@ -26,7 +32,7 @@ class Call:
     """One use of a layer. Only a linear one has an `output`, and only a trainable one a `layer`."""
 
     sources: list[Any]  # the graph's nodes for its inputs
-    modules: Sequence[nn.Module] = ()  # that were running
+    frames: Sequence[Frame] = ()  # of the modules that were running
     output: Output | None = None  # what it would be, were it the output layer
     layer: Layer | None = None
     grid: Grid = (0, 0)
@@ -35,14 +41,19 @@ class Call:
     output_grid: Grid = (0, 0)  # where its input comes from, were it the output layer
     transposed: bool = False
     bias: int | None = None
-    block: int = 0  # attention operators before it
-    scores: bool = False  # whether it makes queries or keys
+    is_lookup: bool = False  # in an embedding that is computed from parameters
+    blocks_before: int = 0
     number: int = 0
+    last_join: Any = None  # the node of the last of `output.joins`
     verdict: Verdict | None = None  # if it is a kernel
 
 
 def nodes_of(values: Any) -> list[Any]:
     return [x.grad_fn for x in tensors_in(values)]
+
+
+def leaves_of(nodes: Iterable[Any]) -> set[int]:
+    return {id(getattr(node, "variable", None)) for node in nodes}
 
 
 def in_order(calls: Iterable[Call]) -> list[Call]:
@@ -53,54 +64,34 @@ def in_order(calls: Iterable[Call]) -> list[Call]:
 class Wiring:
     calls: dict[Any, Call] = field(default_factory=dict)  # by the node of the result
     forward_only: dict[Any, Verdict] = field(default_factory=dict)  # likewise, if it is no layer
-    blocks: int = 0
+    results: dict[Call | Frame, Result] = field(default_factory=dict)
+    _sums: list[Result] = field(default_factory=list)  # of two tensors of one size
     _last: Call | None = None
-    _latest: dict[int, Tensor | None] = field(default_factory=dict)  # activations, by their width
 
     def add(self, result: Any, call: Call) -> None:
-        call.block, call.number, self._last = self.blocks, len(self.calls), call
+        call.number, self._last = len(self.calls), call
         if nodes := list(filter(None, nodes_of([result]))):
             self.calls.setdefault(nodes[0], call)
-        if call.layer and call.outputs > call.inputs:
-            self._latest[call.outputs] = None
+            self.see_result(call, result)
 
-    def see(self, func: Callable[..., Any], args: Args, result: Any) -> None:
+    def see_result(self, owner: Call | Frame, result: Any) -> None:
+        if isinstance(result, Tensor) and result.ndim:
+            self.results[owner] = self._result(result)
+
+    def see_sum(self, result: Tensor) -> None:
+        self._sums.append(self._result(result))
         last = self._last
-        if last and last.output and is_join(func, args, last.grid[0] * last.grid[1] * last.outputs):
-            last.output.joins += 1
-        if type(result) is Tensor and result.ndim in (2, 3) and result.shape[-1] in self._latest:
-            self._latest[result.shape[-1]] = result.detach()
+        if last and last.output and result.numel() == last.grid[0] * last.grid[1] * last.outputs:
+            last.output.joins, last.last_join = last.output.joins + 1, result.grad_fn
 
-    def see_scores(self, operands: Iterable[Tensor]) -> None:
-        self.blocks += 1
-        for call in self.feeding(nodes_of(operands)):
-            call.scores = True
+    def _result(self, x: Tensor) -> Result:
+        return Result(x.grad_fn, (x.numel(), x.shape[-1]), len(self._sums))
 
-    def see_values(self, value: Tensor, queries: int) -> None:
-        for call in self.feeding([value.grad_fn]) if value.ndim == 4 else ():
-            layer, fits = call.layer, call.grid[0] == len(value) and call.grid[1] <= value.shape[2]
-            if layer is None or not fits:
-                continue
-            if call.scores and (rows := self._value_rows(call, value)) is not None:
-                call.scores, layer.rows, layer.outputs = False, rows, len(rows)
-            heads, spare = divmod(layer.outputs, value.shape[-1])
-            if not (call.scores or spare or value.shape[1] % heads):
-                layer.groups = next(n for n in range(MOST_GROUPS, 0, -1) if heads % n == 0)
-                call.grid = len(value), queries  # where it acts, though it may read an encoder
-        self._latest = {}
-
-    def _value_rows(self, call: Call, value: Tensor) -> Tensor | None:
-        """Which outputs of a fused layer become the values, whatever its layout."""
-        fused = self._latest.get(call.outputs)
-        if fused is None or fused.shape[:-1].numel() != call.grid[0] * call.grid[1]:
-            return None
-        channels = value[:, :, -call.grid[1] :].permute(1, 3, 0, 2).flatten(0, 1).flatten(1)
-        known, order = row_hashes(fused.flatten(0, -2).T).sort(stable=True)
-        wanted = row_hashes(channels)
-        found = torch.searchsorted(known, wanted).clamp_max(len(known) - 1)
-        rows = torch.tensor(list(dict.fromkeys(order[found].tolist())), device="cpu")
-        whole = len(rows) % value.shape[-1] == 0 and len(rows) < call.outputs
-        return rows if whole and torch.equal(known[found], wanted) else None
+    def next_sum(self, result: Result) -> Any:
+        """The node of the first sum of its size that followed `result`."""
+        return next(
+            (x.node for x in self._sums[result.sums_before :] if x.size == result.size), None
+        )
 
     def reach(self, nodes: Iterable[Any], stops: Iterable[Any] = ()) -> set[Any]:
         """The nodes that lead to `nodes` with no layer, and none of `stops`, between."""
@@ -116,6 +107,10 @@ class Wiring:
     def feeding(self, nodes: Iterable[Any], stops: Iterable[Any] = ()) -> list[Call]:
         """The calls that reach `nodes` with no other layer between, in the order they ran."""
         return in_order(self.calls[node] for node in self.reach(nodes, stops) if node in self.calls)
+
+    def is_differentiable(self, nodes: Iterable[Any], stops: Iterable[Any] = ()) -> bool:
+        """Whether autograd could run from `nodes` back to the layers that feed them."""
+        return self.reach(nodes, stops).isdisjoint(self.forward_only)
 
     def before(self, calls: Iterable[Call]) -> set[Call]:
         found: set[Call] = set()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..._structure.targets import best_targets
+from ..._structure.targets import best_targets, linear_targets
 from ..config import Config
 from ..data.dataset import Data
 from ..data.labels import find_labels
@@ -56,7 +56,8 @@ def assemble(config: Config, head: Head) -> Assembled:
         settle_head(base, loaded, earlier, keep=order is not None)
         new.append(f"{last}.weight")
     if settings.adapter == "lora" and settings.targets is None and config.rules > 1:
-        settings.targets = chosen["model.targets"] = best_targets(base) or "peft"
+        targets = linear_targets if config.rules > 3 else best_targets
+        settings.targets = chosen["model.targets"] = targets(base) or "peft"
     model = add_adapter(base, replace(settings, targets=settings.targets or "peft"), new, head)
     if settings.start is not None:
         load_start(model, settings.start, without=None if order else last)

@@ -13,7 +13,7 @@ from ..report import StepReport, Trial
 from ..settings import Settings
 from ..state import State
 from .deterministic import deterministic_step
-from .minibatch.probing import affordable
+from .minibatch.budget import affordable
 from .minibatch.step import minibatch_step
 from .shared import block_step, shared_step
 
@@ -57,13 +57,15 @@ def survey(objective: Objective, state: State) -> None:
         raise ForwardModeError.of_constant(next(iter(seen.blocked.values()), None))
     state.plan = make_plan(seen, objective.params, old)
     if old is not None and old.trainable == state.plan.trainable and seen.structure.outputs:
-        state.plan.structure = seen.structure.besides(old.structure, set(seen.depth))
+        state.plan.structure = seen.structure.besides(old.structure, seen.read)
 
 
 def _reads_outputs(objective: Objective, plan: Plan, settings: Settings) -> bool:
     if not isinstance(objective, ClosureObjective) or objective.differencer is not None:
         return False
-    return settings.sketch == "gaussian" and bool(affordable(plan, objective.rates).members)
+    return settings.sketch == "gaussian" and bool(
+        affordable(plan, objective.rates, settings.memory).members
+    )
 
 
 def _steady_step(objective: Objective, state: State, settings: Settings) -> Found | None:
@@ -98,9 +100,9 @@ def _changing_step(objective: Objective, state: State, settings: Settings) -> Fo
             report, detour=_why_shared(objective, plan, settings) or report.detour
         )
     assert isinstance(objective, ClosureObjective)
-    structure = affordable(plan, objective.rates)
+    structure = affordable(plan, objective.rates, settings.memory)
     rest = [i for i in plan.used if i not in structure.members and objective.rates[i]]
-    if rest and not (structure.chosen or structure.hidden) and settings.step % 2:
+    if rest and not (structure.chosen or structure.sublayers) and settings.step % 2:
         return block_step(objective, state.shared, "all", rest, plan, settings)
     found = minibatch_step(objective, state.minibatch, plan, settings)
     if found is None and not objective.surveyed:  # this closure is not the one that was surveyed

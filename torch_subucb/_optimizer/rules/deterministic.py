@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from ..._stored import stored
-from ..line_search import backtrack, search_line, search_plane
+from ..line_search import scaled_step, search_line, search_plane
 from ..objective import Objective
 from ..plan import Plan
 from ..report import StepReport, Trial
@@ -70,7 +70,7 @@ def _search(
         sampler.patience = min(max(patience, 1 if gaussian else 2), LONGEST_WAIT)
     if trial is None or lr == 1:
         return trial
-    return backtrack(objective, trial.step * lr, trial.size * lr, ceiling=ceiling, tries=20)
+    return scaled_step(objective, trial, lr)
 
 
 def _horizon(sample: Sample) -> int:

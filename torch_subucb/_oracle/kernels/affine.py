@@ -7,7 +7,7 @@ it is as large as its neighbours where the kernel picks a scale, and the bias ca
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -130,17 +130,20 @@ class Kernel:
             raise ValueError(f"`{self.call.name}` does not give a row for each row.")
         return (outputs[0] if len(outputs) == 1 else torch.cat(outputs))[:count].to(rows.dtype)
 
+    def columns(self) -> Iterator[Tensor]:
+        """The rows of Wᵀ, a block at a time, from running the kernel on the identity."""
+        (outputs, inputs), x = self.shape, self._x
+        height = max(_LARGEST_BLOCK // max(outputs, inputs), 1)
+        for ones in torch.arange(inputs, device=x.device).split(height):
+            yield self.product(x.new_zeros(len(ones), inputs).scatter_(1, ones[:, None], 1.0))
+
     def transposed(self, g: Tensor) -> Tensor:
-        """`g W`. Run on the identity, the kernel gives W's columns, a block at a time."""
+        """`g W`."""
         if not self._affine.mixes:
             return self.product(g)
-        rows, (outputs, inputs) = g.reshape(-1, g.shape[-1]), self.shape
-        height, parts = max(_LARGEST_BLOCK // outputs, 1), []
-        for start in range(0, inputs, height):
-            ones = torch.arange(start, min(start + height, inputs), device=g.device)
-            columns = self.product(F.one_hot(ones, inputs).to(working_dtype(g)))
-            parts.append(rows @ columns.T.to(rows))
-        return torch.cat(parts, dim=1).view(*g.shape[:-1], inputs)
+        rows = g.reshape(-1, g.shape[-1])
+        parts = [rows @ columns.T.to(rows) for columns in self.columns()]
+        return torch.cat(parts, dim=1).view(*g.shape[:-1], self.shape[1])
 
     def probes(self) -> Tensor:
         """Fixed Gaussian rows, within the range of the inputs."""
@@ -160,7 +163,7 @@ class Kernel:
 
 
 class _WithBackward(Function):
-    """For a kernel that is the output layer, the one layer that autograd runs through."""
+    """For a kernel that is in the model's head, which autograd runs through."""
 
     @staticmethod
     def forward(ctx: Any, kernel: Kernel, results: list[Tensor], *_: Any) -> Tensor:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -15,7 +15,8 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..._private import outside_transforms
-from ..duals import plain
+from ..duals import has_graph, plain
+from ..replay.generators import TorchState
 from .affine import EXACT, Affine, find_affine, relative_error
 from .opaque import Opaque, floats_in, usual_size
 
@@ -53,11 +54,7 @@ def examine(
     Unless it `may_trace`, an exact kernel is taken for one without further tests. An autograd
     function gives `trace`, which runs the operators of its `forward`.
     """
-    generators = call.generators()
-    with outside_transforms(), torch.no_grad(), ExitStack() as stack:
-        stack.callback(generators.restore)
-        # A survey has autograd save nothing, and a test of `backward` needs it to.
-        stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda x: x))
+    with _aside(call) as generators:
         affine = find_affine(call, call.run([plain(x).clone() for x in call.operands]), moving)
         verdict = Verdict(affine, moving=moving)
         rounding = 8 * max(torch.finfo(x.dtype).eps for x in call.operands)
@@ -96,6 +93,25 @@ def examine(
             )
             verdict.traceable = true
     return verdict
+
+
+def runs_backward(call: Opaque) -> bool:
+    """Whether the call's own `backward` runs without an error."""
+    tangents = [torch.ones_like(plain(x)) if has_graph(x) else None for x in call.operands]
+    with _aside(call):
+        return _backward(call, tangents) is not None
+
+
+@contextmanager
+def _aside(call: Opaque) -> Iterator[TorchState]:
+    """For calls that the closure must not notice. It gives the generators as they were."""
+    generators = call.generators()
+    # A survey has autograd save nothing, and a test of `backward` needs it to.
+    with outside_transforms(), torch.no_grad(), saved_tensors_hooks(Tensor.detach, lambda x: x):
+        try:
+            yield generators
+        finally:
+            generators.restore()
 
 
 def _on_few_rows(call: Opaque, affine: Affine) -> Opaque:

@@ -17,7 +17,7 @@ from torch.func import debug_unwrap
 from ..._directions.streams import working_dtype
 from ..._private import outside_transforms, tree_map_only, without_transforms
 from ..allocator import make_room
-from ..duals import Args, Kwargs, has_graph, join, plain, plus, split, tensors_in
+from ..duals import Args, Kwargs, has_graph, join, plain, plus, split, tensors_in, without_graph
 from ..errors import ForwardModeError, StopPass
 from ..kernels.examine import Verdict, narrowest_width
 from ..kernels.opaque import Opaque
@@ -28,10 +28,10 @@ from ..operators import LOSSES, named
 from ..replay.constants import is_marked
 from ..rules import Stage
 from ..structure import Output
-from .handler import Handler, Weights
+from .handler import Handler
 from .loss_head import LossHead
 from .observer import Observer
-from .records import HeadUse, Observations
+from .records import HeadUse, Observations, Turn
 from .tangents import Tangents
 
 _REDUCTIONS = {*LOSSES, *named("sum mean")}
@@ -72,8 +72,7 @@ class Differentiator(Handler):
         self.overran = False  # whether a layer read the result of what was taken for the last
         self.heads: list[HeadUse] = []
         self.direct: dict[int, tuple[Tensor, int]] = {}  # parameters as leaves of the loss head
-        self.course: list[int | None] = []  # the `joins` of each layer with an output's shape
-        self.busy: set[nn.Module | None] = set()  # the modules that ran those layers
+        self.course: list[Turn] = []
         self._cuts: list[_Cut] = []
         self._layers = 0  # that have run
 
@@ -85,7 +84,7 @@ class Differentiator(Handler):
     def is_early(self) -> bool:
         return self.observer is not None and self.observer.is_early()
 
-    def block(self, mode: Mode, args: Args) -> None:
+    def block(self, mode: Mode, module: nn.Module, args: Args) -> None:
         if self.observer is not None and not mode.stopped and args and type(args[0]) is Tensor:
             with mode.paused():
                 self.observer.see_input(args[0])
@@ -94,13 +93,6 @@ class Differentiator(Handler):
         if tangent is not None:
             self.live, mode.stage = True, Stage.TANGENTS
         return join(primal, tangent)
-
-    def _pushed(self, mode: Mode, output: Tensor, more: Tensor | None) -> Tensor:
-        if more is None:
-            return output
-        self.seen.activations[output.nbytes] += 1
-        primal, tangent = split(output)
-        return self._dual(mode, primal, plus(tangent, more))
 
     def parameter(self, mode: Mode, index: int) -> Tensor:
         direct = self.observer is not None and index in self.observer.structure.direct
@@ -115,7 +107,13 @@ class Differentiator(Handler):
         return self.direct[index][0]
 
     def attached(self, mode: Mode, tensor: Tensor) -> Tensor:
-        return tensor if mode.leaves(tensor) & self.head.leaves else tensor.detach()
+        leaves, anchors = mode.leaves(tensor), self.observer.anchors if self.observer else {}
+        ours = any(leaf in self.head.leaves or leaf in anchors for leaf in leaves)
+        return tensor if ours else tensor.detach()
+
+    def _in_head(self, mode: Mode, x: Tensor) -> bool:
+        """Its graph may be a sublayer's instead."""
+        return has_graph(x) and not self.head.leaves.isdisjoint(mode.leaves(x))
 
     def embedding(self, mode: Mode, ids: Tensor, weight: Tensor, padding: int | None) -> Tensor:
         index = mode.position(weight)
@@ -141,6 +139,7 @@ class Differentiator(Handler):
 
         # ẏ = ẋ Wᵀ + x Ẇᵀ + ḃ, without the terms that are zero and without forming Ẇ.
         (x, dx), (weight, dweight), (b, db) = map(split, (layer.x, layer.weight, layer.bias))
+        x = x.detach() if has_graph(x) else x
         result = layer(x, weight, b)
         tangent = plus(None if dx is None else layer.tangent(dx, weight), db)
         if dweight is not None:
@@ -153,17 +152,23 @@ class Differentiator(Handler):
                 self.layout.add_input_sums(self.seen.input_sums, index, x)
         if bias is not None:
             tangent = plus(tangent, self._tangents.whole(bias))
-        if self.observer is not None and not mode.stopped:
-            tangent = plus(tangent, self.observer.linear(layer.x, index, result))
-        return self._pushed(mode, result, tangent)
+        if tangent is not None:
+            self.seen.activations[result.nbytes] += 1
+            result = self._dual(mode, result, tangent)
+        if self.observer is None or mode.stopped:
+            return result
+        return self.observer.linear(mode, layer, index, result)
+
+    def leave(self, mode: Mode, result: Any) -> Any:
+        return result if self.observer is None else self.observer.leave(mode, result)
 
     def _find_output(self, mode: Mode, layer: Linear, index: int | None) -> Output | None:
         output = None
         if layer.weight.shape in self._finder.shapes:
             if mode.moving or is_marked(layer.weight):
                 output = self._finder.find(layer, index)
-            self.course.append(output.joins if output else None)
-            self.busy.update(frame.module for frame in mode.frames)
+            modules = [frame.module for frame in mode.frames]
+            self.course.append(Turn(output.joins if output else None, modules))
         self._finder.expect(layer, output.joins if output else 0)
         return output
 
@@ -196,7 +201,7 @@ class Differentiator(Handler):
         mode.stage = Stage.TANGENTS
         if self.observer is None:
             return self._cut(h, always=True)
-        if has_graph(h):
+        if self._in_head(mode, h):
             self.observer.readouts.append(None)
             return debug_unwrap(h)
         leaf, target = self.head.open(h)
@@ -230,11 +235,13 @@ class Differentiator(Handler):
         def outside(x: Tensor) -> Tensor:
             if not has_graph(x) or mode.is_parameter(x) or not has_graph(x := mode.swap(x)):
                 return x
+            if not self._in_head(mode, x):
+                return x
             self._check_cuts(mode, x)
             if self.observer is None:
                 self.overran = mode.stale = True
                 raise StopPass
-            return join(x.detach(), split(x)[1])
+            return without_graph(x)
 
         return tree_map_only(Tensor, outside, args) if self.head.leaves else args
 
@@ -276,31 +283,31 @@ class Differentiator(Handler):
             self.seen.differenced.add(call.kind)
         return result
 
-    def attention(self, mode: Mode, call: Kwargs, weights: Weights, output: Tensor) -> Tensor:
+    def attention(self, call: Kwargs) -> None:
         self.layout.see_attention(call)
-        if self.observer is None:
-            return output
-        more = self.observer.attention(weights, call["key"].shape[-2], output)
-        return self._pushed(mode, output, more)
 
     def after(
         self, mode: Mode, func: Callable[..., Any], args: Args, kwargs: Kwargs, result: Any
     ) -> Any:
         if func is F.embedding:
             self.layout.see_tokens(args[0], kwargs["padding_idx"])
-        elif self.observer is not None and self.layout.is_mixing(func, args, result):
-            weights = plain(args[0])
-            more = self.observer.attention(
-                lambda rows: weights[:, :, rows], weights.shape[3], result
-            )
-            result = self._pushed(mode, result, more)
+            if self.observer is not None and has_graph(result):
+                leaves = mode.leaves(result)
+                sources = {index for index, (leaf, _) in self.direct.items() if id(leaf) in leaves}
+                result = self.observer.lookup(mode, sources, result)
+        elif self.observer is not None:
+            result = self.observer.after(mode, func, args, result)
         self.layout.note(result)
         if self._finder.is_last_join(func, args):
             return self._read(mode, result).clone()
         if func is F.cross_entropy and self.live:
             self.seen.activations[args[0].nbytes] |= 1
-        if func in _REDUCTIONS and has_graph(result) and result.ndim == 0:
-            mode.leaves(result)  # the graph ends here, and with it any sign of a hidden use
+        if (
+            func in _REDUCTIONS
+            and has_graph(result)
+            and result.ndim == 0
+            and self._in_head(mode, result)
+        ):
             for cut in self._cuts:  # what follows a reduction is no layer
                 cut.leaf = 0
             return self.head.settle(result, wanted=self.wants_gradients)

@@ -17,8 +17,6 @@ from ..rules import Stage
 if TYPE_CHECKING:
     from ..mode import Mode
 
-Weights = Callable[[slice], Tensor]  # attention's, for some of the queries
-
 
 class Handler:
     """The purpose of one call of a closure."""
@@ -54,9 +52,8 @@ class Handler:
     def embedding(self, mode: Mode, ids: Tensor, weight: Tensor, padding: int | None) -> Tensor:
         return F.embedding(mode.swap(ids), mode.swap(weight), padding)
 
-    def attention(self, mode: Mode, call: Kwargs, weights: Weights, output: Tensor) -> Tensor:
+    def attention(self, call: Kwargs) -> None:
         """`call` holds the arguments of `scaled_dot_product_attention`."""
-        return output
 
     def other_layer(self, mode: Mode, args: Args) -> Args:
         """The inputs of a hidden layer that is not linear."""
@@ -75,14 +72,15 @@ class Handler:
         """What the closure gets for any operator's result."""
         return result
 
-    def block(self, mode: Mode, args: Args) -> None:
+    def block(self, mode: Mode, module: nn.Module, args: Args) -> None:
         """A block is about to run, or to be skipped."""
 
     def enter(self, mode: Mode, module: nn.Module) -> None:
         """A module is about to run."""
 
-    def leave(self, mode: Mode, module: nn.Module) -> None:
-        """A module has returned."""
+    def leave(self, mode: Mode, result: Any) -> Any:
+        """What the closure gets for the result of the module of the last frame."""
+        return result
 
     def is_early(self) -> bool:
         """Whether this pass through the model has yet to reach a hidden layer that trains."""

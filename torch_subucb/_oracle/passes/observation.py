@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._directions.batch import Params
 from ..._directions.layers import LayerSums
 from ..._directions.streams import working_dtype
+from ..._directions.whitening import input_sums
 from ..duals import plain
 from ..errors import StopPass, is_out_of_memory
 from ..mode import Mode
@@ -23,11 +24,14 @@ from ..replay.replay import Replay
 from ..structure import Layer
 from .differentiator import Differentiator
 from .forward_mode import along_directions
-from .observer import Observer, example_means
+from .local_graph import LocalGraph
+from .observer import Observer
 from .records import HeadUse, Observations, Probe, Readout, Use
 from .tangents import Tangents
 
-Guess = Callable[[Tensor], Tensor]  # from rows of ∂L/∂h to rows of ∂L/∂y, for a layer's output y
+Guess = Callable[[Tensor], Tensor]  # from rows of ∂L/∂h to rows of ∂L/∂y, for a sublayer's write y
+Leaves = Mapping[int, tuple[Tensor, int]]  # parameters that autograd reaches, with their numbers
+Sums = dict[int, Any]  # `LayerSums` by a layer's weight, and gradients by any other parameter
 
 
 @dataclass
@@ -40,10 +44,10 @@ class Reading:
     samples: list[
         list[tuple[Tensor, Tensor]]
     ]  # by Gaussian direction: keys, and their rows' tangents
-    aligned: dict[int, bool]  # by hidden layer: whether its tokens were the output's
+    aligned: dict[int, bool]  # by sublayer: whether its tokens were the output's
     seen: Observations
     found: bool  # whether the loss came through an output layer
-    kept: bool  # whether the layers' inputs fitted, so that they need no pass of their own
+    kept: bool  # whether the local graphs were kept, so that they need no pass of their own
     precision: float  # the machine epsilon of the output
     skips: bool  # whether later passes can skip the frozen prefix
 
@@ -55,7 +59,7 @@ class Observation:
         self.replay, self.params, self.probe = replay, replay.params, probe
         handler, loss, slopes, self._tangents = self._run_within_memory()
         assert handler.observer is not None
-        seen, self.course, self.busy = handler.seen, handler.course, handler.busy
+        seen, self.course = handler.seen, handler.course
         self.uses, self.readouts = handler.observer.uses, handler.observer.readouts
         self._heads, self._direct = handler.heads, handler.direct
         self._gradients = handler.head.gradients(loss)
@@ -65,14 +69,8 @@ class Observation:
             for readout in self.readouts
             if readout and (gradient := self._gradients[readout.target]) is not None
         }
-        examples = loss.new_zeros(1, dtype=working_dtype(loss))  # GRPO's loss leaves some out
-        for readout in self._live(self.readouts):
-            places = readout.places[self.contexts[readout.target][0]]
-            seen.outputs += len(places)
-            counted = places.new_zeros(readout.grid[0]).index_fill_(0, places // readout.grid[1], 1)
-            examples += counted.sum().to(loss.device)
-            if probe.count:
-                slopes = slopes + self._row_slopes(readout).sum(1).to(slopes.device)
+        for readout in self._live(self.readouts) if probe.count else ():
+            slopes = slopes + self._row_slopes(readout).sum(1).to(slopes.device)
         self._real_places: dict[int, Tensor] = {}
         if self.prefix is not None:
             seen.unskipped = self.prefix.unskipped.difference(probe.structure.unskipped)
@@ -82,9 +80,11 @@ class Observation:
             for readout in self._paired(use):
                 aligned[use.number] = aligned.get(use.number, True) and _aligned(use, readout)
         loss = plain(loss).clone()
-        parts = [examples, loss[None], *([slopes.to(loss.device)] if probe.count else ())]
-        examples, values = torch.cat(parts).cpu().double().tensor_split([1])
-        seen.examples = int(examples)
+        parts = [
+            loss[None].to(working_dtype(loss)),
+            *([slopes.to(loss.device)] if probe.count else ()),
+        ]
+        values = torch.cat(parts).cpu().double()
         self.reading = Reading(
             loss,
             values[0].item(),
@@ -93,7 +93,7 @@ class Observation:
             aligned,
             seen,
             found=bool(self.contexts),
-            kept=all(use.rows is not None for use in self.uses),
+            kept=all(use.graph is not None for use in self.uses),
             precision=max((torch.finfo(r.h.dtype).eps for r in self.readouts if r), default=0.0),
             skips=self.prefix is not None and self.prefix.safe and self.prefix.fits,
         )
@@ -102,7 +102,7 @@ class Observation:
         try:
             return self._run()
         except (RuntimeError, MemoryError) as error:
-            if not (self.probe.room and self.probe.structure.hidden and is_out_of_memory(error)):
+            if not (self.probe.room and self.probe.structure.sublayers and is_out_of_memory(error)):
                 raise
         self.probe = replace(self.probe, room=0, chunk=1, prefix_room=0)
         result = self._run()
@@ -112,8 +112,7 @@ class Observation:
     def _handler(
         self, probe: Probe, direction: Tensor, running: range, take: Any = None
     ) -> Differentiator:
-        along = [] if probe.along is None else [probe.along]
-        tangents = Tangents(along, len(probe.explore), self.params, direction, running)
+        tangents = Tangents([], 0, self.params, direction, running)
         observer = Observer(probe, tangents, running, take)
         return Differentiator(tangents, probe.structure.outputs, observer=observer)
 
@@ -152,20 +151,29 @@ class Observation:
             prefix.recording = False
         return handler, losses[0], bypass, tangents
 
-    def _fetch_inputs(self, receive: Callable[[Use, Tensor], None]) -> None:
-        """By a pass of their own, where there was no room to keep them."""
-        uses, probe = self.uses[::-1], replace(self.probe, explore=(), along=None)
+    def _trace_again(self, receive: Callable[[Use, LocalGraph, Leaves], None]) -> None:
+        """Make the graphs that were not kept, one at a time, in a pass of their own."""
+        uses, handlers = self.uses[::-1], list[Differentiator]()
+        missing = [use for use in self.uses if use.graph is None]
 
-        def take(new: Use, rows: Callable[[], Tensor]) -> None:
-            if uses and ((use := uses.pop()).number, use.grid) == (new.number, new.grid):
-                receive(use, rows())
-            if not (uses or self.replay.weigh):  # other ranks may wait in the closure
+        def take(new: Use) -> None:
+            assert new.graph is not None
+            same = uses and ((use := uses.pop()).number, use.grid) == (new.number, new.grid)
+            if same and use.graph is None:
+                receive(use, new.graph, handlers[-1].direct)
+            new.graph.release()
+            done = len(self.uses) - len(uses) >= len(missing)
+            if done and not self.replay.weigh:  # other ranks may wait in the closure
                 raise StopPass
 
+        def make() -> Differentiator:
+            probe = replace(self.probe, explore=())
+            handlers[:] = [self._handler(probe, torch.zeros(()), range(0), take)]
+            return handlers[0]
+
         with suppress(StopPass):
-            self.replay.run(
-                partial(self._handler, probe, torch.zeros(()), range(0), take), self.prefix
-            )
+            self.replay.run(make, self.prefix)
+        handlers.clear()
 
     def magnitude(self) -> Tensor:
         """How much a typical push on each row of h, of its own length, would change the loss."""
@@ -181,7 +189,7 @@ class Observation:
 
     def _paired(self, use: Use) -> list[Readout]:
         """The readouts that have the same examples as `use`."""
-        wanted = use.grid[0], self.probe.structure.hidden[use.number].width
+        wanted = use.grid[0], self.probe.structure.sublayers[use.number].width
         return [r for r in self._live(use.readouts) if (r.grid[0], r.h.shape[-1]) == wanted]
 
     def _row_slopes(self, readout: Readout) -> Tensor:
@@ -195,8 +203,8 @@ class Observation:
                 continue
             for readout in {r.tangent: r for r in self._paired(use)}.values():
                 tangent = self._tangents[readout.tangent][direction].view(*readout.grid, -1)
-                if not self.probe.structure.hidden[number].by_token:
-                    means = example_means(tangent.to(working_dtype(tangent)), readout.real)
+                if not self.probe.structure.sublayers[number].by_token:
+                    means = _example_means(tangent.to(working_dtype(tangent)), readout.real)
                     samples.append((use.keys[:, 0], means))
                 elif use.grid == readout.grid:
                     if readout.tangent not in self._real_places:
@@ -207,95 +215,105 @@ class Observation:
                     )
         return samples
 
-    def sums(
-        self, guesses: Mapping[int, Guess | None], moments: Collection[int], share: float
-    ) -> dict[int, LayerSums]:
-        """By weight, the gradients of the heads and of the hidden layers that `guesses` numbers.
+    def sums(self, guesses: Mapping[int, Guess | None], share: float) -> Sums:
+        """The gradients of the head, and those guessed for the sublayers that `guesses` numbers.
 
-        Where a guess is None, the Gaussian directions' slopes estimate the gradient. The weights in
-        `moments` get their inputs' moments too. This rank's loss is `share` of the whole.
+        Where a guess is None, the Gaussian directions' slopes estimate the gradient. This rank's
+        loss is `share` of the whole.
         """
-        structure, totals = self.probe.structure, dict[int, LayerSums]()
+        structure, totals = self.probe.structure, dict[int, Any]()
 
-        def keep(weight: int, new: LayerSums) -> None:
-            if new.count:
-                totals[weight] = totals[weight] + new if weight in totals else new
+        def keep(index: int, new: Any) -> None:
+            if isinstance(new, Tensor) or new.count:
+                totals[index] = totals[index] + new if index in totals else new
 
         def add(layer: Layer, g: Tensor, x: Tensor) -> None:
-            if len(g):
-                like = self.params[layer.weight]
-                g, x = (t.to(like.device, working_dtype(like)) for t in (g, x))
-                factors = None if layer.down is None else (like, self.params[layer.down])
-                rows = None if layer.rows is None else (layer.rows, like.shape[layer.transposed])
-                new = LayerSums.of(g * share, x, factors, rows, moments=layer.weight in moments)
-                keep(layer.weight, new)
+            like = self.params[layer.weight]
+            g, x = (t.to(like.device, working_dtype(like)) for t in (g, x))
+            factors = None if layer.down is None else (like, self.params[layer.down])
+            keep(layer.weight, LayerSums.of(g, x, factors))
 
-        def take(use: Use, inputs: Tensor) -> None:
-            for readout in self._paired(use) if use.number in guesses else ():
-                g, x = self._rows(use, readout, inputs, guesses[use.number])
-                add(structure.hidden[use.number], g, x)
+        def pull(use: Use, graph: LocalGraph, leaves: Leaves) -> None:
+            readouts = self._paired(use) if use.number in guesses else []
+            if arms := [self._arms(use, readout, guesses[use.number]) for readout in readouts]:
+                rows = structure.sublayers[use.number].rows
+                found = graph.pull(share * sum(arms), add, [leaves[index][0] for index in rows])
+                for index, gradient in zip(rows, found, strict=False):
+                    keep(index, gradient)
+            graph.release()
 
         heads = {layer.weight for layer in structure.heads}
-        penalties = {i: self._gradients[number] for i, (_, number) in self._direct.items()}
+        direct = {i: self._gradients[number] for i, (_, number) in self._direct.items()}
         for head in self._heads:
             gradient = None if head.target is None else self._gradients[head.target]
             if head.weight not in heads:
                 continue
             if head.size is None:
-                keep(head.weight, _whole_sums(head, gradient, penalties, self.params, share))
+                keep(head.weight, _whole_sums(head, gradient, direct, self.params, share))
             elif gradient is not None:
-                keep(head.weight, _head_sums(head, gradient, share, head.weight in moments))
+                keep(head.weight, _head_sums(head, gradient, share))
         self._gradients.clear()
         gradient = None
-        if self.reading.kept:
-            for use in self.uses:
-                assert use.rows is not None
-                take(use, use.rows)
-                use.rows = None
-        elif guesses:
-            self._fetch_inputs(take)
+        for use in self.uses:
+            if use.graph is not None:
+                pull(use, use.graph, self._direct)
+        if guesses and not self.reading.kept:
+            self._trace_again(pull)
         self._tangents = []
-        for layer in structure.heads + structure.hidden:
+        for index in structure.rows:
+            if (gradient := direct.get(index)) is not None:
+                keep(index, share * gradient)
+        for layer in structure.layers:
             for index in layer.members if layer.weight in totals else ():
-                if (gradient := penalties.get(index)) is not None:
+                if (gradient := direct.get(index)) is not None:
                     totals[layer.weight].totals[f"penalty {index}"] = share * gradient
         return totals
 
-    def _rows(
-        self, use: Use, readout: Readout, inputs: Tensor, guess: Guess | None
-    ) -> tuple[Tensor, Tensor]:
-        """The gradient at a layer's outputs and its inputs, by token or by example."""
-        layer, (rows, c) = self.probe.structure.hidden[use.number], self.contexts[readout.target]
-        places = readout.places[rows]
-        tokens = inputs.shape[1] == use.grid[1]  # `by_token` may have changed since they were taken
-        if tokens and layer.by_token and use.grid == readout.grid:
-            owners, count = torch.arange(len(c), device=c.device), len(c)
-            x = inputs.flatten(0, 1)[places.to(inputs.device)]
-        else:
-            owners, count = places // readout.grid[1], len(inputs)
-            x = example_means(inputs, use.real) if tokens else inputs[:, 0]
+    def _arms(self, use: Use, readout: Readout, guess: Guess | None) -> Tensor:
+        """At a write, as (examples, tokens, outputs). Unless by token, they share an example's."""
+        sublayer, (rows, c) = (
+            self.probe.structure.sublayers[use.number],
+            self.contexts[readout.target],
+        )
+        places, (examples, tokens) = readout.places[rows], use.grid
+        by_token = sublayer.by_token and use.grid == readout.grid
+        owners = places if by_token else places // readout.grid[1]
+        arms = c.new_zeros(examples * (tokens if by_token else 1), sublayer.outputs)
         if guess is not None:
-            return guess(c.new_zeros(count, c.shape[1]).index_add(0, owners, c)), x
-        assert use.keys is not None
-        directions = [n for n, number in enumerate(self.probe.explore) if number == use.number]
-        keys = use.keys.expand(use.grid).to(c.device)
-        keys = keys.flatten()[places] if use.grid == readout.grid else keys[owners, 0]
-        slopes, g = self._row_slopes(readout), c.new_zeros(count, layer.outputs)
-        for direction in directions:
-            u = self.probe.noise.draw(direction, keys, layer.outputs, c)
-            g.index_add_(0, owners, u * slopes[direction, :, None], alpha=1 / len(directions))
-        return g, x
+            arms.index_add_(0, owners, guess(c).to(c))
+        else:
+            assert use.keys is not None
+            directions = [n for n, number in enumerate(self.probe.explore) if number == use.number]
+            keys = use.keys.expand(use.grid).to(c.device)
+            keys = keys.flatten()[places] if by_token else keys[owners, 0]
+            slopes = self._row_slopes(readout)
+            for direction in directions:
+                u = self.probe.noise.draw(direction, keys, sublayer.outputs, c)
+                arms.index_add_(
+                    0, owners, u * slopes[direction, :, None], alpha=1 / len(directions)
+                )
+        arms = arms.view(examples, -1, sublayer.outputs)
+        return arms if by_token else arms * _token_shares(use.real, arms)[..., None]
 
 
-def _head_sums(head: HeadUse, gradient: Tensor, share: float, moments: bool) -> LayerSums:
+def _token_shares(real: Tensor, like: Tensor) -> Tensor:
+    """Each token's weight in its example's mean, which leaves out padding."""
+    return real.to(like) / real.to(like).sum(1, keepdim=True).clamp_min(1)
+
+
+def _example_means(rows: Tensor, real: Tensor) -> Tensor:
+    return (_token_shares(real, rows)[:, None] @ rows)[:, 0]
+
+
+def _head_sums(head: HeadUse, gradient: Tensor, share: float) -> LayerSums:
     """The gradient has the size of the logits, so it is copied only if few of its rows count."""
     g = gradient.reshape(-1, gradient.shape[-1])
     rows, x = g.any(1).nonzero()[:, 0], head.x.reshape(-1, head.x.shape[-1]).to(working_dtype(g))
-    counted = LayerSums.of(x.new_zeros(len(rows), 1), x[rows, None], None, moments=moments)
+    inputs, energy = input_sums(x[rows]), torch.linalg.vector_norm(g, dtype=x.dtype) * share
     if 2 * len(rows) < len(g):
         g, x = g[rows], x[rows]
     assert head.size is not None
-    totals = counted.totals | {"size": head.size[rows].sum()}
+    totals = {"inputs": inputs, "energy": energy.square(), "size": head.size[rows].sum()}
     right = share * F.pad(x, (0, 1), value=1.0)
     return LayerSums(len(rows), g.to(x), right, totals).compact()
 

@@ -1,48 +1,30 @@
-"""What the minibatch rule needs of a pass: Gaussian pushes on hidden layers, their inputs, and h.
-
-A change u wᵀ of a weight moves its layer's output by u (w·x). So the input that stands for a token
-is its own x; for an example, the mean of its tokens' x; and for a layer that makes attention's
-values, x averaged as attention averages it.
-"""
+"""What the minibatch rule needs of a pass: Gaussian pushes on writes, local graphs, and h."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._directions.noise import KEYS
-from ..._directions.streams import working_dtype
 from ..._private import without_transforms
-from ..duals import full_precision, plain, plus, split
+from ..duals import Args, has_graph, in_own_vmap, join, plain, plus, split, without_graph
+from ..kernels.held import HeldWeight
 from ..layout import Grid, Layout, row_hashes
-from ..replay.constants import is_marked
-from ..rules.attention import query_blocks
-from .handler import Weights
+from ..linear import Linear, is_sum
+from ..mode import Mode
+from ..replay.constants import is_marked, mark
+from ..rules import Stage
+from .local_graph import Carry, LocalGraph
 from .records import Probe, Readout, Use
 from .tangents import Tangents
 
 _UNSURE_BITS = 20  # of a float32, left out of a key because rounding may change them
-
-
-def example_means(rows: Tensor, real: Tensor) -> Tensor:
-    """From (examples, tokens, ...) to (examples, ...), leaving out padding."""
-    weights = real.to(rows) / real.sum(1, keepdim=True).clamp_min(1)
-    return (weights[:, None] @ rows.flatten(2)).view(len(rows), *rows.shape[2:])
-
-
-def _attended(x: Tensor, weights: Weights, shape: tuple[int, ...], groups: int) -> Tensor:
-    """(examples, queries, groups, n): `x` under the mean attention weights of each group."""
-    result = x.new_empty(len(x), shape[2], groups, x.shape[2])
-    for queries in query_blocks(shape):
-        # Keys beyond the layer's own tokens come first: they are a cache or a prefix.
-        block = weights(queries)[..., shape[3] - x.shape[1] :]
-        block = block.unflatten(1, (groups, -1)).mean(2).transpose(1, 2).flatten(1, 2)
-        result[:, queries] = (block.to(x) @ x[:, : block.shape[2]]).unflatten(1, (-1, groups))
-    return result
 
 
 @dataclass
@@ -54,32 +36,41 @@ class _Flow:
 
 
 class Observer:
-    """For the directions in `running`. Each use of a layer goes to `take`, if it is given."""
+    """For the directions in `running`. Only a pass with none can make local graphs.
+
+    It keeps the latest that fit in the probe's room. If `take` is given, each goes there instead.
+    """
 
     def __init__(
         self,
         probe: Probe,
         tangents: Tangents,
         running: range,
-        take: Callable[[Use, Callable[[], Tensor]], None] | None = None,
+        take: Callable[[Use], None] | None = None,
     ) -> None:
         self._probe, self._tangents, self._running, self._take = probe, tangents, running, take
         self.structure, self.late = probe.structure, running.start > 0
-        hidden = self.structure.hidden
-        self.layout = Layout({layer.width for layer in hidden})
-        self._reading = {x.weight if x.down is None else x.down: n for n, x in enumerate(hidden)}
-        self._writing = {x.weight: n for n, x in enumerate(hidden) if not x.groups}
-        self._values: list[tuple[int, Tensor]] = []  # layers that wait for their attention
-        self._latest: dict[int, Use] = {}
+        self._sublayers = sublayers = probe.structure.sublayers
+        self.layout = Layout({sublayer.width for sublayer in sublayers})
+        self._owners = {
+            index: (number, layer)
+            for number, sublayer in enumerate(sublayers)
+            for layer in sublayer.layers
+            for index in (layer.weight, layer.down)
+            if index is not None
+        }
+        self.anchors: dict[int, Tensor] = {}  # of the local graphs, by id
+        self._open: dict[int, LocalGraph | None] = {}  # the sublayers that have yet to write
+        self._joining: dict[int, torch.Size] = {}  # those that have written, and the write's shape
         self._flow = _Flow()
         self._source: Tensor | None = None
-        self._room = 0 if self.late else probe.room
+        self._room, self._dropped = probe.room, 0
         self.uses: list[Use] = []
-        self.readouts: list[Readout | None] = []  # None at an output layer that reads another
+        self.readouts: list[Readout | None] = []  # None at a layer of the head that reads another
         self.tangents: list[Tensor] = []  # of h
 
     def is_early(self) -> bool:
-        return not self.uses or bool(self.uses[-1].readouts)
+        return not self._open and (not self.uses or bool(self.uses[-1].readouts))
 
     def see_input(self, x: Tensor) -> None:
         """Of a block or a layer. A flow's first gives its examples their keys."""
@@ -95,79 +86,123 @@ class Observer:
                     hashes = row_hashes(bare, dropped_bits=_UNSURE_BITS)
                     self._flow.hashes[grid[0]] = hashes.view(grid)
 
-    def linear(self, x: Tensor, index: int | None, output: Tensor) -> Tensor | None:
-        """Note a hidden layer's input, and return this direction's push on its output."""
-        grid = self.layout.enter_hidden_layer(x)
+    def linear(self, mode: Mode, layer: Linear, index: int | None, result: Tensor) -> Tensor:
+        """What the closure gets for a hidden layer's `result`, which has no graph."""
+        x = layer.x
+        self.layout.enter_hidden_layer(x)
         self.see_input(x)
-        if index is not None and (number := self._reading.get(index)) is not None:
-            layer = self.structure.hidden[number]
-            # DoRA multiplies an adapter's factors by passing the identity matrix through them.
-            if layer.down is None or x.shape != (layer.inputs,) * 2 or is_marked(x):
-                with without_transforms():
-                    tokens = plain(x).reshape(*grid, -1)
-                if layer.groups:
-                    self._values.append((number, tokens))
-                else:
-                    self._use(number, grid, x.device, lambda: tokens[:, :, None])
-        use = self._latest.pop(self._writing.get(index, -1), None)  # type: ignore[arg-type]
-        if use is None or (u := self._direction(use, output)) is None:
-            return None
-        return u.expand(*use.grid, -1).reshape(output.shape)
+        if in_own_vmap([x]):
+            return result
+        number, own = self._owners.get(index, (None, None))  # type: ignore[arg-type]
+        graph = None if number is None else self._begin(mode, number)
+        # DoRA multiplies an adapter's factors by passing the identity matrix through them.
+        if own and graph and index == (own.weight if own.down is None else own.down):
+            if own.down is None or x.shape != (own.inputs,) * 2 or is_marked(x):
+                graph.keep_input(own, x)
+        trains = own if own and graph and index == own.weight and graph.has_input(own) else None
+        writing = self._writing(mode, index) if self.anchors and has_graph(x) else None
+        if writing is not None and (graph := self._open[writing]):
+            result = graph.cross(x, result, trains, self._carry(writing, layer))
+        elif graph and trains:
+            result = graph.cross(x, result, trains, None)
+        if number is not None and self._sublayers[number].writer == index:
+            return self._written(mode, number, result)
+        return result
 
-    def attention(self, weights: Weights, keys: int, output: Tensor) -> Tensor | None:
-        """Likewise for the layers that made this attention's values."""
-        values, self._values, total = self._values, [], None
-        shape = (*output.shape[:3], keys)
-        for number, x in values:
-            if output.ndim == 4 and len(x) == shape[0] and x.shape[1] <= keys:
-                mixed = partial(_attended, x, weights, shape, self.structure.hidden[number].groups)
-                self._use(number, (shape[0], shape[2]), x.device, mixed)
-                if (u := self._direction(self._latest.pop(number), output)) is not None:
-                    u = u.unflatten(2, (-1, output.shape[3]))  # several heads may share values
-                    u = u.repeat_interleave(output.shape[1] // u.shape[2], dim=2)
-                    total = plus(total, u.transpose(1, 2))
-        return total
+    def _begin(self, mode: Mode, number: int) -> LocalGraph | None:
+        if number not in self._open and not self._running:
+            graph = self._open[number] = LocalGraph()
+            self.anchors[id(graph.anchor)], mode.saving = graph.anchor, graph.saving
+        return self._open.setdefault(number, None)
 
-    def _use(
-        self, number: int, grid: Grid, device: torch.device, tokens: Callable[[], Tensor]
-    ) -> None:
-        def rows() -> Tensor:
-            """(examples, tokens, groups, n), with one token unless the layer is by token."""
-            x = tokens()
-            if self.structure.hidden[number].by_token:
-                return x
-            return example_means(x.to(working_dtype(x)), real)[:, None]
+    def _writing(self, mode: Mode, index: int | None) -> int | None:
+        """The open sublayer whose writer is running."""
+        names = [index, *(frame.name for frame in mode.frames)]
+        return next((n for n in self._open if self._sublayers[n].writer in names), None)
 
-        real = plain(self.layout.real(grid, device))
-        with without_transforms(), full_precision([device.type]):
-            keys = self._keys(number, grid, real) if number in self._probe.explore else None
-            use = self._latest[number] = Use(number, grid, real, keys, None, self._flow.readouts)
+    def _carry(self, number: int, layer: Linear) -> Carry:
+        """A float weight serves as it is. Any other is read once, and held."""
+        weight, key = layer.weight, self._sublayers[number].key
+        if layer.is_stored:
+            return partial(_times, weight if not layer.transposed else weight.T)
+        if key not in self._probe.writers:
+            self._probe.writers[key] = HeldWeight.of(weight, transposed=layer.transposed)
+        return self._probe.writers[key].carry
+
+    def lookup(self, mode: Mode, sources: set[int], result: Tensor) -> Tensor:
+        """What the closure gets from an embedding that is computed from the parameters `sources`."""
+        for number, sublayer in enumerate(self._sublayers):
+            if sublayer.rows and sublayer.key in sources and not mode.stopped:
+                self.see_input(result)
+                self._begin(mode, number)
+                return self._end(mode, [number], result)
+        return without_graph(result)
+
+    def leave(self, mode: Mode, result: Any) -> Any:
+        """What the closure gets for the result of a module, which may be a writer."""
+        name = mode.frames[-1].name
+        for number in self._open:
+            if self._sublayers[number].writer == name and isinstance(result, Tensor):
+                with mode.paused():
+                    mark(result := self._written(mode, number, result))
+                break
+        return result
+
+    def _written(self, mode: Mode, number: int, write: Tensor) -> Tensor:
+        if not self._sublayers[number].joins:
+            return self._end(mode, [number], write)
+        self._joining[number] = write.shape
+        return write
+
+    def after(self, mode: Mode, func: Callable[..., Any], args: Args, result: Any) -> Any:
+        """A write that joins the stream ends there, so that a norm or a scale on the way counts."""
+        if not (self._joining and is_sum(func, args)):
+            return result
+        size = result.numel(), result.shape[-1]
+        numbers = [n for n, shape in self._joining.items() if (shape.numel(), shape[-1]) == size]
+        return self._end(mode, numbers, result) if numbers else result
+
+    def _end(self, mode: Mode, numbers: list[int], write: Tensor) -> Tensor:
+        grid, (primal, tangent) = self.layout.grid(write), split(write)
+        real = plain(self.layout.real(grid, write.device))
+        for number in numbers:
+            self._joining.pop(number, None)
+            with without_transforms():
+                keys = self._keys(number, grid, real) if number in self._probe.explore else None
+            use = Use(number, grid, real, keys, self._open.pop(number), self._flow.readouts)
             self.uses.append(use)
-            (self._take or self._keep)(use, rows)
+            if use.graph is not None:
+                use.graph.end(write)
+                (self._take or self._keep)(use)
+            if (u := self._direction(use, write)) is not None:
+                tangent = plus(tangent, u.expand(*grid, -1).reshape(write.shape))
+                mode.stage = Stage.TANGENTS
+        mode.saving = next((x.saving for x in reversed(self._open.values()) if x), nullcontext())
+        return join(primal.detach() if has_graph(primal) else primal, tangent)
 
-    def _keep(self, use: Use, rows: Callable[[], Tensor]) -> None:
-        if self._room > 0:
-            use.rows = rows().clone()  # the closure may yet write to its own
-            self._room -= use.rows.nbytes
-            # Give up at once where the other layers are sure not to fit.
-            if self._room < use.rows.nbytes * (len(self.structure.hidden) - len(self.uses)) // 2:
-                self._room = 0
-            for earlier in self.uses if self._room <= 0 else ():
-                earlier.rows = None
+    def _keep(self, use: Use) -> None:
+        """The earliest graphs go first, so that the pass which makes them again can stop early."""
+        assert use.graph is not None
+        self._room -= use.graph.nbytes
+        while self._room < 0 and self._dropped < len(self.uses):
+            if (graph := (earliest := self.uses[self._dropped]).graph) is not None:
+                self._room += graph.nbytes
+                graph.release()
+            earliest.graph, self._dropped = None, self._dropped + 1
 
     def _keys(self, number: int, grid: Grid, real: Tensor) -> Tensor:
         hashes = self._flow.hashes[grid[0]].to(real.device)
         counted = plain(self.layout.real((grid[0], hashes.shape[1]), real.device))
         keys = (hashes % 65521 * (2 * counted.cumsum(1) + 1) * counted).sum(1, keepdim=True)
-        if self.structure.hidden[number].by_token:
+        if self._sublayers[number].by_token:
             keys = keys + 40503 * real.cumsum(1)
         return keys % KEYS
 
     def _direction(self, use: Use, like: Tensor) -> Tensor | None:
-        """This direction's u on the layer's outputs, as (examples, tokens or 1, outputs)."""
-        explore, size, total = self._probe.explore, self.structure.hidden[use.number].outputs, None
+        """This direction's u on the write, as (examples, tokens or 1, outputs)."""
+        explore, size, total = self._probe.explore, self._sublayers[use.number].outputs, None
         for n in self._running:
-            if n < len(explore) and explore[n] == use.number:
+            if explore[n] == use.number:
                 assert use.keys is not None
                 u = self._probe.noise.draw(n, use.keys, size, like).to(like.dtype)
                 total = plus(total, u * self._tangents.is_direction(n, like.device))
@@ -183,3 +218,7 @@ class Observer:
         readout = Readout(plain(h), grid, real, plain(places), target, len(self.tangents) - 1)
         self.readouts.append(readout)
         self._flow.readouts.append(readout)
+
+
+def _times(weight: Tensor, arms: Tensor) -> Tensor:
+    return (arms.to(weight) @ weight).to(arms)

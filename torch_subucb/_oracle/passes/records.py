@@ -5,31 +5,33 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..._directions.batch import Directions
 from ..._directions.noise import KeyedNoise
+from ..kernels.held import HeldWeight
 from ..layout import Grid
 from ..structure import Structure
+from .local_graph import LocalGraph
 
 
 @dataclass
 class Probe:
-    """What to measure: a Gaussian direction on each hidden layer in `explore`, then `along`."""
+    """What to measure: a Gaussian direction on each sublayer in `explore`."""
 
     structure: Structure
     explore: Sequence[int]
     noise: KeyedNoise
-    along: Directions | None = None
     chunk: int | None = None
-    room: int = 0  # bytes in which to keep the layers' inputs
+    room: int = 0  # bytes in which to keep the sublayers' activations
     moving: set[int] | None = None  # the parameters that a trial may move, if it may skip blocks
     prefix_room: int = 0  # bytes in which to keep those blocks' results
+    writers: dict[int, HeldWeight] = field(default_factory=dict)  # by sublayer. Passes add to it.
 
     @property
     def count(self) -> int:
-        return len(self.explore) + (self.along is not None)
+        return len(self.explore)
 
 
 @dataclass
@@ -45,8 +47,6 @@ class Observations:
     out_of_memory: bool = False
     prefix_too_large: bool = False
     logit_bytes: int = 0  # of the largest result of an output layer
-    outputs: int = 0  # rows of the model's output that the loss depends on
-    examples: int = 0  # that those rows come from
 
 
 @dataclass
@@ -63,14 +63,21 @@ class Readout:
 
 @dataclass
 class Use:
-    """One use of a hidden layer, and the readouts that followed it."""
+    """One use of a sublayer, and the readouts that followed it."""
 
     number: int
     grid: Grid
     real: Tensor
     keys: Tensor | None  # (examples, tokens or 1), if it is explored
-    rows: Tensor | None
+    graph: LocalGraph | None  # if it was kept
     readouts: list[Readout]
+
+
+class Turn(NamedTuple):
+    """One call of a layer that has the shape of an output."""
+
+    joins: int | None  # the output's, if it is one
+    modules: list[nn.Module | None]  # that were running
 
 
 @dataclass

@@ -20,6 +20,7 @@ from ..errors import HiddenUseError
 from ..kernels.opaque import Opaque
 from ..linear import Linear, OutputFinder
 from ..mode import Mode
+from ..names import place_of
 from ..replay.replay import Replay
 from .handler import Handler
 from .observation import Observation
@@ -40,14 +41,17 @@ class Trial(Handler):
         self._move, self._backup, self._seen = move, backup, seen
         self.swaps = replay.needs_mode or bool(move.indices and not backup)
         self._finder = OutputFinder(seen.probe.structure.outputs if seen else ())
-        self._course, self._readouts = (
-            iter(seen.course if seen else ()),
-            iter(seen.readouts if seen else ()),
-        )
+        course = seen.course if seen else []
+        self._busy = {x for turn in course if turn.joins is not None for x in turn.modules}
+        self._course = iter([turn.joins for turn in course if not self._is_unseen(turn.modules)])
+        self._readouts = iter(seen.readouts if seen else ())
         self.sums: list[Tensor] = []
 
     def ignores(self, block: nn.Module) -> bool:
-        return not (self.swaps or (self._seen and block in self._seen.busy))
+        return not (self.swaps or block in self._busy)
+
+    def _is_unseen(self, modules: list[nn.Module | None]) -> bool:
+        return any(x is not None and place_of(x).is_block and self.ignores(x) for x in modules)
 
     def parameter(self, mode: Mode, index: int) -> Tensor:
         moves = index in self._move.indices and not self._backup
@@ -112,8 +116,9 @@ class Trial(Handler):
             h = torch.full_like(readout.h, torch.nan)
         new, old = (x.detach().reshape(-1, c.shape[1])[rows].to(c) for x in (h, readout.h))
         change = new - old
-        pairs = (change, change), (old, old), (c, change)
-        self.sums.append(torch.stack([(x * y).sum() for x, y in pairs]))
+        # By row, because a language model gives a few tokens huge activations.
+        moved = (change.square().sum(1) / old.square().sum(1).clamp_min(1e-30)).clamp_max(4).sum()
+        self.sums.append(torch.stack([moved, moved.new_tensor(len(c)), (c * change).sum()]))
 
 
 def trial_loss(replay: Replay, move: Move, *, in_place: bool = False) -> Tensor:
@@ -122,7 +127,7 @@ def trial_loss(replay: Replay, move: Move, *, in_place: bool = False) -> Tensor:
 
 
 def trial_outputs(observation: Observation, move: Move) -> tuple[Tensor, Tensor]:
-    """The loss after `move`, and (‖Δh‖², ‖h‖², c·Δh), on the CPU."""
+    """The loss after `move`, and (Σ ‖Δh‖²/‖h‖², the rows in that sum, c·Δh), on the CPU."""
     loss, trial = _try(observation.replay, move, observation)
     loss = loss.to(working_dtype(loss))
     sums = sum((part.to(loss.device) for part in trial.sums), loss.new_zeros(3))

@@ -17,7 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._directions.streams import working_dtype
-from ..duals import Kwargs, full_precision, is_autocast, join, plain, plus, split
+from ..duals import Kwargs, full_precision, is_autocast, join, plus, split
 from ..operators import bind
 from .elementwise import dropout_mask
 from .table import Stage, rule
@@ -29,7 +29,7 @@ _FEWEST = 2**20  # scores handled at a time
 _PER_QUERY = 64  # scores at a time for each query and head, if that makes more
 
 
-def query_blocks(shape: Sequence[int]) -> Iterator[slice]:
+def _query_blocks(shape: Sequence[int]) -> Iterator[slice]:
     """For scores of this shape. Each block takes about as much memory as the queries do."""
     *others, queries, keys = shape
     height = max(_FEWEST // max(torch.Size(others).numel(), 1), _PER_QUERY * queries) // keys or 1
@@ -83,22 +83,13 @@ def _score_factors(q: Tensor, dq: Tensor | None, k: Tensor, dk: Tensor | None) -
 
 @rule(F.scaled_dot_product_attention, stage=Stage.ALWAYS)
 def _attention(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
-    call = bind("query key value attn_mask dropout_p is_causal", args, kwargs)
-    call = mode.swap(
-        dict(zip(call, mode.handler.other_layer(mode, (*call.values(),)), strict=True))
-    )
+    call = mode.swap(bind("query key value attn_mask dropout_p is_causal", args, kwargs))
     if mode.packed:
         return NotImplemented
     redraws = bool(call.get("dropout_p")) and mode.constants is not None
     mode.needed |= redraws
-    output = _in_blocks(dict(call)) if redraws or mode.stage is Stage.TANGENTS else func(**call)
-
-    def weights(queries: slice) -> Tensor:
-        return _weights(
-            {k: plain(x) if torch.is_tensor(x) else x for k, x in call.items()}, queries
-        )
-
-    return mode.handler.attention(mode, call, weights, output)
+    mode.handler.attention(call)
+    return _in_blocks(dict(call)) if redraws or mode.stage is Stage.TANGENTS else func(**call)
 
 
 def _in_blocks(call: Kwargs) -> Tensor:
@@ -113,7 +104,7 @@ def _in_blocks(call: Kwargs) -> Tensor:
     outputs, tangents, scale = [], [], _scale(call)
     with full_precision([q.device.type]):
         sides = _score_factors(q, dq, k, dk)
-        for queries in query_blocks((*q.shape[:-1], k.shape[-2])):
+        for queries in _query_blocks((*q.shape[:-1], k.shape[-2])):
             weights = _weights(call, queries)
             seen = (..., slice(weights.shape[-1]), slice(None))
             kept = dropout_mask(weights, dropout) if dropout else None

@@ -72,7 +72,7 @@ def call_function(
     if kwargs and _is_modern(function):
         bound = inspect.signature(function.forward).bind(*args, **kwargs)
         args, kwargs = bound.args, bound.kwargs
-    with mode.paused():
+    with mode.paused(), mode.saving:
         mode.moving = False
         if mode.stopped:
             args, kwargs = tree_map_only(Tensor, mode.constant, (args, kwargs))

@@ -53,7 +53,7 @@ def call_module(mode: Mode, module: nn.Module, call: _Call, args: Args, kwargs: 
         with mode.inference_as_no_grad():
             return call_module(mode, module, call, args, kwargs)
     if place_of(module).is_block:
-        mode.handler.block(mode, args)
+        mode.handler.block(mode, module, args)
         result = (
             mode.prefix.call(mode, module, call, args, kwargs) if mode.prefix else NotImplemented
         )
@@ -88,8 +88,7 @@ def _watch(mode: Mode, module: nn.Module, call: _Call, args: Args, kwargs: Kwarg
                 unseen = _graphs((args, kwargs)) and not _graphs([result])
             frame.losses.update(["exports"] * unseen)
         found = _discover(mode, module, args, kwargs, result) if frame.losses else NotImplemented
-        mode.handler.leave(mode, module)
-        return result if found is NotImplemented else found
+        return mode.handler.leave(mode, result if found is NotImplemented else found)
     finally:
         mode.frames.pop()
 

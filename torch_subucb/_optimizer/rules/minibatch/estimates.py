@@ -5,13 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...._directions.batch import Directions, Params
-from ...._directions.layers import LayerSums, Moments, balanced_pull, down_rows, up_step
-from ...._directions.pieces import Dense, Piece, is_factored, outer
+from ...._directions.layers import LayerSums, balanced_pull, down_rows, up_step
+from ...._directions.pieces import Dense, Piece, is_factored, matrix_shape, outer
+from ...._directions.streams import working_dtype
+from ...._directions.whitening import InputStatistics
 from ...._oracle.duals import plus
 from ...._oracle.structure import Layer
 from ...objective import Objective
@@ -21,48 +24,73 @@ from ...objective import Objective
 class Estimate:
     """A step subtracts a multiple of `direction`."""
 
-    gradient: Directions  # weight decay included
     direction: Directions
-    slope: float  # along `direction`, at the groups' rates
+    slope: float  # along `direction`, weight decay included
+    rated_slope: float  # the same, at the groups' rates
     movement: float  # of a head's outputs along `direction`, relative to their size or to 1
-    moments: dict[int, Moments]  # of the layers' inputs, with this batch's blended in
+    inputs: dict[int, InputStatistics]  # with this batch's blended in
     tied: bool  # whether a weight is also used elsewhere, as an embedding is
 
 
 def estimate(
     objective: Objective,
     layers: Sequence[Layer],
-    sums: dict[int, LayerSums],
-    moments: Mapping[int, Moments],
+    rows: Sequence[int],
+    sums: dict[int, Any],
+    inputs: Mapping[int, InputStatistics],
     weights: Mapping[int, Tensor],
-    mean_weight: float = 1.0,
 ) -> Estimate:
-    """Takes the layers' entries out of `sums`. `weights` scale the layers' directions.
-
-    `mean_weight` scales the part of each that acts on the mean input, as a bias would.
-    """
-    gradient, direction, updated = Directions(1, {}), Directions(1, {}), {}
-    size = 0.0
+    """Takes the entries of `layers` and `rows` out of `sums`. `weights` scale their directions."""
+    gradient, direction, updated, size = Directions(1, {}), Directions(1, {}), {}, 0.0
+    layers = [layer for layer in layers if layer.weight in sums]
+    sizes = {x.weight: (sums[x.weight].totals["energy"], x.outputs) for x in layers}
+    sizes |= {
+        i: (sums[i].float().square().sum(), sums[i].shape[-1:].numel()) for i in rows if i in sums
+    }
+    scales = _scales(sizes, weights)
     for layer in layers:
-        if (own := sums.pop(layer.weight, None)) is not None:
-            size = (
-                max(size, own.totals["size"].item() / own.count) if "size" in own.totals else size
-            )
-            if "first" in own.totals:
-                updated[layer.weight] = Moments.of(own, moments.get(layer.weight))
-            known = (updated.get(layer.weight) or moments[layer.weight]).spread(mean_weight)
-            found = _layer_pieces(objective, layer, own, known, weights.get(layer.weight))
-            gradient.pieces |= found[0]
-            direction.pieces |= found[1]
-    slope = gradient.inner(direction.scaled(objective.rates)).item()
-    movement, tied = math.sqrt(max(slope, 0)) / max(size, 1.0), any(x.tied for x in layers)
-    return Estimate(gradient, direction, slope, movement, updated, tied)
+        own = sums.pop(layer.weight)
+        size = max(size, own.totals["size"].item() / own.count) if "size" in own.totals else size
+        old, new = inputs.get(layer.weight), own.totals["inputs"]
+        known = updated[layer.weight] = old.updated(new) if old else InputStatistics.from_sums(new)
+        found = _layer_pieces(objective, layer, own, known, scales[layer.weight])
+        gradient.pieces |= found[0]
+        direction.pieces |= found[1]
+    for index in filter(sums.__contains__, rows):
+        param = objective.params[index].detach()
+        own = sums[index].to(working_dtype(param)) + objective.decay.get(index, 0.0) * param
+        gradient.pieces[index] = _whole(own, param)
+        direction.pieces[index] = _whole(own * scales[index], param)
+    slope = rated = gradient.inner(direction).item()
+    if any(objective.rates[index] != 1 for index in direction.pieces):
+        rated = gradient.inner(direction.scaled(objective.rates)).item()
+    movement = math.sqrt(max(slope, 0)) / max(size, 1.0)
+    return Estimate(direction, slope, rated, movement, updated, any(x.tied for x in layers))
+
+
+def _scales(
+    sizes: Mapping[int, tuple[Tensor, int]], weights: Mapping[int, Tensor]
+) -> dict[int, Tensor]:
+    """As in Adam, each layer's outputs move about as far, however large its gradient is.
+
+    `sizes` has the squared norm of each one's ∂L/∂y, and its outputs.
+    """
+    if not sizes:
+        return {}
+    device = next(iter(sizes.values()))[0].device
+    total = torch.stack([energy.to(device) for energy, _ in sizes.values()]).sum()
+    usual = total / sum(outputs for _, outputs in sizes.values())
+    return {
+        index: (usual.to(energy) * outputs / energy).nan_to_num(posinf=0.0).sqrt()
+        * weights.get(index, 1.0)
+        for index, (energy, outputs) in sizes.items()
+    }
 
 
 def _layer_pieces(
-    objective: Objective, layer: Layer, sums: LayerSums, moments: Moments, weight: Tensor | None
+    objective: Objective, layer: Layer, sums: LayerSums, inputs: InputStatistics, scale: Tensor
 ) -> tuple[dict[int, Piece], dict[int, Piece]]:
-    params, decay, scale = objective.params, objective.decay, 1.0 if weight is None else weight
+    params, decay = objective.params, objective.decay
     first = layer.weight if layer.down is None else layer.down
     bias = layer.bias if layer.bias is not None and objective.rates[layer.bias] else None
 
@@ -81,7 +109,7 @@ def _layer_pieces(
     if layer.down is not None and extra is not None and not layer.transposed:
         used = pulled(balanced_pull(extra, params[layer.weight], params[first]))
     left = used.left if layer.down is None else down_rows(used.left, params[layer.weight])
-    right = moments.solve(used.right, bias=bias is not None) * scale
+    right = inputs.solve(used.right, bias=bias is not None) * scale
     gradient = _pieces(true.left, true.right, params, first, bias, layer.transposed)
     direction = _pieces(left, right, params, first, bias, layer.transposed)
     if layer.down is not None:
@@ -89,7 +117,7 @@ def _layer_pieces(
         own = plus(sums.totals["up"], pull(layer.weight))
         assert own is not None
         gradient[layer.weight] = _whole(own, up)
-        direction[layer.weight] = _whole(up_step(own, sums, moments, params[first]) * scale, up)
+        direction[layer.weight] = _whole(up_step(own, sums, inputs, params[first]) * scale, up)
     return gradient, direction
 
 
@@ -107,4 +135,6 @@ def _pieces(
 def _whole(matrix: Tensor, param: Tensor) -> Piece:
     if not is_factored(param):
         return Dense(matrix.reshape(1, -1), [0])
-    return outer(matrix.T, torch.eye(matrix.shape[1]).to(matrix), param)
+    matrix = matrix.reshape(matrix_shape(param.shape))
+    eye = torch.eye(min(matrix.shape), dtype=matrix.dtype, device=matrix.device)
+    return outer(eye, matrix, param) if len(eye) == len(matrix) else outer(matrix.T, eye, param)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import torch
@@ -16,96 +15,64 @@ from ...._directions.noise import KEYS, KeyedNoise
 from ...._directions.streams import derive, working_dtype
 from ...._oracle.passes.observation import Reading
 from ...._oracle.passes.records import Probe
-from ...._oracle.structure import Layer, Structure
+from ...._oracle.structure import Structure
 from ...plan import Plan
 from ...settings import Settings
+from .budget import budget_of, held_bytes
 from .state import MinibatchState
-
-
-def affordable(plan: Plan, rates: Mapping[int, float]) -> Structure:
-    """The plan's structure, with the latest hidden layers whose bandits fit in memory."""
-
-    def trains(layer: Layer) -> bool:
-        return any(rates[index] for index in layer.members)
-
-    structure, hidden = plan.structure, list[Layer]()
-    candidates = list(filter(trains, structure.hidden))
-    if structure.chosen:
-        return replace(structure, heads=list(filter(trains, structure.heads)), hidden=candidates)
-    if plan.short_answers:
-        # Other layers learn only from the answer's tokens, and values from all that it attends to.
-        candidates = [x for x in candidates if x.groups or not x.by_token] or candidates
-    room = max(STEP.state_share * plan.weight_bytes, STEP.least_room)
-    for layer in reversed(candidates):
-        covariance = layer.inputs**2 if layer.inputs <= STEP.whole_covariance else layer.inputs
-        room -= torch.float32.itemsize * (layer.width * layer.outputs + covariance)
-        if room < 0 and hidden:
-            break
-        hidden.insert(0, layer)
-    return replace(structure, heads=list(filter(trains, structure.heads)), hidden=hidden)
 
 
 def choose_probe(
     structure: Structure, state: MinibatchState, plan: Plan, settings: Settings
 ) -> Probe:
-    momentum, due = state.hidden.momentum, state.steps % (2 if state.steps < STEP.early else 4) == 1
-    along = momentum if due and momentum and momentum.pieces else None
-    known = [(x, state.responses.get(x.weight, Response())) for x in structure.hidden]
-    # Each direction of a pass costs as much as its earliest, and none is earlier than the momentum.
-    floor = max((x.cost for x, response in known if response.samples and along), default=0.0)
+    sublayers = structure.sublayers
     options = [
-        Option(response, x.outputs, state.rows, max(x.cost, floor), x.joins_stream)
-        for x, response in known
+        Option(state.responses.get(x.key, Response()), x.outputs, state.rows, x.cost, x.joins)
+        for x in sublayers
     ]
     if settings.directions is not None:
         count = settings.directions - settings.ucb
-        explore = choose_directions(options, most=max(count, 1), least=count)
+        explore = choose_directions(options, max(count, 1))
     elif settings.ucb:
         explore, state.allowance = afford_directions(options, state.allowance)
-    else:  # without the bandit, a step trains only the layers that it explores
-        explore = choose_directions(options, most=STEP.most_directions, least=STEP.most_directions)
-    longest = max((layer.outputs for layer in structure.hidden), default=0)
-    room = int(max(STEP.inputs_share * plan.weight_bytes, STEP.least_room))
-    moving = structure.members.union(momentum.pieces if momentum else ())
-    spare = 0 if explore else _step_bytes(structure, plan.outputs // max(state.steps, 1))
+    else:  # without the bandit, a step trains only the sublayers that it explores
+        explore = choose_directions(options, STEP.directions)
+    room = max(budget_of(plan, settings.memory) - sum(map(held_bytes, sublayers)), 0)
     return Probe(
         structure,
         explore,
-        KeyedNoise(derive(settings.seed, "lanes"), longest),
-        along,
+        KeyedNoise(derive(settings.seed, "lanes"), max((x.outputs for x in sublayers), default=0)),
         settings.chunk_size or plan.chunk(to_loss=False),
-        room=room + spare,
-        moving=moving if settings.skip_prefix else None,
+        room=room,
+        moving=structure.members if settings.skip_prefix else None,
         prefix_room=room,
+        writers=state.writers,
     )
 
 
-def _step_bytes(structure: Structure, rows: int) -> int:
-    """A trial will hold the step as factors. Until then, the layers' inputs may take as much."""
-    whole = [x for x in structure.heads + structure.hidden if x.down is None]
-    sizes = (min(rows, x.inputs, x.outputs) * (x.inputs + x.outputs) for x in whole)
-    return torch.float32.itemsize * sum(sizes)
-
-
-def learn(state: MinibatchState, probe: Probe, reading: Reading, params: Params) -> bool:
+def learn(
+    state: MinibatchState, probe: Probe, reading: Reading, params: Params, settings: Settings
+) -> bool:
     """Teach the bandits this step's samples, unless one of them is not finite."""
-    responses = {index: response.aged() for index, response in state.responses.items()}
-    layers = [probe.structure.hidden[number] for number in probe.explore]
-    found = _distinct(reading.samples, [params[layer.weight] for layer in layers])
+    responses = {
+        index: response.aged(settings.window) for index, response in state.responses.items()
+    }
+    layers = [probe.structure.sublayers[number] for number in probe.explore]
+    found = _distinct(reading.samples, [params[layer.key] for layer in layers])
     if found is None:
         return False
     for direction, layer in enumerate(layers):
-        known = responses.get(layer.weight, Response())
+        known = responses.get(layer.key, Response())
         if direction not in found:  # its rows did not line up with the output's, or it did not run
-            share = 1 / 2 if layer.weight in reading.seen.touched else STEP.absent
-            responses[layer.weight] = replace(known, variance=share * known.variance)
+            variance = known.variance_after(state.rows, layer.outputs)  # so that others get a turn
+            responses[layer.key] = replace(known, variance=variance)
             continue
         keys, tangents = found[direction]
         arms = probe.noise.draw(direction, keys, layer.outputs, tangents)
-        responses[layer.weight], state.rows = known.updated(arms, tangents), len(keys)
+        responses[layer.key], state.rows = known.updated(arms, tangents), len(keys)
     state.responses = responses
     for number, aligned in reading.aligned.items():
-        probe.structure.hidden[number].by_token = aligned
+        probe.structure.sublayers[number].by_token = aligned
     return True
 
 

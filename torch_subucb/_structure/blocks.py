@@ -1,0 +1,40 @@
+"""Which blocks train. Both minibatch rules leave the early ones alone."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from torch import nn
+
+from .._constants import STEP
+from .._directions.batch import Params
+from .._oracle.names import place_of
+
+
+@dataclass
+class Blocks:
+    """The outermost blocks that ran, in that order."""
+
+    names: list[str] = field(default_factory=list)
+    _stacks: dict[int, list[set[int]]] = field(default_factory=dict)  # by model: their parameters
+    _seen: set[nn.Module] = field(default_factory=set)
+
+    def add(self, block: nn.Module, params: Params) -> None:
+        if block not in self._seen:
+            self._seen.update(block.modules())
+            self.names.append(place_of(block).name)
+            own = set(map(id, block.parameters()))
+            stack = self._stacks.setdefault(place_of(block).root, [])
+            stack.append({index for index, param in params.items() if id(param) in own})
+
+    def split(self, used: Collection[int]) -> tuple[set[int], set[int]]:
+        """The parameters of the early blocks, and of the late ones, which end at the last `used`."""
+        early, late = set[int](), set[int]()
+        for stack in self._stacks.values():
+            end = max((n + 1 for n, own in enumerate(stack) if not own.isdisjoint(used)), default=0)
+            first = max(end - max(math.ceil(STEP.late * len(stack)), STEP.fewest_blocks), 0)
+            early.update(*stack[:first])
+            late.update(*stack[first:])
+        return early - late, late

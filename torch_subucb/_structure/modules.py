@@ -1,0 +1,74 @@
+"""Group the calls that make one linear module: a base layer and its adapters."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .._oracle.names import Frame
+from .._oracle.structure import Layer
+from .wiring import Call, Result, Wiring, in_order
+
+
+@dataclass(eq=False)
+class LinearModule:
+    """One use of it. A layer that is not linear, such as a convolution, stands alone in one."""
+
+    calls: list[Call]
+    layers: list[tuple[Call, Layer]]  # that train. An adapter is one layer, at its second call.
+    sources: list[Any]  # the graph's nodes for its inputs
+    frame: Frame | None  # None if it is no module of its own, as `x @ W.T` is not
+    result: Result | None
+    has_base: bool
+
+    @property
+    def is_linear(self) -> bool:
+        return all(call.output is not None and not call.output.fused for call in self.calls)
+
+
+def linear_modules(wiring: Wiring, calls: set[Call]) -> dict[Call, LinearModule]:
+    """The one that each of `calls` belongs to, in the order they ran."""
+    inside = defaultdict[Frame, list[Call]](list)
+    for call in in_order(calls):
+        for frame in call.frames:
+            inside[frame].append(call)
+    downs = {call: down for call in calls if (down := wiring.down_of(call))}
+
+    def module_of(own: list[Call]) -> LinearModule:
+        shared = [x for x in own[0].frames if all(x in call.frames for call in own)]
+        frame = shared[-1] if shared and _is_one_layer(wiring, shared[-1], inside, downs) else None
+        own = inside[frame] if frame else own
+        firsts = {downs[call] for call in own if call in downs}
+        layers = [(x, _layer(x, downs.get(x))) for x in own if x.layer and x not in firsts]
+        sources = [node for call in own if call not in downs for node in call.sources]
+        has_base = any(call not in downs and call not in firsts for call in own)
+        result = wiring.results.get(frame or own[-1])
+        return LinearModule(own, layers, sources, frame, result, has_base)
+
+    found: dict[Call, LinearModule] = {}
+    for own in [[downs[up], up] for up in in_order(downs)] + [[call] for call in in_order(calls)]:
+        if own[-1] not in found:
+            found |= dict.fromkeys((module := module_of(own)).calls, module)
+    return {call: found[call] for call in in_order(calls)}
+
+
+def _is_one_layer(
+    wiring: Wiring, frame: Frame, inside: dict[Frame, list[Call]], downs: dict[Call, Call]
+) -> bool:
+    """Whether the module ran one base layer at most, and adapters of its shape."""
+    firsts = {downs[call] for call in inside[frame] if call in downs}
+    calls, result = (
+        [call for call in inside[frame] if call not in firsts],
+        wiring.results.get(frame),
+    )
+    bases = [call.output for call in calls if call not in downs]
+    fits = all(result and call.output and call.outputs == result.size[1] for call in calls)
+    return fits and all(x and bases[0] and x.identity == bases[0].identity for x in bases)
+
+
+def _layer(call: Call, down: Call | None) -> Layer:
+    assert call.layer is not None
+    if down is None or down.layer is None:
+        return call.layer
+    return replace(call.layer, down=down.layer.weight, inputs=down.inputs, bias=None)
