@@ -28,7 +28,7 @@ class StepConstants:
     input_memory: int = 20  # batches in the inputs' statistics, since training moves the inputs
     ridge: float = 1 / 3  # of the inputs' mean variance
     mean_weight: float = 1 / 8  # the mean input counts for this share of all other directions
-    factor_ridge: float = 0.1  # of BᵀB's mean eigenvalue, as B begins with a low rank
+    factor_ridge: float = 0.1  # of the two factors' mean eigenvalue, as B begins at zero
 
     # The step's size.
     share: float = 0.5  # of the step that would minimise a batch, at first; the whole fits noise
@@ -42,8 +42,8 @@ class StepConstants:
 
     # The line search.
     sufficient: float = 0.1  # σ, the share of the first-order decrease that a step must bring
-    shrink: float = 0.3  # β, so that three trials span an order of magnitude
-    tries: int = 3  # trials a step, after which a fresh batch is the better buy
+    shrink: float = 0.3  # β, so that a few trials span two orders of magnitude
+    tries: int = 5  # trials a step, after which a fresh batch is the better buy
 
 
 STEP = StepConstants()

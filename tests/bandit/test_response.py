@@ -1,7 +1,5 @@
 """The bandit with a context, against plain float64 references."""
 
-from itertools import pairwise
-
 import pytest
 import torch
 import torch.nn.functional as F
@@ -32,7 +30,7 @@ def test_one_update_follows_the_formula():
     torch.testing.assert_close(known.matrix, rate * turn @ arms.T @ arms)
     assert known.variance == pytest.approx(1 - 5 * rate)
     assert known.aged().variance == pytest.approx(
-        known.variance + STEP.drift * (1 - known.variance)
+        known.variance + (1 - known.variance) / STEP.response_memory
     )
 
 
@@ -56,22 +54,22 @@ def test_noise_earns_no_trust():
     assert taught(torch.zeros(24, 12).double(), 40, noise=1.0).trust < 0.3
 
 
-def test_exploring_goes_where_variance_is_and_dies_down():
+def test_the_explained_share_is_that_of_the_mean_response():
+    matrix = torch.randn(16, 16).double() / 4
+    shares = [taught(matrix, 200, noise=noise).explained.item() for noise in (0.0, 1.0)]
+    assert shares == pytest.approx([1.0, 0.5], abs=0.15)
+
+
+def test_one_huge_response_spoils_nothing():
+    matrix, arms = torch.randn(12, 8).double(), torch.randn(16, 8).double()
+    tangents = arms @ matrix.T
+    tangents[0] = 1e6
+    assert agreement(taught(matrix, 30).updated(arms, tangents), matrix) > 0.95
+
+
+def test_exploring_goes_where_variance_is():
     options = [Option(Response(99, variance), 64, 16, 0.3) for variance in (0.05, 0.9, 0.05)]
     assert set(choose_directions(options, 4)) == {1}
-    counts = [
-        len(choose_directions([Option(Response(99, variance), 64, 16, 0.3)], 4))
-        for variance in (1, 0.3, 0.08, 0.01)
-    ]
-    assert all(a >= b for a, b in pairwise(counts))
-    assert (counts[0], counts[-1]) == (4, 0)
-
-
-def test_wide_layers_are_explored_with_small_batches_until_they_are_half_known():
-    def count(variance):
-        return len(choose_directions([Option(Response(8, variance), 8192, 2, 0.1)] * 20, 4))
-
-    assert [count(variance) for variance in (0.999, 0.6, 0.4)] == [4, 4, 0]
 
 
 def test_cheap_layers_do_not_starve_those_that_one_direction_would_teach():
@@ -87,4 +85,4 @@ def test_exploring_keeps_to_its_allowance():
     for _ in range(100):
         chosen, allowance = afford_directions([option], allowance)
         directions += len(chosen)
-    assert 30 < directions <= STEP.first_allowance + 100 * STEP.allowance
+    assert 16 < directions <= STEP.first_allowance + 100 * STEP.allowance

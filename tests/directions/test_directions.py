@@ -51,7 +51,7 @@ def test_factored_directions_are_isotropic():
 def test_whitening_inverts_the_second_moment():
     x = (torch.randn(500, 6) * torch.arange(1.0, 7) + 20).double()
     statistics, eye = InputStatistics.from_sums(input_sums(x)), torch.eye(6).double()
-    ridge = 0.1 * x.var(0, correction=0).mean() + 1e-4 * x.square().mean()
+    ridge = x.var(0, correction=0).mean() / 3 + 1e-4 * x.square().mean()
     moment = (x.var(0, correction=0) + ridge).diag() + x.mean(0).outer(x.mean(0))
     root = statistics.whiten(eye)
     torch.testing.assert_close(6 * root.T @ root, moment.inverse())

@@ -5,8 +5,9 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
-from torch_subucb._directions.layers import LayerSums, Moments
+from torch_subucb._directions.layers import LayerSums
 from torch_subucb._directions.noise import KEYS, KeyedNoise
+from torch_subucb._directions.whitening import InputStatistics, input_sums
 
 
 def randn(*shape):
@@ -16,46 +17,49 @@ def randn(*shape):
 @pytest.mark.parametrize("rows", [3, 40])
 @pytest.mark.parametrize(("outputs", "inputs"), [(4, 9), (9, 4)])
 def test_sums_of_parts_are_the_gradient(rows, outputs, inputs):
-    g, x = randn(rows, outputs), randn(rows, 1, inputs)
-    first, second = (LayerSums.of(g[s], x[s], None, moments=True) for s in (slice(2), slice(2, 99)))
+    g, x = randn(rows, outputs), randn(rows, inputs)
+    first, second = (LayerSums.of(g[s], x[s], None) for s in (slice(2), slice(2, 99)))
     sums = first + second
-    assert_close(sums.left.T @ sums.right, g.T @ F.pad(x[:, 0], (0, 1), value=1.0))
+    assert_close(sums.left.T @ sums.right, g.T @ F.pad(x, (0, 1), value=1.0))
     assert len(sums.left) <= min(rows, outputs, inputs + 1)
 
 
-def test_each_group_of_outputs_has_its_own_input():
-    g, x = randn(5, 6), randn(5, 2, 4)
-    sums = LayerSums.of(g, x, None, moments=False)
-    expected = torch.cat([g[:, :3].T @ x[:, 0], g[:, 3:].T @ x[:, 1]])
-    assert_close(sums.left.T @ sums.right[:, :-1], expected)
-
-
 def test_an_adapter_chains_its_two_factors():
-    g, x = randn(7, 6), randn(7, 1, 5)
+    g, x = randn(7, 6), randn(7, 5)
     up, down = randn(6, 2).requires_grad_(), randn(2, 5).requires_grad_()
-    ((x[:, 0] @ down.T @ up.T) * g).sum().backward()
-    sums = LayerSums.of(g, x, (up, down), moments=False)
+    ((x @ down.T @ up.T) * g).sum().backward()
+    sums = LayerSums.of(g, x, (up, down))
     assert_close(sums.totals["up"], up.grad)
     assert_close(sums.left.T @ sums.right[:, :-1], down.grad)
 
 
-def moments_of(*batches):
-    known = None
+def statistics_of(first, *batches):
+    known = InputStatistics.from_sums(input_sums(first))
     for x in batches:
-        known = Moments.of(LayerSums.of(randn(len(x), 1), x[:, None], None, moments=True), known)
+        known = known.updated(input_sums(x))
     return known
 
 
-def test_moments_are_those_of_all_the_batches():
+def test_statistics_are_those_of_all_the_batches():
     x = randn(3, 10, 4) + randn(3, 1, 4)
-    known, rows = moments_of(*x), x.flatten(0, 1)
+    known, rows = statistics_of(*x), x.flatten(0, 1)
     assert_close(known.mean, rows.mean(0))
-    assert_close(known.covariance, rows.T.cov(correction=0))
+    assert_close(known.square, rows.square().mean(0))
+
+
+def test_an_outlier_leaves_the_statistics_with_the_next_batch():
+    x = randn(4, 10, 4)
+    assert_close(statistics_of(x[0], x[1], 1e4 * x[2], x[3]).square, x[3].square().mean(0))
+
+
+def test_rows_with_no_arm_do_not_count():
+    g, x = randn(6, 3) * (torch.arange(6) < 4)[:, None], randn(6, 5)
+    assert_close(LayerSums.of(g, x, None).totals["inputs"], input_sums(x[:4]))
 
 
 @pytest.mark.parametrize("bias", [True, False])
 def test_solving_inverts_the_second_moment(bias):
-    known, rows = moments_of(randn(30, 4) + 5), randn(3, 5)
+    known, rows = statistics_of(randn(30, 4) + 5), randn(3, 5)
     second = known.through(torch.eye(4).double())
     solved = known.solve(rows, bias=bias)
     if bias:

@@ -109,9 +109,10 @@ def test_epochs_and_the_best_checkpoint(config, command, assets, tmp_path):
     assert found["test"]["loss"] == pytest.approx(best["loss"])
 
 
-def test_the_default_targets_are_values_and_writers(assets, config):
-    run = Run(load_config(config, [f"model.name={assets / 'llama'}", "task.kind=text"]))
-    assert run.config.model.targets == ["mlp.down_proj", "self_attn.o_proj", "self_attn.v_proj"]
+@pytest.mark.parametrize(("rules", "count"), [([], 7), (["rules=3"], 3)])
+def test_the_default_targets_are_all_linear_layers_from_rules_4(assets, config, rules, count):
+    run = Run(load_config(config, [f"model.name={assets / 'llama'}", "task.kind=text", *rules]))
+    assert len(run.config.model.targets) == count
 
 
 TEXT, ASKED = "Ann met Bob.", "Who met Bob?"

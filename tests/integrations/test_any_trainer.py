@@ -19,8 +19,6 @@ from torch_subucb import RewardError, add_lora, quantize
 from torch_subucb.integrations.transformers import ForwardTrainer, forward_only
 from torch_subucb.integrations.trl import ForwardGRPOTrainer
 
-pytestmark = pytest.mark.filterwarnings("ignore:The adapters are on")
-
 
 @pytest.fixture(params=["forward_only", "last"])
 def forward(request):

@@ -67,7 +67,7 @@ def test_frozen_layers_may_be_offloaded(tmp_path):
     assert losses[0].item() == pytest.approx(losses[1].item(), rel=1e-4)
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The adapters are on")
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_offloaded_early_blocks_may_be_skipped(tmp_path):
     places = {f"model.{name}": "cpu" for name in ("embed_tokens", "layers.3", "norm", "rotary_emb")}
     places |= {f"model.layers.{n}": "disk" for n in range(3)} | {"lm_head": "cpu"}

@@ -12,7 +12,7 @@ import trl
 from tests.helpers import language_model
 from torch_subucb.integrations.trl import ForwardDPOTrainer, ForwardSFTTrainer
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The adapters are on")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 QUIET = {"report_to": [], "disable_tqdm": True, "save_strategy": "no", "use_cpu": True}
 WORDS = ["pad", "end", *"abcdefghijkl"]
 ROWS = [

@@ -11,7 +11,7 @@ from torch import nn
 from tests.helpers import with_lora
 from torch_subucb import SubspaceUCB
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The adapters are on")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 WORDS = 16
 SIZES = {
     "vocab_size": WORDS,

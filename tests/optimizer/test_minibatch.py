@@ -1,20 +1,16 @@
 """The minibatch rule: what it may differentiate, what it measures and what it trains."""
 
+import copy
 import weakref
 
 import pytest
 import torch
-import torch.nn.functional as F
 import transformers as hf
-from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.helpers import flat, language_model, token_batch, trainable, with_lora
 from torch_subucb import SubspaceUCB
-from torch_subucb._constants import StepConstants
-from torch_subucb._directions.batch import Directions
 from torch_subucb._directions.noise import KeyedNoise
-from torch_subucb._optimizer.rules.minibatch import probing
 from torch_subucb._oracle.passes.observation import Observation
 from torch_subucb._oracle.passes.records import Probe
 from torch_subucb._oracle.replay.replay import Replay
@@ -41,36 +37,37 @@ class BackwardProducts(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.nodes, self.sizes = set(), []
+        self.nodes, self.products = set(), []
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         if (node := torch._C._current_autograd_node()) is not None:
             self.nodes.add(node.name())
             if "mm" in func.__name__:
-                self.sizes.append({size for x in args if torch.is_tensor(x) for size in x.shape})
+                sizes = {size for x in args if torch.is_tensor(x) for size in x.shape}
+                self.products.append((node.name(), sizes))
         return func(*args, **kwargs or {})
 
 
 @pytest.mark.parametrize("lora", [False, True])
-@pytest.mark.parametrize(("name", "outputs"), [("llama", 50), ("bert", 2)])
-def test_nothing_runs_backward_through_a_hidden_layer(name, outputs, lora):
+@pytest.mark.parametrize("name", ["llama", "bert"])
+def test_no_block_s_linear_layer_runs_backward(name, lora):
     with BackwardProducts() as seen:
         train(build(name, lora), name, 8)
-    assert seen.sizes
-    assert all(outputs in sizes for sizes in seen.sizes)  # only the output layer has that size
-    hidden = ("Attention", "Silu", "Gelu", "Tanh", "Norm", "Rsqrt", "Embedding")
-    assert not [node for node in seen.nodes if any(part in node for part in hidden)]
+    assert seen.products
+    # The head has 50 outputs, or reads one row of each of the 8 examples.
+    assert all({50, 8} & sizes for node, sizes in seen.products if "mm" in node.lower())
+    assert not [node for node in seen.nodes if "Embedding" in node]
 
 
-def test_no_activations_are_kept_for_a_backward_pass():
-    model, outputs, alive = build("llama", num_hidden_layers=4), [], []
-    for layer in model.model.layers:
+def test_early_blocks_keep_no_activations():
+    model, outputs, alive = build("llama", num_hidden_layers=6), [], []
+    for layer in model.model.layers[:2]:
         layer.mlp.act_fn.register_forward_hook(
             lambda _, __, y: outputs.append(weakref.ref(torch.func.debug_unwrap(y)))
         )
     model.lm_head.register_forward_hook(lambda *_: alive.extend(r() is not None for r in outputs))
     train(model, "llama", 4)
-    assert len(outputs) >= 4 * 8
+    assert len(outputs) >= 2 * 4
     assert not any(alive)
 
 
@@ -79,40 +76,15 @@ def test_no_activations_are_kept_for_a_backward_pass():
 def test_a_slope_read_at_the_output_is_the_loss_s(name, attention):
     model, batch = build(name, attn_implementation=attention).double(), token_batch(name)
     params, closure = dict(enumerate(trainable(model))), lambda: model(**batch).loss
-    replay = Replay(closure, params)
-    structure = survey_closure(replay, differentiable=True)[1].structure
-    hidden = {layer.weight: params[layer.weight] for layer in structure.hidden}
-    row = torch.randn(1, len(flat(hidden.values()))).double()
-    probe = Probe(structure, [0, 1], KeyedNoise(0, 64), Directions.from_matrix(row, hidden))
-    expected = row[0] @ flat(torch.autograd.grad(closure(), list(hidden.values())))
-    with torch.no_grad():
-        assert Observation(replay, probe).reading.slopes[-1] == pytest.approx(
-            expected.item(), rel=1e-5
-        )
-
-
-@pytest.mark.parametrize("attention", ["sdpa", "eager"])
-def test_the_last_value_layer_learns_its_true_gradient(attention):
-    """With nothing but a linear map after attention, the bandit's estimate can be exact."""
-    value, mix, head = nn.Linear(6, 8, bias=False), nn.Linear(8, 8), nn.Linear(8, 3)
-    x, y = torch.randn(64, 5, 6), torch.randint(3, (64 * 5,))
-    scores = torch.randn(64, 2, 5, 4)
-
-    def closure():
-        v = value(x).view(64, 5, 2, 4).transpose(1, 2)
-        if attention == "sdpa":
-            mixed = F.scaled_dot_product_attention(scores, scores, v)
-        else:
-            mixed = (scores @ scores.mT / 2).softmax(-1) @ v
-        return F.cross_entropy(head(mix(mixed.transpose(1, 2).flatten(2))).flatten(0, 1), y)
-
-    replay = Replay(closure, {0: value.weight})
+    replay, noise = Replay(closure, params), KeyedNoise(0, 64)
     structure = survey_closure(replay, differentiable=True)[1].structure
     with torch.no_grad():
-        seen = Observation(replay, Probe(structure, [], KeyedNoise(0, 8), room=2**20))
-        sums = seen.sums({0: lambda c: c @ mix.weight}, [], 1.0)[0]
-    expected = torch.autograd.grad(closure(), value.weight)[0]
-    torch.testing.assert_close(sums.left.T @ sums.right[:, :-1], expected)
+        seen = Observation(replay, Probe(structure, [0], noise))
+    push, writes = noise.draw(0, seen.uses[0].keys, 16, params[0]), []
+    writer = model.get_submodule(structure.sublayers[0].writer)
+    writer.register_forward_hook(lambda _, __, y: writes.append(y))
+    (gradient,) = torch.autograd.grad(closure(), writes)
+    assert seen.reading.slopes[0] == pytest.approx((gradient * push).sum().item(), rel=1e-5)
 
 
 def test_the_head_and_both_factors_of_lora_train_at_every_step():
@@ -120,36 +92,13 @@ def test_the_head_and_both_factors_of_lora_train_at_every_step():
     wanted = [
         param
         for name, param in model.named_parameters()
-        if param.requires_grad and ("value.lora" in name or "modules_to_save" in name)
+        if param.requires_grad and ("lora_" in name or "modules_to_save" in name)
     ]
     optimizer = SubspaceUCB(model.parameters())
     for step in range(6):
         before, batch = [param.clone() for param in wanted], token_batch("bert", step, 8)
         optimizer.step(lambda: model(**batch).loss)  # noqa: B023
         assert step < 2 or not any(map(torch.equal, before, wanted))  # B begins at zero
-
-
-def test_a_third_pass_for_the_inputs_gives_the_same_step_and_says_so(monkeypatch):
-    kept, fetched = build("llama"), build("llama")
-    usual = train(kept, "llama", 4)
-    own = probing.Probe
-    monkeypatch.setattr(probing, "Probe", lambda *args, **rest: own(*args, **rest | {"room": 0}))
-    with pytest.warns(RuntimeWarning, match="third pass") as warned:
-        slow = train(fetched, "llama", 4)
-    assert len(warned) == 1
-    assert (usual[-1].detour, slow[-1].detour) == (None, "inputs")
-    assert slow[-1].calls == usual[-1].calls + 1
-    torch.testing.assert_close(flat(kept), flat(fetched), rtol=0, atol=1e-4)
-
-
-@pytest.mark.filterwarnings("ignore:The inputs")
-@pytest.mark.parametrize(("lora", "detour"), [(False, None), (True, "inputs")])
-def test_inputs_may_take_the_room_that_a_step_on_whole_weights_will(monkeypatch, lora, detour):
-    monkeypatch.setattr(probing, "STEP", StepConstants(least_room=1, inputs_share=0))
-    directions = iter([[0], [0], []])
-    monkeypatch.setattr(probing, "afford_directions", lambda *_: (next(directions), 0.0))
-    reports = train(build("llama", lora=lora), "llama", 3)
-    assert [report.detour for report in reports] == ["inputs", "inputs", detour]
 
 
 @pytest.mark.parametrize("ucb", [True, False])
@@ -165,8 +114,8 @@ def test_directions_fall_as_the_bandit_learns():
     assert sum(counts[-10:]) < 30
 
 
-def test_cross_attention_is_sampled_by_the_decoder_s_tokens_from_the_first_step():
-    sizes = {"d_model": 32, "d_ff": 32, "d_kv": 8, "num_heads": 2, "num_layers": 2}
+def test_cross_attention_is_sampled_by_the_decoder_s_tokens():
+    sizes = {"d_model": 32, "d_ff": 32, "d_kv": 8, "num_heads": 2, "num_layers": 4}
     config = hf.T5Config(vocab_size=16, decoder_start_token_id=0, **sizes)
     model = with_lora(hf.T5ForConditionalGeneration(config), target_modules=["v"])
     optimizer = SubspaceUCB(model.parameters())
@@ -174,14 +123,6 @@ def test_cross_attention_is_sampled_by_the_decoder_s_tokens_from_the_first_step(
     optimizer.step(lambda: model(input_ids=prompt, labels=reply).loss)
     responses = optimizer.state["run"]["memory"]["minibatch"]["responses"]
     assert sum(response["samples"] for response in responses.values()) == 4 * 9
-
-
-@pytest.mark.parametrize(("targets", "scale"), [(["v_proj"], 0.1), (["v_proj", "o_proj"], 0.5)])
-def test_a_text_s_values_alone_start_slowly(targets, scale):
-    model, batch = with_lora(build("llama"), target_modules=targets), token_batch("llama", length=9)
-    optimizer = SubspaceUCB(model.parameters())
-    optimizer.step(lambda: model(**batch).loss)
-    assert optimizer.state["run"]["memory"]["minibatch"]["hidden"]["step_scale"] == scale
 
 
 def test_the_bandit_beats_gaussian_directions():
@@ -208,16 +149,13 @@ def test_a_head_that_is_tied_to_the_embedding_may_move_the_output(dtype):
     assert reports[-1].loss < 0.9 * reports[0].loss
 
 
-@pytest.mark.parametrize(
-    ("answer", "kinds"), [(1, {"v_proj"}), (6, {"v_proj", "o_proj", "down_proj"})]
-)
-def test_a_short_answer_trains_the_values_and_a_text_the_other_layers_too(answer, kinds):
+@pytest.mark.parametrize("answer", [1, 6])
+def test_every_linear_layer_trains_however_short_the_answer(answer):
     model = build("llama")
-    optimizer = SubspaceUCB(model.parameters())
+    optimizer, start = SubspaceUCB(model.parameters()), copy.deepcopy(model.model.layers)
     for _ in range(6):
-        before = {name: x.clone() for name, x in model.model.layers.named_parameters()}
         ids = torch.randint(3, 12, (8, 7))
         labels = ids.masked_fill(torch.arange(7) < 7 - answer, -100)
         optimizer.step(lambda: model(input_ids=ids, labels=labels).loss)  # noqa: B023
-    after = model.model.layers.named_parameters()
-    assert {name.split(".")[-2] for name, x in after if not x.equal(before[name])} == kinds
+    for old, new in zip(start.parameters(), model.model.layers.parameters(), strict=True):
+        assert old.equal(new) == (old.ndim == 1)

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
+import peft
 import pytest
 import torch
 
-from tests.helpers import assert_identical, language_model, token_batch
-from torch_subucb import SubspaceUCB
-from torch_subucb._oracle.duals import tensors_in
+from tests.helpers import assert_identical, language_model, mlp, regression, token_batch
+from torch_subucb import SubspaceUCB, add_lora, best_targets, quantize
 from torch_subucb._stored import from_plain
 
 
@@ -31,25 +31,48 @@ def test_a_stored_state_opens_and_trains_on(version):
     assert optimizer.state["run"]["steps"] == 9
 
 
-def test_a_migration_loses_nothing():
-    optimizer = SubspaceUCB(tiny_model().parameters())
-    optimizer.load_state_dict(old := stored(2))
-    before, after = (own["state"]["run"]["memory"] for own in (old, optimizer.state_dict()))
-    assert_identical(list(tensors_in([before])), list(tensors_in([after])))
-    pace, response = (before["minibatch"][key] for key in ("hidden", "responses"))
-    assert after["minibatch"]["hidden"]["step_scale"] == pace["boldness"]
-    variances = [own["variance"] for own in after["minibatch"]["responses"].values()]
-    assert variances == [own["doubt"] for own in response.values()] != []
-
-
-def test_step_scales_are_brought_into_range_in_parked_states_too():
-    optimizer, old = SubspaceUCB(tiny_model().parameters()), stored(3)
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_a_migration_keeps_the_inputs_statistics_and_the_schedule_s_place(version):
+    optimizer, old = SubspaceUCB(tiny_model().parameters()), stored(version)
     memory = old["state"]["run"]["memory"]
-    memory["minibatch"]["hidden"]["step_scale"] = 4.0
-    memory["parked"] = [dict(memory)]
+    if version > 2:
+        memory["parked"] = [dict(memory)]
     optimizer.load_state_dict(old)
-    (parked,) = from_plain(optimizer.state["run"]["memory"]).parked
-    assert parked.minibatch.hidden.step_scale == 1
+    new = from_plain(optimizer.state["run"]["memory"])
+    for state in (new, *new.parked):
+        assert state.minibatch.controller.steps == memory["minibatch"]["steps"] > 0
+        means = {index: own["mean"] for index, own in memory["minibatch"]["moments"].items()}
+        assert_identical({i: own.mean for i, own in state.minibatch.inputs.items()}, means)
+
+
+def readme_model():
+    """The README's program at 87c8844."""
+    torch.manual_seed(0)
+    model = quantize(language_model("llama", initializer_range=0.2), bits=4)
+    return add_lora(model, peft.LoraConfig(r=2, target_modules=best_targets(model)))
+
+
+def test_the_readme_s_program_of_the_third_release_resumes():
+    model, saved = readme_model(), stored("4-readme")
+    peft.set_peft_model_state_dict(model, saved["adapter"])
+    optimizer, held_out = SubspaceUCB(model.parameters()), token_batch("llama", 99, 32)
+    optimizer.load_state_dict(saved["optimizer"])
+    start = model(**held_out).loss
+    assert start.item() == pytest.approx(saved["loss"], rel=0.05)
+    for step in range(6, 18):
+        optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
+    assert model(**held_out).loss < 0.95 * start
+
+
+@pytest.mark.parametrize("rule", ["shared", "deterministic"])
+def test_the_other_rules_states_of_version_4_train_on(rule):
+    model, saved = mlp(), stored("4-rules")[rule]
+    model.load_state_dict(saved["model"])
+    optimizer = SubspaceUCB(model.parameters())
+    optimizer.load_state_dict(saved["optimizer"])
+    for step in range(6, 12):
+        optimizer.step(regression(model, step * (rule == "shared")))
+        assert optimizer.last_step.accepted
 
 
 def test_a_newer_version_is_refused():

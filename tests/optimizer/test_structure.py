@@ -6,7 +6,6 @@ import peft
 import pytest
 import torch
 import torch.nn.functional as F
-import transformers as hf
 from torch import nn
 from torch.nn.utils.parametrizations import weight_norm
 
@@ -17,13 +16,12 @@ from tests.helpers import (
     mlp,
     regression,
     token_batch,
-    with_lora,
 )
 from tests.optimizer.test_minibatch import BackwardProducts
 from tests.served.common import adapted, batch, classifier, train
 from torch_subucb import ForwardModeError, SubspaceUCB
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:The adapters are on")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 def moved(model, loss, steps=4, **options):
@@ -52,7 +50,7 @@ def test_the_description_is_what_a_step_does():
     found = optimizer.describe()
     assert set(found.trained) == set(early.trained) == changed
     assert found.untrained.keys() == dict(model.named_parameters()).keys() - changed
-    assert found.untrained["model.layers.6.self_attn.q_proj.weight"] == "it makes queries or keys"
+    assert found.untrained["model.layers.2.self_attn.q_proj.weight"] == "it is in an early block"
     assert (found.output, found.prefix[-1]) == (("lm_head",), "model.layers.2")
     assert found.state_bytes > early.state_bytes
     assert "Frozen prefix  model.layers.{0-2}" in str(found)
@@ -91,33 +89,6 @@ def test_bad_choices(options, message):
         moved(*deep_llama(), **options)
     with pytest.raises(TypeError, match="modules or their names"):
         SubspaceUCB(mlp().parameters(), layers=[3])
-
-
-HEAD, ROWS = 8, torch.arange(96)
-FUSED = {  # the layer, further settings, and its value rows
-    "gpt2": ("c_attn", {}, ROWS >= 64),
-    "phi3": ("qkv_proj", {"num_key_value_heads": 2}, ROWS[:64] >= 48),
-    "gpt_neox": ("query_key_value", {}, ROWS // HEAD % 3 == 2),
-    "falcon": ("query_key_value", {"multi_query": True}, ROWS[:48] >= 40),
-}
-
-
-@pytest.mark.filterwarnings("ignore:fan_in_fan_out")
-@pytest.mark.parametrize("lora", [True, False])
-@pytest.mark.parametrize("kind", FUSED)
-def test_of_a_fused_layer_only_the_values_train(kind, lora):
-    target, settings, values = FUSED[kind]
-    sizes = {"hidden_size": 32, "intermediate_size": 64, "num_attention_heads": 4}
-    tokens = {"vocab_size": 50, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 1}
-    config = hf.AutoConfig.for_model(kind, num_hidden_layers=2, **sizes, **tokens, **settings)
-    model = hf.AutoModelForCausalLM.from_config(config).eval()
-    model = with_lora(model, target_modules=[target]) if lora else model
-    ending = f"{target}.lora_B.default.weight" if lora else f"{target}.weight"
-    weights = [x for name, x in model.named_parameters() if name.endswith(ending)]
-    before = [x.clone() for x in weights]
-    moved(model, lambda step: model(**token_batch(kind, step, 16)).loss, 12)
-    for old, new in zip(before, weights, strict=True):
-        assert torch.equal((old != new).any(0 if kind == "gpt2" and not lora else 1), values)
 
 
 class Cosine(nn.Linear):

@@ -1,19 +1,17 @@
-"""The layers that adapters should go on, and the warning where they are on others."""
-
-import warnings
+"""The layers that adapters should go on."""
 
 import pytest
 import transformers as hf
 from torch import nn
 
 from tests.helpers import language_model, mlp, token_batch, with_lora
-from torch_subucb import SubspaceUCB, best_targets, quantize
+from torch_subucb import SubspaceUCB, best_targets, linear_targets, quantize
 
 LLAMA = ["mlp.down_proj", "self_attn.o_proj", "self_attn.v_proj"]
 
 
 @pytest.mark.parametrize("change", [lambda model: model, with_lora, quantize])
-def test_targets_are_the_same_with_adapters_or_kernels(change):
+def test_best_targets_are_the_same_with_adapters_or_kernels(change):
     assert best_targets(change(language_model("llama"))) == LLAMA
 
 
@@ -26,7 +24,7 @@ def test_steps_move_the_same_layers_as_with_adapters_on_all(name):
         optimizer.step(lambda: model(**batch).loss)
         return optimizer.describe().trained
 
-    assert trained(best_targets) == trained(lambda _: "all-linear")
+    assert trained(linear_targets) == trained(lambda _: "all-linear")
 
 
 def test_a_model_needs_neither_tokens_nor_a_config():
@@ -43,26 +41,10 @@ def _matches(model):
     return [x for x in model.named_modules() if x[0].endswith(tuple(best_targets(model)))]
 
 
-@pytest.mark.parametrize(
-    ("name", "targets", "warns"),
-    [
-        ("llama", ["q_proj", "k_proj"], True),
-        ("llama", ["up_proj"], True),
-        ("llama", ["q_proj", "v_proj"], True),
-        ("llama", LLAMA, False),
-        ("llama", "all-linear", False),
-        ("gpt2", ["c_attn"], True),
-        ("bert", ["query"], True),
-        ("bert", ["query", "value"], False),
-    ],
-)
-def test_one_warning_names_better_targets(name, targets, warns):
-    kind = "SEQ_CLS" if name == "bert" else None
-    model = with_lora(language_model(name), target_modules=targets, task_type=kind)
-    optimizer = SubspaceUCB(model.parameters())
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        for seed in range(3):
-            batch = token_batch(name, seed, length=12)
-            optimizer.step(lambda batch=batch: model(**batch).loss)
-    assert sum(str(best_targets(model)) in str(own.message) for own in caught) == warns
+def test_linear_targets_leave_out_heads_and_routers():
+    attention = [f"self_attn.{x}_proj" for x in "koqv"]
+    mlp = [f"mlp.{x}_proj" for x in ("down", "gate", "up")]
+    assert linear_targets(quantize(language_model("llama"))) == mlp + attention
+    assert linear_targets(language_model("qwen3_moe"))[-4:] == attention
+    assert not [x for x in linear_targets(language_model("qwen3_moe")) if x.endswith("gate")]
+    assert not [x for x in linear_targets(language_model("bert")) if "pooler" in x]

@@ -18,9 +18,7 @@ from torch_subucb import SubspaceUCB, add_lora, quantize
 from torch_subucb._served.quantize import quantized
 from torch_subucb.integrations.transformers import ForwardTrainer
 
-pytestmark = pytest.mark.filterwarnings(
-    "error::RuntimeWarning", "ignore:The adapters are on", "ignore::DeprecationWarning"
-)
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::DeprecationWarning")
 
 
 def with_quanto(model, weights, activations=None):

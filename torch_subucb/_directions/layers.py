@@ -111,20 +111,9 @@ def up_step(gradient: Tensor, sums: LayerSums, inputs: InputStatistics, down: Te
     return _solve(metric + (0.01 * metric.diagonal() + 1e-30).diag(), gradient)
 
 
-def _gram(factor: Tensor) -> Tensor:
-    gram = factor.T @ factor
-    return gram + _eye(len(gram), gram) * (STEP.factor_ridge * gram.diag().mean() + 1e-30)
-
-
-def down_rows(left: Tensor, up: Tensor) -> Tensor:
-    """`left @ (BᵀB)⁻¹`. It is zero while B is."""
-    return _solve(_gram(up.detach().to(left)), left)
-
-
-def balanced_pull(pull: Tensor, up: Tensor, down: Tensor) -> Tensor:
-    """What `down_rows` turns into 2 (BᵀB + AAᵀ)⁻¹ `pull`, for a penalty's gradient at A.
-
-    Unlike the data's, that does not vanish with B. At an L2 penalty's minimum BᵀB = AAᵀ.
-    """
-    own, other = (_gram(x.detach().to(working_dtype(pull))) for x in (up, down.T))
-    return own @ _solve((own + other) / 2, pull.to(own).T).T
+def down_rows(left: Tensor, up: Tensor, down: Tensor) -> Tensor:
+    """`left @ (BᵀB)⁻¹`, with a ridge. Without A's part in that, a small B would fling A about."""
+    up, down = (factor.detach().to(left) for factor in (up, down))
+    gram = up.T @ up
+    size = (gram.diagonal().sum() + down.square().sum()) / len(gram)
+    return _solve(gram + _eye(len(gram), gram) * (STEP.factor_ridge * size + 1e-30), left)

@@ -164,7 +164,7 @@ class Controller:
         """Probe until a parabola has its minimum near the probe that it came from."""
         whole = line.predicted(units, rated=False)
         rate, probe = (guess or whole) / whole, list[float]()
-        for _ in range(STEP.tries + STEP.window):
+        for _ in range(2 * STEP.tries):
             last, probe = (
                 probe,
                 [STEP.share * t for t in self._safe(line.parts, [rate * x for x in units])],

@@ -201,13 +201,8 @@ class SubspaceUCB(ForwardOptimizer):
                 backtracks=trial.backtracks,
             )
         assert objective.loss_tensor is not None
-        return Outcome(
-            objective.loss_tensor,
-            report,
-            move,
-            to_plain(state),
-            notes(objective, state, report, trial, context.step),
-        )
+        said = notes(objective, state, report, trial, context.step)
+        return Outcome(objective.loss_tensor, report, move, to_plain(state), said)
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

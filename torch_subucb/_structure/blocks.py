@@ -30,7 +30,7 @@ class Blocks:
             stack.append({index for index, param in params.items() if id(param) in own})
 
     def split(self, used: Collection[int]) -> tuple[set[int], set[int]]:
-        """The parameters of the early blocks, and of the late ones, which end at the last `used`."""
+        """The early blocks' parameters, and the late ones', which end at the last `used`."""
         early, late = set[int](), set[int]()
         for stack in self._stacks.values():
             end = max((n + 1 for n, own in enumerate(stack) if not own.isdisjoint(used)), default=0)

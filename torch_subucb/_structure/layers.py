@@ -50,7 +50,8 @@ def structure_of(
     wanted = _wanted(modules, early, overrides, structure)
     writers = writers_of(wiring, modules, heads)
     for top in dict.fromkeys(tops):  # a tower each, unless they share their layers
-        calls = in_order((wiring.before([top]) | {*modules[top].calls}).difference(heads))
+        writes = wiring.feeding([top.last_join]) if top in ends else [top]
+        calls = in_order((wiring.before(writes) | {*writes}).difference(heads))
         output = (top.grid, top.outputs) if top in ends else (top.output_grid, top.inputs)
         structure.sublayers += sublayers_of(wiring, writers, calls, wanted, output)
         taken = {sublayer.key for sublayer in structure.sublayers}

@@ -96,9 +96,9 @@ class Observer:
         number, own = self._owners.get(index, (None, None))  # type: ignore[arg-type]
         graph = None if number is None else self._begin(mode, number)
         # DoRA multiplies an adapter's factors by passing the identity matrix through them.
-        if own and graph and index == (own.weight if own.down is None else own.down):
-            if own.down is None or x.shape != (own.inputs,) * 2 or is_marked(x):
-                graph.keep_input(own, x)
+        is_data = x.shape != (x.shape[-1],) * 2 or is_marked(x)
+        if own and graph and (own.down is None or (index == own.down and is_data)):
+            graph.keep_input(own, x)
         trains = own if own and graph and index == own.weight and graph.has_input(own) else None
         writing = self._writing(mode, index) if self.anchors and has_graph(x) else None
         if writing is not None and (graph := self._open[writing]):
@@ -130,7 +130,7 @@ class Observer:
         return self._probe.writers[key].carry
 
     def lookup(self, mode: Mode, sources: set[int], result: Tensor) -> Tensor:
-        """What the closure gets from an embedding that is computed from the parameters `sources`."""
+        """What the closure gets from an embedding computed from the parameters `sources`."""
         for number, sublayer in enumerate(self._sublayers):
             if sublayer.rows and sublayer.key in sources and not mode.stopped:
                 self.see_input(result)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...._directions.batch import Directions, Params
-from ...._directions.layers import LayerSums, balanced_pull, down_rows, up_step
+from ...._directions.layers import LayerSums, down_rows, up_step
 from ...._directions.pieces import Dense, Piece, is_factored, matrix_shape, outer
 from ...._directions.streams import working_dtype
 from ...._directions.whitening import InputStatistics
@@ -101,16 +101,15 @@ def _layer_pieces(
             return own
         return plus(own, decay[index] * params[index].detach())
 
-    def pulled(extra: Tensor | None) -> LayerSums:
-        own = sums if extra is None else sums.pulled(extra.T if layer.transposed else extra)
-        return own if (on_bias := pull(bias)) is None else own.bias_pulled(on_bias)
-
-    true = used = pulled(extra := pull(first))
-    if layer.down is not None and extra is not None and not layer.transposed:
-        used = pulled(balanced_pull(extra, params[layer.weight], params[first]))
-    left = used.left if layer.down is None else down_rows(used.left, params[layer.weight])
-    right = inputs.solve(used.right, bias=bias is not None) * scale
-    gradient = _pieces(true.left, true.right, params, first, bias, layer.transposed)
+    if (extra := pull(first)) is not None:
+        sums = sums.pulled(extra.T if layer.transposed else extra)
+    if (extra := pull(bias)) is not None:
+        sums = sums.bias_pulled(extra)
+    left = sums.left
+    if layer.down is not None:
+        left = down_rows(left, params[layer.weight], params[first])
+    right = inputs.solve(sums.right, bias=bias is not None) * scale
+    gradient = _pieces(sums.left, sums.right, params, first, bias, layer.transposed)
     direction = _pieces(left, right, params, first, bias, layer.transposed)
     if layer.down is not None:
         up = params[layer.weight].detach()
