@@ -13,7 +13,6 @@ from functools import partial
 import numpy as np
 import torch
 
-from torch_subucb._constants import STEP
 from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory
 
 from . import smollm2
@@ -42,7 +41,7 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
     for number in range(steps + LATE * ours):
         if number == steps:
             memory = step.__self__.state["run"]["memory"]
-            memory["minibatch"] |= {"steps": STEP.early, "allowance": -LATE}
+            memory["minibatch"] |= {"allowance": -LATE}
         reset_peak_memory(CPU)
         with our_tricks(method, model):
             seconds.append(cpu_seconds(partial(step, partial(closure, number))))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import partial
 from statistics import fmean
 from typing import Any
@@ -38,10 +38,17 @@ def adamw_schedule(step: int) -> float:
 class Run:
     """It trains as far as it is asked to, so a run that wins a search of rates just goes on."""
 
-    def __init__(self, task: Task, method: str, options: dict[str, Any], seed: int) -> None:
+    def __init__(
+        self,
+        task: Task,
+        method: str,
+        options: dict[str, Any],
+        seed: int,
+        only: Collection[str] = (),
+    ) -> None:
         self.task, self.model = task, task.load("float", seed)
-        only = late_tensors(self.model) if method == LATE_ADAMW else ()
-        self._step = stepper(method, self.model, options, only, adamw_schedule)
+        only = late_tensors(self.model) if method == LATE_ADAMW else only
+        self.step = stepper(method, self.model, options, only, adamw_schedule)
         self._batches: Iterator[Any] = task.batches(seed)
         self.steps = self.calls = 0
         self._seconds, self._forwards = 0.0, list[float]()
@@ -59,7 +66,7 @@ class Run:
 
         if self.steps % RETIME == 0:
             self._forwards.append(cpu_seconds(torch.no_grad()(closure)))
-        self._seconds += cpu_seconds(partial(self._step, counted))
+        self._seconds += cpu_seconds(partial(self.step, counted))
         self.steps += 1
 
     @property

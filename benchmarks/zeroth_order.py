@@ -12,12 +12,10 @@ from functools import partial
 
 import torch
 
-from torch_subucb import baselines
-
 from .common import best_options, print_table, remembered
 from .methods import OURS
+from .runs import Point, Run
 from .tasks import MaskWords
-from .zoo import Point, train
 
 TASK = MaskWords("roberta-base", "SST-2", "default", batch=8)
 FIRST_RATES = {"MeZO": 1e-4, "FZOO": 1e-3, "LOZO": 1e-4, "SubZero": 1e-4}
@@ -26,15 +24,14 @@ OUR_MARKS = [0, 100, 300]
 
 def rival(method: str, options: dict[str, float], passes: int) -> Point:
     def run() -> Point:
-        model, spent = TASK.load("float", 0), 0
-        optimizer = getattr(baselines, method)(model.parameters(), **options)
-        for batch in TASK.batches(0):
-            optimizer.step(partial(lambda batch: model(**batch).loss, batch))
-            if (spent := spent + optimizer.last_step.calls) >= passes:
-                break
-        return TASK.validate(model)
+        return Run(TASK, method, options, 0).until("calls", passes)
 
     return remembered("zeroth-order", (method, options, passes), run)
+
+
+def our_curve() -> list[Point]:
+    run = Run(TASK, OURS, {}, 0)
+    return [run.until("passes", mark) for mark in OUR_MARKS]
 
 
 def cells(point: Point) -> list[str]:
@@ -62,7 +59,7 @@ if __name__ == "__main__":
     parser.add_argument("--passes", type=int, default=1200, help="of each rival")
     passes = parser.parse_args().passes
     torch.set_num_threads(1)
-    ours = remembered("zeroth-order", [OURS], partial(train, TASK, OURS, {}, OUR_MARKS, 0))
+    ours = remembered("zeroth-order", [OURS], our_curve)
     rows = [[OURS, mark, *cells(point)] for mark, point in zip(OUR_MARKS, ours, strict=True)]
     rows += [row for method in FIRST_RATES for row in rival_rows(method, passes)]
     print_table(["method", "forward passes", "validation loss", "accuracy"], rows)

@@ -26,4 +26,4 @@ for step in range(16):
     closure = reinforce(model, inputs, has_number, tokenizer=tokenizer, max_new_tokens=4)
     optimizer.step(closure)
     rewards.append(closure.rewards.mean().item())
-print(f"answers with a number {sum(rewards[:4]) / 4:.0%} -> {sum(rewards[-4:]) / 4:.0%}")
+print(f"answers with a number {rewards[0]:.0%} -> {sum(rewards[-4:]) / 4:.0%}")

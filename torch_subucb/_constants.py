@@ -27,7 +27,8 @@ class StepConstants:
     # From arms to weights.
     input_memory: int = 20  # batches in the inputs' statistics, since training moves the inputs
     ridge: float = 1 / 3  # of the inputs' mean variance
-    mean_weight: float = 1 / 8  # the mean input counts for this share of all other directions
+    narrow: int = 64  # inputs, beyond which a hidden layer can fit each row by its own input
+    mean_weight: float = 1 / 8  # so each further input adds this to the weight of their mean
     factor_ridge: float = 0.1  # of the two factors' mean eigenvalue, as B begins at zero
 
     # The step's size.

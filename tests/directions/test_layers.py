@@ -52,9 +52,9 @@ def test_an_outlier_leaves_the_statistics_with_the_next_batch():
     assert_close(statistics_of(x[0], x[1], 1e4 * x[2], x[3]).square, x[3].square().mean(0))
 
 
-def test_rows_with_no_arm_do_not_count():
+def test_an_input_counts_as_far_as_its_arm_is_long():
     g, x = randn(6, 3) * (torch.arange(6) < 4)[:, None], randn(6, 5)
-    assert_close(LayerSums.of(g, x, None).totals["inputs"], input_sums(x[:4]))
+    assert_close(LayerSums.of(g, x, None).totals["inputs"], input_sums(x[:4], g[:4].norm(dim=1)))
 
 
 @pytest.mark.parametrize("bias", [True, False])

@@ -200,7 +200,7 @@ def test_mixed_dtypes_under_an_outer_autocast():
 
 def test_state_stays_small():
     model = language_model("llama", hidden_size=512, intermediate_size=512, num_key_value_heads=2)
-    optimizer, sizes = SubspaceUCB(model.parameters(), memory=3 * 2**20), []
+    optimizer, sizes = SubspaceUCB(model.parameters(), memory=8 * 2**20), []
     for step in range(24):
         optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
         sizes.append(len(pickle.dumps(optimizer.state_dict())))

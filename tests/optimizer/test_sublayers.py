@@ -255,7 +255,9 @@ def test_the_budget_decides_which_layers_train_and_quantising_does_not(memory, t
 
 def test_four_blocks_of_a_7b_shape_fit_in_a_gibibyte():
     def sublayer(key, inputs):
-        return Sublayer(key, key, [Layer(key, None, inputs, 4096)], 4096, inputs, width=4096)
+        return Sublayer(
+            key, key, [Layer(key, None, inputs, 4096, down=key)], 4096, inputs, width=4096
+        )
 
     sublayers = [sublayer(key, (4096, 11008)[key % 2]) for key in range(26)]
     plan = Plan(

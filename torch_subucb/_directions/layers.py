@@ -48,16 +48,15 @@ class LayerSums:
 
     @staticmethod
     def of(g: Tensor, x: Tensor, factors: tuple[Tensor, Tensor] | None) -> LayerSums:
-        """From the rows of ∂L/∂y and of the inputs. Those where g is zero do not count."""
-        live = g.any(1, keepdim=True).to(x)
-        x = x * live
-        totals = {"inputs": input_sums(x, live), "energy": g.square().sum()}
+        """From the rows of ∂L/∂y and of the inputs. An input counts as far as its g is long."""
+        weights = torch.linalg.vector_norm(g, dim=1)
+        totals = {"inputs": input_sums(x, weights), "energy": weights @ weights}
         if factors is not None:
             up, down = (factor.detach().to(x) for factor in factors)
             z = x @ down.T
-            totals |= {"up": g.T @ z, "between": z.T @ z}
+            totals |= {"up": g.T @ z, "between": z.T * weights @ z}
             g = g @ up
-        return LayerSums(len(x), g, torch.cat([x, live], 1), totals).compact()
+        return LayerSums(len(x), g, F.pad(x, (0, 1), value=1.0), totals).compact()
 
     @staticmethod
     def whole(weight: Tensor, bias: Tensor | None, x: Tensor, share: float) -> LayerSums:
@@ -106,7 +105,7 @@ class LayerSums:
 
 def up_step(gradient: Tensor, sums: LayerSums, inputs: InputStatistics, down: Tensor) -> Tensor:
     """ΔB. Training correlates A's outputs in ways that only the batch itself shows."""
-    seen = sums.totals["between"] / sums.totals["inputs"][0, 0].clamp_min(1)
+    seen = sums.totals["between"] / sums.totals["inputs"][0, 0].clamp_min(1e-30)
     metric = (seen + inputs.through(down.detach().to(gradient))) / 2
     return _solve(metric + (0.01 * metric.diagonal() + 1e-30).diag(), gradient)
 

@@ -7,7 +7,7 @@ those. Measuring `v` in the metric of the inputs' second moment C spreads it eve
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 import torch.nn.functional as F
@@ -30,7 +30,7 @@ class InputStatistics:
     @staticmethod
     def from_sums(sums: Tensor) -> InputStatistics:
         """From the rows (count, Σx, Σx²) that `input_sums` gives."""
-        count = sums[0].clamp_min(1)
+        count = sums[0].clamp_min(1e-30)
         return InputStatistics(1, sums[1] / count, sums[2] / count)
 
     def updated(self, sums: Tensor) -> InputStatistics:
@@ -57,13 +57,14 @@ class InputStatistics:
         ridge = STEP.ridge * variance.mean() + 1e-4 * self.square.mean()
         return variance + torch.where(ridge > 1e-30, ridge, 1.0)
 
-    def _damped(self) -> Tensor:
-        """A step would fit each example's own inputs far more than the mean that they share."""
-        return self.diagonal() * max(STEP.mean_weight * len(self.mean), 1.0)
+    def spread(self, factor: float) -> InputStatistics:
+        """With `factor` times the variance, so that a step does more along the mean."""
+        square = self.mean.square()
+        return replace(self, square=square + factor * (self.square - square).clamp_min(0))
 
     def solve(self, rows: Tensor, *, bias: bool) -> Tensor:
         """`rows @ C⁻¹`, where the last input is the constant 1. Without a `bias` it is left out."""
-        diagonal, ones = self._damped(), rows[:, -1]
+        diagonal, ones = self.diagonal(), rows[:, -1]
         centred, pull = rows[:, :-1] - ones.outer(self.mean), self.mean / diagonal
         weight, rest = centred / diagonal, ones - centred @ pull
         if bias:
@@ -73,7 +74,7 @@ class InputStatistics:
     def through(self, down: Tensor) -> Tensor:
         """A C Aᵀ, for the C that `solve` inverts."""
         mean = down @ self.mean
-        return down * self._damped() @ down.T + mean.outer(mean)
+        return down * self.diagonal() @ down.T + mean.outer(mean)
 
     def whiten(self, noise: Tensor) -> Tensor:
         """Turn standard normal rows into `v` with covariance ∝ C⁻¹ and E (v·x)² near 1."""
@@ -85,8 +86,8 @@ class InputStatistics:
         return white * (scale / len(scale) ** 0.5)
 
 
-def input_sums(rows: Tensor, mask: Tensor | None = None) -> Tensor:
+def input_sums(rows: Tensor, weights: Tensor | None = None) -> Tensor:
     """The rows (count, Σx, Σx²) over the rows of a matrix. They add across calls and ranks."""
-    weights = rows.new_ones(len(rows)) if mask is None else mask.flatten().to(rows)
+    weights = rows.new_ones(len(rows)) if weights is None else weights.flatten().to(rows)
     count = weights.sum().expand(rows.shape[1])
     return torch.stack([count, weights @ rows, weights @ rows.square()])

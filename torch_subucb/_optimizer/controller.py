@@ -39,6 +39,7 @@ class Tried(NamedTuple):
     value: float  # of the objective
     descent: float  # the decrease to first order
     moved: float = 0.0  # how far h went, over how far is safe
+    climbs: str | None = None  # a part whose direction was only a guess, and proved to be uphill
 
 
 @dataclass
@@ -59,7 +60,9 @@ class Line:
         slopes = (part.rated_slope if rated else part.slope for part in self.parts)
         return sum(slope * t for slope, t in zip(slopes, multiples, strict=True))
 
-    def parabola(self, units: Multiples, multiples: Multiples, tried: Tried) -> tuple[float, ...]:
+    def parabola(
+        self, units: Multiples, multiples: Multiples, tried: Tried
+    ) -> tuple[float, float, float]:
         """The rate that was tried, and the loss's slope and curvature with respect to the rate."""
         rate = self.predicted(multiples) / self.predicted(units, rated=False)
         change = tried.value - self.objective.loss  # zero if the step was too short to register
@@ -109,8 +112,13 @@ class Controller:
                 self._learn(*line.parabola(units, multiples, tried), share)
             if tried.moved <= max(lr, 1) and line.objective.is_sufficient(*tried[:2]):
                 self.failures = 0
-                return Trial(step, tried.value, multiples[-1], backtracks)
-            multiples = [STEP.shrink * t for t in multiples]
+                return Trial(step, tried.value, multiples[-1] or multiples[0], backtracks)
+            rest = [
+                t * (x.name != tried.climbs) for x, t in zip(line.parts, multiples, strict=True)
+            ]
+            multiples = (
+                rest if any(rest) and rest != multiples else [STEP.shrink * t for t in multiples]
+            )
         return None
 
     def _units(self, parts: Sequence[Part]) -> list[float]:

@@ -48,9 +48,10 @@ def described(state: State, rates: Mapping[int, float], overrides: Overrides) ->
 
     first = min((x.blocks_before for x in own.sublayers), default=len(whole.blocks))
     blocks = whole.blocks[:first] if overrides.skip_prefix and own.members else []
+    heads = [output for output in whole.outputs if not output.joins]
     held = {id(x): x.nbytes for x in tensors_in([to_plain(state)])}
     return Description(
-        output=tuple(dict.fromkeys(output.name for output in whole.outputs)),
+        output=tuple(dict.fromkeys(output.name for output in heads or whole.outputs)),
         trained=tuple(map(name, moving)),
         untrained={name(i): reason(i) for i in plan.trainable if i not in moving},
         prefix=tuple(block for block in dict.fromkeys(blocks) if block not in whole.unskipped),

@@ -32,18 +32,19 @@ Oracle = Literal["jvp", "finite-difference"]
 class SubspaceUCB(ForwardOptimizer):
     """Minimise a loss from forward passes alone, with no learning rate to tune.
 
-    Gaussian directions explore in forward mode, and teach a bandit how each layer moves the
+    Gaussian directions explore in forward mode, and teach a bandit how each sublayer moves the
     model's output. The bandit chooses a direction for every example or token, and a line search
-    guards the step. Autograd runs through the loss and the output layer alone: never through a
-    hidden layer. The closure runs several times a step, and must use the same batch each time.
+    guards the step. Autograd runs through the loss, the head, and what lies between the linear
+    layers of one sublayer: never through a block's linear layer, or from one sublayer into another.
+    The closure runs several times a step, and must use the same batch each time.
 
     Args:
         params: Parameters or parameter groups. A group may set `lr` and `weight_decay`.
         lr: Multiplies the automatic step.
         directions: p, or a sequence with one value a step, of which the last repeats.
             By default it falls as the bandit grows confident.
-        window: How many recent steps are remembered. By default up to 30 on minibatches, and
-            up to 64 on a deterministic objective.
+        window: How many recent steps are remembered. By default 250 by the sublayers' bandits, 8
+            with shared directions, and up to 64 on a deterministic objective.
         ucb: If False, the bandit's direction is one more random one.
         sketch: "hashing" and "haar" are dense and unshaped: each direction takes as much memory
             as the parameters.

@@ -42,6 +42,7 @@ class Sublayer:
     rows: list[int] = field(default_factory=list)  # if it is an embedding: those that train
     joins: bool = False  # whether its write is added to the residual stream
     by_token: bool = False  # whether each of its tokens has an output of the model to itself
+    pooled: bool = False  # whether its tokens act only through the one that the head reads
     cost: float = 0.0  # the share of a forward pass that comes after it
     width: int = 0  # of the output h that it leads to
     blocks_before: int = 0

@@ -8,10 +8,11 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._directions.batch import Params
-from .._oracle.structure import Layer, Output, Structure
+from .._oracle.names import place_of
+from .._oracle.structure import Layer, Output, Structure, Sublayer
 from .modules import linear_modules
 from .overrides import Overrides, Selector, label, selects
-from .sublayers import Modules, lookups_of, sublayers_of, writers_of
+from .sublayers import Modules, Target, lookups_of, sublayers_of, writers_of
 from .wiring import Call, Wiring, in_order, leaves_of
 
 
@@ -33,12 +34,16 @@ def structure_of(
     if not wiring.is_differentiable([loss.grad_fn, *(call.sources[1] for call in heads)]):
         return Structure()
 
-    modules, tops = linear_modules(wiring, {*nearest, *inner}), [*ends[::-1]]
+    modules = linear_modules(wiring, {*nearest, *inner})
+    targets = {end: Target(end.grid, end.outputs, pooled=False) for end in ends[::-1]}
     for head in list(heads):
-        end, between = (None, []) if overrides.output else _stream_end(wiring, modules, head)
-        ends += [end] * (end is not None and end not in ends)  # type: ignore[list-item]
-        heads = in_order({*heads, *between})
-        tops.append(end or head)
+        end, pooler = (None, []) if overrides.output else _stream_end(wiring, modules, head)
+        if end is None:
+            targets[head] = Target(head.output_grid, head.inputs, pooled=False)
+        elif end not in ends:
+            targets[end] = Target(end.grid, end.outputs, pooled=head.grid[1] == 1)
+            ends.append(end)
+        heads = in_order({*heads, *pooler})
     structure = Structure(chosen=overrides.layers is not None)
     for call in heads + ends:
         output = _as_output(wiring, call, {*nearest, *heads}, params, is_end=call in ends)
@@ -49,17 +54,16 @@ def structure_of(
 
     wanted = _wanted(modules, early, overrides, structure)
     writers = writers_of(wiring, modules, heads)
-    for top in dict.fromkeys(tops):  # a tower each, unless they share their layers
+    found: dict[int, Sublayer] = {}
+    for top, target in targets.items():  # a tower each, unless they share their layers
         writes = wiring.feeding([top.last_join]) if top in ends else [top]
         calls = in_order((wiring.before(writes) | {*writes}).difference(heads))
-        output = (top.grid, top.outputs) if top in ends else (top.output_grid, top.inputs)
-        structure.sublayers += sublayers_of(wiring, writers, calls, wanted, output)
-        taken = {sublayer.key for sublayer in structure.sublayers}
-        lookups = () if structure.chosen else lookups_of(calls, wiring, params, output)
-        structure.sublayers += [x for x in lookups if x.key not in taken]
-    structure.sublayers.sort(key=lambda sublayer: -sublayer.cost)
+        lookups = () if structure.chosen else lookups_of(wiring, calls, params, target)
+        for sublayer in (*lookups, *sublayers_of(wiring, writers, calls, wanted, target)):
+            found.setdefault(sublayer.key, sublayer)
+    structure.sublayers = sorted(found.values(), key=lambda sublayer: -sublayer.cost)
     read = leaves_of(wiring.reach([loss.grad_fn]))
-    rows = {i for x in (structure, *structure.sublayers) for i in x.rows}
+    rows = set(structure.rows).union(*(sublayer.rows for sublayer in structure.sublayers))
     rows |= {x.trains for x in structure.outputs if x.trains is not None}
     structure.direct = sorted(
         i for i in structure.members if id(params.get(i)) in read or i in rows
@@ -114,10 +118,14 @@ def _chosen(selectors: Sequence[Selector], calls: list[Call], setting: str) -> s
 def _from_chosen(wiring: Wiring, selectors: Sequence[Selector], calls: list[Call]) -> list[Call]:
     """The chosen output layers and all that follow them, which autograd will run through."""
     found = _chosen(selectors, [call for call in calls if call.output], "output")
+    first = min(call.blocks_before for call in found)
     for call in calls:
         if not found.isdisjoint(wiring.feeding(call.sources)):
-            if call.output is None:
-                raise ValueError("Only linear layers may follow the one that output names.")
+            in_block = any(x.module and place_of(x.module).is_block for x in call.frames)
+            if call.output is None or (in_block and call.blocks_before > first):
+                raise ValueError(
+                    "Only linear layers may follow the one that output names: no block may."
+                )
             found.add(call)
     return in_order(found)
 

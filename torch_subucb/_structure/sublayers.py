@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from .._directions.batch import Params
 from .._oracle.layout import Grid
@@ -12,11 +13,10 @@ from .modules import LinearModule
 from .wiring import Call, Wiring, leaves_of
 
 Modules = dict[Call, LinearModule]
+Writers = dict[LinearModule, list[LinearModule]]
 
 
-def writers_of(
-    wiring: Wiring, modules: Modules, head: Iterable[Call]
-) -> dict[LinearModule, list[LinearModule]]:
+def writers_of(wiring: Wiring, modules: Modules, head: Iterable[Call]) -> Writers:
     """Each writer, with the modules behind it. What is behind no writer is one itself.
 
     So where attention or an activation is a kernel with no derivative, the layers that feed it
@@ -29,22 +29,23 @@ def writers_of(
         for call in wiring.feeding(reader.sources) if reader.has_base or reader.frame else ():
             readers[modules[call]].add(reader)
 
-    writers: dict[LinearModule, list[LinearModule]] = {}
+    writers: Writers = {}
     for module in reversed(dict.fromkeys(modules.values())):
         if None in readers[module] or not module.is_linear:
             continue
-        reader, *others = readers[module] or [None]
-        behind = reader in writers and not others and reader.has_base
-        if (
-            reader
-            and behind
-            and _name(reader) is not None
-            and wiring.is_differentiable(reader.sources)
-        ):
-            writers[reader].insert(0, module)
+        only, *others = readers[module] or {None}
+        if only and only in writers and not others and _can_carry(wiring, only):
+            writers[only].insert(0, module)
         else:
             writers[module] = []
     return dict(reversed(writers.items()))
+
+
+def _can_carry(wiring: Wiring, writer: LinearModule) -> bool:
+    """Whether an arm can go through the writer, and on to the layers that feed it."""
+    return (
+        writer.has_base and _name(writer) is not None and wiring.is_differentiable(writer.sources)
+    )
 
 
 def _name(module: LinearModule) -> str | int | None:
@@ -54,59 +55,59 @@ def _name(module: LinearModule) -> str | int | None:
     return module.layers[-1][1].weight if module.layers else None
 
 
+class Target(NamedTuple):
+    """The output h that some layers lead to."""
+
+    grid: Grid
+    width: int
+    pooled: bool  # whether the head reads one row of each example
+
+    def sublayer(self, write: Call, *, joins: bool, **fields: Any) -> Sublayer:
+        pooled = self.pooled and not joins
+        by_token = write.grid == self.grid and self.grid[1] > 1 and not pooled
+        return Sublayer(joins=joins, by_token=by_token, pooled=pooled, width=self.width, **fields)
+
+
 def sublayers_of(
-    wiring: Wiring,
-    writers: dict[LinearModule, list[LinearModule]],
-    calls: Sequence[Call],
-    wanted: set[int],
-    output: tuple[Grid, int],
+    wiring: Wiring, writers: Writers, calls: Sequence[Call], wanted: set[int], target: Target
 ) -> Iterator[Sublayer]:
-    """Those among `calls` with a weight that is `wanted`, which is then taken out of that set.
-
-    `output` is the grid and the width of the h that they lead to.
-    """
-    places, (grid, width) = {call: n for n, call in enumerate(calls)}, output
+    """Those among `calls` with a weight that is `wanted`, which is then taken out of that set."""
+    places = {call: number for number, call in enumerate(calls)}
     for writer, behind in writers.items():
-        last, name = writer.calls[-1], _name(writer)
-        found = [
-            (own, *x) for own in (*behind, writer) for x in own.layers if x[1].weight in wanted
-        ]
-        if last not in places or name is None or writer.result is None or not found:
-            continue
-        layers = list({layer.weight: layer for _, _, layer in found}.values())
-        wanted -= {layer.weight for layer in layers}
-        join = wiring.next_sum(writer.result)
-        joins = last in wiring.feeding([join]) and wiring.is_differentiable(
-            [join], [*_others(wiring, join, last)]
+        write, name = writer.calls[-1], _name(writer)
+        inner, own = (
+            [(call, layer) for x in part for call, layer in x.layers if layer.weight in wanted]
+            for part in (behind, [writer])
         )
-        yield Sublayer(
-            layers[-1].weight,
-            name,
-            layers,
-            writer.result.size[1],
-            inputs=max(x.inputs for x in writer.calls) if found[0][0] is not writer else 0,
-            joins=joins,
-            by_token=last.grid == grid and grid[1] > 1,
-            cost=1 - places[last] / len(calls),
-            width=width,
-            blocks_before=found[0][1].blocks_before,
-        )
+        if write in places and name is not None and writer.result and (found := inner + own):
+            layers = list({layer.weight: layer for _, layer in found}.values())
+            wanted -= {layer.weight for layer in layers}
+            yield target.sublayer(
+                write,
+                key=layers[-1].weight,
+                writer=name,
+                layers=layers,
+                outputs=writer.result.size[1],
+                inputs=max(call.inputs for call in writer.calls) if inner else 0,
+                joins=_joins(wiring, write, wiring.next_sum(writer.result)),
+                cost=1 - places[write] / len(calls),
+                blocks_before=found[0][0].blocks_before,
+            )
 
 
-def _others(wiring: Wiring, join: object, write: Call) -> list[object]:
-    """The operands of `join` that `write` has no part in: the stream."""
-    operands = [node for node, _ in join.next_functions]  # type: ignore[attr-defined]
-    return [node for node in operands if write not in wiring.feeding([node])]
+def _joins(wiring: Wiring, write: Call, total: Any) -> bool:
+    """Whether `write` is a term of that sum, by a route that autograd can run back along."""
+    terms = [node for node, _ in total.next_functions] if total else []
+    own = [node for node in terms if write in wiring.feeding([node])]
+    return bool(own) and wiring.is_differentiable(own)
 
 
 def lookups_of(
-    calls: Sequence[Call], wiring: Wiring, params: Params, output: tuple[Grid, int]
+    wiring: Wiring, calls: Sequence[Call], params: Params, target: Target
 ) -> Iterator[Sublayer]:
     """An embedding writes to the stream too. It trains if only some of its rows are parameters."""
-    (grid, width), seen = output, set[int]()
     for call in calls:
         leaves = leaves_of(wiring.reach(call.sources)) if call.is_lookup else ()
-        if rows := [i for i, param in params.items() if id(param) in leaves and i not in seen]:
-            seen.update(rows)
-            by_token = call.grid == grid and grid[1] > 1
-            yield Sublayer(rows[0], rows[0], [], call.outputs, 0, rows, False, by_token, 1.0, width)
+        if rows := [index for index, param in params.items() if id(param) in leaves]:
+            own = {"key": rows[0], "writer": rows[0], "layers": [], "rows": rows}
+            yield target.sublayer(call, joins=False, outputs=call.outputs, cost=1.0, **own)

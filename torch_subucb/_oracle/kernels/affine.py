@@ -1,6 +1,6 @@
 """Tangents through an inference kernel. For y = W x + b, the tangent is W ẋ = f(ẋ) - f(0).
 
-That needs no backward, no transposed weight and no dequantised copy. Each row of ẋ is first scaled
+That needs no backward and no transposed weight. Each row of ẋ is first scaled
 to the size of the layer's own inputs. Then it lies in the range of a kernel whose scale is fixed,
 it is as large as its neighbours where the kernel picks a scale, and the bias cancels in 16 bits.
 """

@@ -1,4 +1,4 @@
-"""The one part of a closure that autograd runs through: the output layer and the loss."""
+"""The end of a closure, which autograd runs through: the model's head and the loss."""
 
 from __future__ import annotations
 

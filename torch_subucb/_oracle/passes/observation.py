@@ -29,6 +29,7 @@ from .observer import Observer
 from .records import HeadUse, Observations, Probe, Readout, Use
 from .tangents import Tangents
 
+_CHEAP = 2**20  # bytes of logits that are not worth cutting a closure short for
 Guess = Callable[[Tensor], Tensor]  # from rows of ∂L/∂h to rows of ∂L/∂y, for a sublayer's write y
 Leaves = Mapping[int, tuple[Tensor, int]]  # parameters that autograd reaches, with their numbers
 Sums = dict[int, Any]  # `LayerSums` by a layer's weight, and gradients by any other parameter
@@ -163,7 +164,8 @@ class Observation:
                 receive(use, new.graph, handlers[-1].direct)
             new.graph.release()
             done = len(self.uses) - len(uses) >= len(missing)
-            if done and not self.replay.weigh:  # other ranks may wait in the closure
+            saves_much = uses or self.reading.seen.logit_bytes > _CHEAP
+            if done and saves_much and not self.replay.weigh:  # other ranks may wait in the closure
                 raise StopPass
 
         def make() -> Differentiator:
@@ -204,7 +206,11 @@ class Observation:
             for readout in {r.tangent: r for r in self._paired(use)}.values():
                 tangent = self._tangents[readout.tangent][direction].view(*readout.grid, -1)
                 if not self.probe.structure.sublayers[number].by_token:
-                    means = _example_means(tangent.to(working_dtype(tangent)), readout.real)
+                    places = readout.places[self.contexts[readout.target][0]]
+                    read = torch.zeros_like(readout.real).flatten().index_fill_(0, places, True)
+                    means = _example_means(
+                        tangent.to(working_dtype(tangent)), read.view(readout.grid)
+                    )
                     samples.append((use.keys[:, 0], means))
                 elif use.grid == readout.grid:
                     if readout.tangent not in self._real_places:
@@ -237,7 +243,9 @@ class Observation:
             readouts = self._paired(use) if use.number in guesses else []
             if arms := [self._arms(use, readout, guesses[use.number]) for readout in readouts]:
                 rows = structure.sublayers[use.number].rows
-                found = graph.pull(share * sum(arms), add, [leaves[index][0] for index in rows])
+                found = graph.pull(
+                    share * sum(arms[1:], arms[0]), add, [leaves[index][0] for index in rows]
+                )
                 for index, gradient in zip(rows, found, strict=False):
                     keep(index, gradient)
             graph.release()

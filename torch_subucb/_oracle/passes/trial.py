@@ -118,7 +118,7 @@ class Trial(Handler):
         change = new - old
         # By row, because a language model gives a few tokens huge activations.
         moved = (change.square().sum(1) / old.square().sum(1).clamp_min(1e-30)).clamp_max(4).sum()
-        self.sums.append(torch.stack([moved, moved.new_tensor(len(c)), (c * change).sum()]))
+        self.sums.append(torch.stack([moved, torch.full_like(moved, len(c)), (c * change).sum()]))
 
 
 def trial_loss(replay: Replay, move: Move, *, in_place: bool = False) -> Tensor:

@@ -9,6 +9,8 @@ from ...._constants import STEP
 from ...._oracle.structure import Layer, Structure, Sublayer
 from ...plan import Plan
 
+_ROWS = 256  # that a step's factors are counted at, so that no batch decides which layers train
+
 
 def budget_of(plan: Plan, memory: int | None) -> int:
     """By default a byte for each of the model's weights, however they are stored."""
@@ -16,8 +18,14 @@ def budget_of(plan: Plan, memory: int | None) -> int:
 
 
 def held_bytes(sublayer: Sublayer) -> int:
-    """Its response in 32 bits, and its writer's weight in 8, whether that is quantised or not."""
-    return (4 * sublayer.width + sublayer.inputs) * sublayer.outputs
+    """Its response in 32 bits, and its writer's weight in 8, whether that is quantised or not.
+
+    Whole weights that train are in float and need no copy, but their step is held as factors.
+    """
+    whole = [x for x in sublayer.layers if x.down is None]
+    factors = sum(min(_ROWS, x.inputs, x.outputs) * (x.inputs + x.outputs) for x in whole)
+    writer = 0 if whole else sublayer.inputs * sublayer.outputs
+    return 4 * (sublayer.width * sublayer.outputs + factors) + writer
 
 
 def affordable(plan: Plan, rates: Mapping[int, float], memory: int | None) -> Structure:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...._constants import STEP
 from ...._directions.batch import Directions, Params
 from ...._directions.layers import LayerSums, down_rows, up_step
 from ...._directions.pieces import Dense, Piece, is_factored, matrix_shape, outer
@@ -53,6 +54,8 @@ def estimate(
         size = max(size, own.totals["size"].item() / own.count) if "size" in own.totals else size
         old, new = inputs.get(layer.weight), own.totals["inputs"]
         known = updated[layer.weight] = old.updated(new) if old else InputStatistics.from_sums(new)
+        if weights:  # a hidden layer would fit each row's own input, and not what the rows share
+            known = known.spread(1 + STEP.mean_weight * max(layer.inputs - STEP.narrow, 0))
         found = _layer_pieces(objective, layer, own, known, scales[layer.weight])
         gradient.pieces |= found[0]
         direction.pieces |= found[1]

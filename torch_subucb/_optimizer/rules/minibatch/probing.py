@@ -72,7 +72,8 @@ def learn(
         responses[layer.key], state.rows = known.updated(arms, tangents), len(keys)
     state.responses = responses
     for number, aligned in reading.aligned.items():
-        probe.structure.sublayers[number].by_token = aligned
+        sublayer = probe.structure.sublayers[number]
+        sublayer.by_token = aligned and not sublayer.pooled
     return True
 
 

@@ -40,7 +40,8 @@ def search(
         slopes.append(descent / sum(part.rated_slope * t for part, t in pairs))
         # In 16 bits, h differs by a few rounding errors after any step at all.
         moved = math.sqrt(max(moved**2 - (3 * precision) ** 2, moved**2 / 100))
-        return Tried(value, descent, moved / STEP.movement)
+        climbs = parts[-1] is both[1] and known["hidden"] * multiples[-1] < change
+        return Tried(value, descent, moved / STEP.movement, "hidden" if climbs else None)
 
     trial = controller.search(Line(objective, parts, attempt), lr, objective.oracle.magnitude)
     return trial, slopes[-1]

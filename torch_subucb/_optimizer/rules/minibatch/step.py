@@ -1,7 +1,7 @@
 """Observe, learn, choose, search.
 
-One pass reads the model's output h, with Gaussian directions on the least known hidden layers.
-Their tangents teach each layer's bandit how that layer moves h. The bandits then choose a direction
+One pass reads the model's output h, with Gaussian directions on the least known sublayers.
+Their tangents teach each one's bandit how its write moves h. The bandits then choose a direction
 for every example or token from its c = ∂L/∂h, and a trial pass guards the step.
 """
 

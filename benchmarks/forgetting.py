@@ -1,0 +1,49 @@
+"""What training on TREC's questions does to distilgpt2's loss on SST-2's sentences.
+
+Both methods train LoRA on all linear layers of the late blocks. Each of our marks is set beside
+AdamW's run at the point where it first had the same validation loss.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import torch
+
+from .common import best_options, print_table, remembered
+from .methods import OURS
+from .runs import LATE_ADAMW, Point, Run
+from .tasks import Continuation
+from .zoo import cost_of
+
+TASK = Continuation("distilgpt2", "TREC", "linear")
+UNRELATED = Continuation("distilgpt2", "SST-2", "linear", held_out=32)
+MARKS = [0, 10, 30, 60, 100]
+
+
+def curve(method: str, options: dict[str, float]) -> list[Point]:
+    def train() -> list[Point]:
+        run = Run(TASK, method, options, 0)
+        return [
+            run.until("steps", mark) | {"unrelated": UNRELATED.validate(run.model)["loss"]}
+            for mark in MARKS
+        ]
+
+    return remembered("forgetting", (method, options), train)
+
+
+if __name__ == "__main__":
+    torch.set_num_threads(1)
+    rival = partial(curve, LATE_ADAMW)
+    rate = best_options({"lr": 1e-3}, lambda options: rival(options)[-1]["loss"])
+    rows = [
+        [
+            x["steps"],
+            *(
+                f"{y:.3f}"
+                for y in (x["loss"], x["unrelated"], cost_of(x["loss"], rival(rate), "unrelated"))
+            ),
+        ]
+        for x in curve(OURS, {})
+    ]
+    print_table(["our steps", "validation", "unrelated text", f"AdamW's, lr {rate['lr']:g}"], rows)
