@@ -33,7 +33,7 @@ class StepConstants:
 
     # The step's size.
     share: float = 0.5  # of the step that would minimise a batch, at first; the whole fits noise
-    half_life: int = 30  # steps, after which that share has halved. It falls as 1/√steps.
+    half_life: int = 150  # steps, after which that share has halved. It falls as 1/√steps.
     hardest: float = 4.0  # times the mean slope, beyond which a batch's step grows no longer
     outlier: float = 16.0  # times a running mean, beyond which a sample is an outlier
     window: int = 8  # steps that show a lasting change

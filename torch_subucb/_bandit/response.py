@@ -84,6 +84,11 @@ class Response:
         )
         return (known / self.energy).nan_to_num(0.0).clamp_max(1)
 
+    @property
+    def weight(self) -> Tensor:
+        """Of its sublayer in a step. The floor keeps steps clear of slow subnormal numbers."""
+        return (self.explained**STEP.reliability).clamp_min(1e-4)
+
     def best_arms(self, contexts: Tensor) -> Tensor:
         """Fᵀc for each row c."""
         assert self.matrix is not None

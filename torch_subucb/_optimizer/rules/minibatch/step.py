@@ -82,11 +82,7 @@ def _choose(
         response = state.responses.get(sublayer.key, Response())
         if response.energy is not None and (settings.ucb or number in probe.explore):
             guesses[number] = response.best_arms if settings.ucb else None
-            own = (
-                (response.explained**STEP.reliability).clamp_min(1e-4)
-                if settings.ucb
-                else torch.ones(())
-            )
+            own = response.weight if settings.ucb else torch.ones(())
             weights |= dict.fromkeys(sublayer.members, own)
     sublayers = [structure.sublayers[number] for number in guesses]
     hidden = [layer for sublayer in sublayers for layer in sublayer.layers]
