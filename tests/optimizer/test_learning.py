@@ -3,12 +3,13 @@
 import statistics
 from itertools import pairwise
 
+import peft
 import pytest
 import torch
 from torch import nn
 
 from tests.helpers import flat, language_model, mlp, regression, token_batch, trainable, with_lora
-from torch_subucb import SubspaceUCB
+from torch_subucb import SubspaceUCB, add_lora, best_targets
 
 
 def descend(f, start, steps, build=SubspaceUCB, **options):
@@ -133,3 +134,23 @@ def test_accuracy_as_the_objective(minibatches):
         )
     assert errors[0] > 0.3
     assert statistics.mean(map(float, errors[-10:])) < 0.1
+
+
+def test_lora_keeps_learning_for_a_thousand_steps():
+    chain = (3 * torch.randn(48, 48)).softmax(1)
+
+    def text(rows):
+        tokens = [torch.randint(48, (rows,))]
+        for _ in range(15):
+            tokens.append(torch.multinomial(chain[tokens[-1]], 1)[:, 0])
+        return torch.stack(tokens, 1)
+
+    sizes = {"hidden_size": 64, "intermediate_size": 128, "tie_word_embeddings": False}
+    model = language_model("llama", initializer_range=0.1, **sizes)
+    model = add_lora(model, peft.LoraConfig(target_modules=best_targets(model)))
+    optimizer, held_out, losses = SubspaceUCB(model.parameters()), text(256), []
+    for step in range(1, 1001):
+        ids = text(8)
+        optimizer.step(lambda: model(ids, labels=ids).loss)  # noqa: B023
+        losses += [model(held_out, labels=held_out).loss.item()] if step % 250 == 0 else []
+    assert all(later < earlier - 0.01 for earlier, later in pairwise(losses))

@@ -78,7 +78,7 @@ def test_early_blocks_run_once_a_step(loss, flows, chunk_size):
 
 def test_a_trial_runs_them_if_it_moves_a_tied_embedding():
     runs, calls = runs_in_a_step(deep())
-    assert runs == [calls] * DEPTH
+    assert runs == [calls - 1] * 4 + [calls] * 4  # only the pass for the local graphs skips them
 
 
 def test_they_are_run_where_there_is_no_room_for_every_micro_batch(monkeypatch):

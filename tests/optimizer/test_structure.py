@@ -104,14 +104,14 @@ class Product(nn.Linear):
 @pytest.mark.parametrize("kind", [Cosine, Product, lambda *sizes: weight_norm(nn.Linear(*sizes))])
 def test_a_normalised_head_trains(kind):
     model = nn.Sequential(nn.Linear(8, 16).requires_grad_(False), nn.Linear(16, 16), kind(16, 4))
-    teacher, x = torch.randn(8, 4), torch.randn(21, 32, 8)
+    teacher, x = torch.randn(8, 4), torch.randn(31, 32, 8)
     weight = next(param for param in model[2].parameters() if param.shape == (4, 16))
     optimizer, moves = SubspaceUCB(model.parameters()), 0
     for own in x[1:]:
         before = weight.clone()
         optimizer.step(lambda: F.cross_entropy(model(own), (own @ teacher).argmax(1)))  # noqa: B023
         moves += not weight.equal(before)
-    assert moves >= 18
+    assert moves >= 27
     assert F.cross_entropy(model(x[0]), (x[0] @ teacher).argmax(1)) < 0.5
 
 

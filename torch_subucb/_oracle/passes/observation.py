@@ -9,13 +9,10 @@ from functools import partial
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from ..._directions.batch import Params
 from ..._directions.layers import LayerSums
 from ..._directions.streams import working_dtype
-from ..._directions.whitening import input_sums
 from ..duals import plain
 from ..errors import StopPass, is_out_of_memory
 from ..mode import Mode
@@ -24,9 +21,10 @@ from ..replay.replay import Replay
 from ..structure import Layer
 from .differentiator import Differentiator
 from .forward_mode import along_directions
+from .head_sums import head_sums, whole_sums
 from .local_graph import LocalGraph
 from .observer import Observer
-from .records import HeadUse, Observations, Probe, Readout, Use
+from .records import Observations, Probe, Readout, Use
 from .tangents import Tangents
 
 _CHEAP = 2**20  # bytes of logits that are not worth cutting a closure short for
@@ -42,9 +40,7 @@ class Reading:
     loss: Tensor
     value: float  # of the loss
     slopes: Tensor  # one for each direction, float64 on the CPU
-    samples: list[
-        list[tuple[Tensor, Tensor]]
-    ]  # by Gaussian direction: keys, and their rows' tangents
+    samples: list[list[tuple[Tensor, Tensor]]]  # by direction: keys, and their rows' tangents
     aligned: dict[int, bool]  # by sublayer: whether its tokens were the output's
     seen: Observations
     found: bool  # whether the loss came through an output layer
@@ -257,9 +253,9 @@ class Observation:
             if head.weight not in heads:
                 continue
             if head.size is None:
-                keep(head.weight, _whole_sums(head, gradient, direct, self.params, share))
+                keep(head.weight, whole_sums(head, gradient, direct, self.params, share))
             elif gradient is not None:
-                keep(head.weight, _head_sums(head, gradient, share))
+                keep(head.weight, head_sums(head, gradient, share))
         self._gradients.clear()
         gradient = None
         for use in self.uses:
@@ -279,10 +275,8 @@ class Observation:
 
     def _arms(self, use: Use, readout: Readout, guess: Guess | None) -> Tensor:
         """At a write, as (examples, tokens, outputs). Unless by token, they share an example's."""
-        sublayer, (rows, c) = (
-            self.probe.structure.sublayers[use.number],
-            self.contexts[readout.target],
-        )
+        sublayer = self.probe.structure.sublayers[use.number]
+        rows, c = self.contexts[readout.target]
         places, (examples, tokens) = readout.places[rows], use.grid
         by_token = sublayer.by_token and use.grid == readout.grid
         owners = places if by_token else places // readout.grid[1]
@@ -311,32 +305,6 @@ def _token_shares(real: Tensor, like: Tensor) -> Tensor:
 
 def _example_means(rows: Tensor, real: Tensor) -> Tensor:
     return (_token_shares(real, rows)[:, None] @ rows)[:, 0]
-
-
-def _head_sums(head: HeadUse, gradient: Tensor, share: float) -> LayerSums:
-    """The gradient has the size of the logits, so it is copied only if few of its rows count."""
-    g = gradient.reshape(-1, gradient.shape[-1])
-    rows, x = g.any(1).nonzero()[:, 0], head.x.reshape(-1, head.x.shape[-1]).to(working_dtype(g))
-    inputs, energy = input_sums(x[rows]), torch.linalg.vector_norm(g, dtype=x.dtype) * share
-    if 2 * len(rows) < len(g):
-        g, x = g[rows], x[rows]
-    assert head.size is not None
-    totals = {"inputs": inputs, "energy": energy.square(), "size": head.size[rows].sum()}
-    right = share * F.pad(x, (0, 1), value=1.0)
-    return LayerSums(len(rows), g.to(x), right, totals).compact()
-
-
-def _whole_sums(
-    head: HeadUse, g: Tensor | None, direct: dict[int, Tensor | None], params: Params, share: float
-) -> LayerSums:
-    """For a head whose gradient autograd gave whole. Its first use takes that out of `direct`."""
-    assert head.weight is not None
-    if (weight := direct.pop(head.weight, None)) is None:
-        weight = torch.zeros_like(params[head.weight])
-    bias = None
-    if head.bias is not None:
-        bias = direct.pop(head.bias, None) if g is None else g.reshape(-1, g.shape[-1]).sum(0)
-    return LayerSums.whole(weight.T if head.transposed else weight, bias, head.x, share)
 
 
 def _aligned(use: Use, readout: Readout) -> bool:

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from ...._bandit.response import Response
-from ...._constants import STEP
 from ...._oracle.passes.observation import Guess, Reading
 from ...._oracle.passes.records import Probe
 from ...closure_objective import ClosureObjective
