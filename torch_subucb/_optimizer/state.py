@@ -101,7 +101,7 @@ def _from_version_4(old: dict[str, Any]) -> dict[str, Any]:
         "parked": list(map(migrated, old.get("parked", ()))),
     }
     if plan := old.get("plan"):
-        dropped = ("structure", "network", "outputs", "examples")
+        dropped = ("structure", "network", "stem", "outputs", "examples")
         new["plan"] = {key: x for key, x in plan.items() if key not in dropped} | {"outdated": True}
     if own := old.get("minibatch"):
         inputs = {index: statistics(x) for index, x in own["moments"].items()}
