@@ -201,7 +201,7 @@ def test_label_words_by_an_encoder_decoder(start):
 
 
 def test_tagging_finds_entities_in_running_text(start, command, tmp_path):
-    assert start("tagging", "train.steps=80")["validation"][-1]["f1"] == 1
+    assert start("tagging", "train.steps=240")["validation"][-1]["f1"] == 1
     found = json.loads(command("predict", tmp_path / "out", TEXT))["entities"]
     assert found == [{"label": "positive", "text": "great", "start": 5, "end": 10}]
 

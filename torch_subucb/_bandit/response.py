@@ -70,9 +70,13 @@ class Response:
 
     @property
     def trust(self) -> Tensor:
-        """The share of its predictions that samples bore out before it had seen them."""
-        assert self.tests is not None
-        return (self.tests[0] / self.tests[1]).nan_to_num(0.0).clamp(0, 1)
+        """The share of its predictions that samples bore out before it had seen them.
+
+        An untested matrix is mostly noise, so it counts only where there is no gain to go by.
+        """
+        assert self.tests is not None and self.matrix is not None
+        untested = float(self.matrix.shape[0] != self.matrix.shape[1])
+        return (self.tests[0] / self.tests[1]).nan_to_num(untested).clamp(0, 1)
 
     @property
     def explained(self) -> Tensor:

@@ -66,7 +66,8 @@ class Line:
         """The rate that was tried, and the loss's slope and curvature with respect to the rate."""
         rate = self.predicted(multiples) / self.predicted(units, rated=False)
         change = tried.value - self.objective.loss  # zero if the step was too short to register
-        return rate, tried.descent / rate, 2 * (change + tried.descent) / rate**2 if change else 0.0
+        excess = change + tried.descent if change else 0.0
+        return rate, tried.descent / rate, 2 * excess / rate / rate
 
 
 @stored
