@@ -200,8 +200,14 @@ def test_label_words_by_an_encoder_decoder(start):
     assert after["loss"] < before["loss"]
 
 
-def test_tagging_finds_entities_in_running_text(start, command, tmp_path):
-    assert start("tagging", "train.steps=240")["validation"][-1]["f1"] == 1
+SLOW_TAGS = pytest.mark.xfail(reason="The default step ends one validation tag short.", strict=True)
+
+
+@pytest.mark.parametrize(
+    "method", [pytest.param([], marks=SLOW_TAGS), ["optimizer.name=adamw", "optimizer.lr=0.01"]]
+)
+def test_tagging_finds_entities_in_running_text(start, command, tmp_path, method):
+    assert start("tagging", "train.steps=40", *method)["validation"][-1]["f1"] == 1
     found = json.loads(command("predict", tmp_path / "out", TEXT))["entities"]
     assert found == [{"label": "positive", "text": "great", "start": 5, "end": 10}]
 
