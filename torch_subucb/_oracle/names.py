@@ -21,6 +21,10 @@ class Frame:
     def name(self) -> str:
         return "the closure" if self.module is None else place_of(self.module).name
 
+    @property
+    def is_block(self) -> bool:
+        return self.module is not None and place_of(self.module).is_block
+
 
 class Place(NamedTuple):
     name: str  # as `named_modules` of the outermost module has it

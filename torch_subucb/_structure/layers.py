@@ -8,7 +8,6 @@ from dataclasses import replace
 from torch import Tensor
 
 from .._directions.batch import Params
-from .._oracle.names import place_of
 from .._oracle.structure import Layer, Output, Structure, Sublayer
 from .modules import linear_modules
 from .overrides import Overrides, Selector, label, selects
@@ -121,7 +120,7 @@ def _from_chosen(wiring: Wiring, selectors: Sequence[Selector], calls: list[Call
     first = min(call.blocks_before for call in found)
     for call in calls:
         if not found.isdisjoint(wiring.feeding(call.sources)):
-            in_block = any(x.module and place_of(x.module).is_block for x in call.frames)
+            in_block = any(frame.is_block for frame in call.frames)
             if call.output is None or (in_block and call.blocks_before > first):
                 raise ValueError(
                     "Only linear layers may follow the one that output names: no block may."

@@ -34,12 +34,19 @@ def linear_modules(wiring: Wiring, calls: set[Call]) -> dict[Call, LinearModule]
         for frame in call.frames:
             inside[frame].append(call)
     downs = {call: down for call in calls if (down := wiring.down_of(call))}
+    firsts = set(downs.values())
+
+    def is_one_layer(frame: Frame) -> bool:
+        """Whether the module ran one base layer at most, and adapters of its shape."""
+        own, result = [x for x in inside[frame] if x not in firsts], wiring.results.get(frame)
+        bases = [call.output for call in own if call not in downs]
+        fits = all(result and call.output and call.outputs == result.size[1] for call in own)
+        return fits and all(x and bases[0] and x.identity == bases[0].identity for x in bases)
 
     def module_of(own: list[Call]) -> LinearModule:
         shared = [x for x in own[0].frames if all(x in call.frames for call in own)]
-        frame = shared[-1] if shared and _is_one_layer(wiring, shared[-1], inside, downs) else None
+        frame = shared[-1] if shared and is_one_layer(shared[-1]) else None
         own = inside[frame] if frame else own
-        firsts = {downs[call] for call in own if call in downs}
         layers = [(x, _layer(x, downs.get(x))) for x in own if x.layer and x not in firsts]
         sources = [node for call in own if call not in downs for node in call.sources]
         has_base = any(call not in downs and call not in firsts for call in own)
@@ -51,20 +58,6 @@ def linear_modules(wiring: Wiring, calls: set[Call]) -> dict[Call, LinearModule]
         if own[-1] not in found:
             found |= dict.fromkeys((module := module_of(own)).calls, module)
     return {call: found[call] for call in in_order(calls)}
-
-
-def _is_one_layer(
-    wiring: Wiring, frame: Frame, inside: dict[Frame, list[Call]], downs: dict[Call, Call]
-) -> bool:
-    """Whether the module ran one base layer at most, and adapters of its shape."""
-    firsts = {downs[call] for call in inside[frame] if call in downs}
-    calls, result = (
-        [call for call in inside[frame] if call not in firsts],
-        wiring.results.get(frame),
-    )
-    bases = [call.output for call in calls if call not in downs]
-    fits = all(result and call.output and call.outputs == result.size[1] for call in calls)
-    return fits and all(x and bases[0] and x.identity == bases[0].identity for x in bases)
 
 
 def _layer(call: Call, down: Call | None) -> Layer:

@@ -112,7 +112,7 @@ class Surveyor(Handler):
         return call
 
     def _call(self, mode: Mode, sources: list[Any]) -> Call:
-        inside = any(x.module is not None and place_of(x.module).is_block for x in mode.frames)
+        inside = any(frame.is_block for frame in mode.frames)
         return Call(sources, mode.frames[1:], blocks_before=len(self.blocks.names) - inside)
 
     def _lookup(self, mode: Mode, weight: Tensor, result: Tensor) -> None:
