@@ -9,7 +9,7 @@ import argparse
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from statistics import fmean
+from statistics import fmean, stdev
 from typing import Any
 from unittest.mock import patch
 
@@ -17,6 +17,8 @@ import torch
 
 from torch_subucb._bandit.response import Response
 from torch_subucb._constants import STEP
+from torch_subucb._directions.layers import LayerSums
+from torch_subucb._optimizer.rules.minibatch import step
 
 from .common import print_table, remembered
 from .methods import OURS
@@ -36,11 +38,18 @@ def _c_itself() -> AbstractContextManager[Any]:
     return patch.multiple(Response, best_arms=lambda _, c: c, explained=one)
 
 
+def _arms_tokens_alone() -> AbstractContextManager[Any]:
+    usual = LayerSums.of
+    return patch.object(LayerSums, "of", lambda g, x, factors, _: usual(g, x, factors))
+
+
 VARIANTS: dict[str, tuple[dict[str, Any], Change]] = {
     "defaults": ({}, nullcontext),
     "c itself, with no response": ({}, _c_itself),
     "every sublayer weighed alike": ({}, _constants(reliability=0.0)),
-    "no extra weight on the mean input": ({}, _constants(mean_weight=0.0)),
+    "wide layers treated as narrow ones": ({}, _constants(mean_weight=0.0)),
+    "input statistics from the arms' tokens alone": ({}, _arms_tokens_alone),
+    "no more exploring after an uphill guess": ({}, partial(patch.object, step, "doubt")),
     "ucb=False": ({"ucb": False}, nullcontext),
 }
 CHEAP = ["distilgpt2, TREC, default", "flan-t5-small, TREC, linear", "MiniLM, TREC, linear"]
@@ -54,7 +63,8 @@ def train(cell: str, variant: str, seed: int) -> float:
 
 def mean_loss(cell: str, variant: str, seeds: int) -> str:
     cases = [(cell, variant, seed) for seed in range(seeds)]
-    return f"{fmean(remembered('ablation', case, partial(train, *case)) for case in cases):.3f}"
+    losses = [remembered("ablation", case, partial(train, *case)) for case in cases]
+    return f"{fmean(losses):.3f}" + (f" ± {stdev(losses):.3f}" if seeds > 1 else "")
 
 
 if __name__ == "__main__":

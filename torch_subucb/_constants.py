@@ -16,24 +16,21 @@ class StepConstants:
     # The bandits. Costs are in forward passes.
     noise: float = 1.5  # a token's own response varies by this much of their mean's energy
     response_memory: int = 250  # steps, since training changes the responses
-    first_allowance: float = (
-        16.0  # to explore at once, because nothing trains before it is explored
-    )
+    first_allowance: float = 16.0  # to explore at once, as nothing trains before it is explored
     allowance: float = 0.1  # and then for each step
     least_cost: float = 0.06  # of a direction, however late its sublayer: tangents have overheads
     directions: int = 4  # in a pass that explores, as each holds activations of its own
-    reliability: float = 3.0  # the power of a response's explained share that weighs its layers
+    reliability: float = 1.5  # the power of a response's explained share that weighs its layers
 
     # From arms to weights.
     input_memory: int = 20  # batches in the inputs' statistics, since training moves the inputs
     ridge: float = 1 / 3  # of the inputs' mean variance
-    narrow: int = 64  # inputs, beyond which a hidden layer can fit each row by its own input
-    mean_weight: float = 1 / 8  # so each further input adds this to the weight of their mean
+    narrow: int = 64  # inputs, beyond which a layer can fit each row by its own input
+    mean_weight: float = 1 / 8  # that each further input adds to its `_excess_width`
     factor_ridge: float = 0.1  # of the two factors' mean eigenvalue, as B begins at zero
 
     # The step's size.
-    share: float = 0.5  # of the step that would minimise a batch, at first; the whole fits noise
-    half_life: int = 150  # steps, after which that share has halved. It falls as 1/√steps.
+    half_life: int = 40  # steps, after which a step is half of one that would minimise its batch
     hardest: float = 4.0  # times the mean slope, beyond which a batch's step grows no longer
     outlier: float = 16.0  # times a running mean, beyond which a sample is an outlier
     window: int = 8  # steps that show a lasting change

@@ -57,6 +57,16 @@ def test_an_input_counts_as_far_as_its_arm_is_long():
     assert_close(LayerSums.of(g, x, None).totals["inputs"], input_sums(x[:4], g[:4].norm(dim=1)))
 
 
+def test_an_example_s_other_tokens_count_as_much_as_those_with_arms():
+    g, x = torch.zeros(2, 3, 1).double(), randn(6, 5)
+    g[:, 0, 0] = torch.tensor([6.0, -2.0])
+    real = torch.tensor([[True, True, True], [True, True, False]])
+    x[-1] = torch.nan  # padding
+    found = LayerSums.of(g.flatten(0, 1), x, None, real)
+    assert_close(found.totals["inputs"], input_sums(x[:5], torch.tensor([8, 2, 2, 3, 1])))
+    assert found.count == 2
+
+
 @pytest.mark.parametrize("bias", [True, False])
 def test_solving_inverts_the_second_moment(bias):
     known, rows = statistics_of(randn(30, 4) + 5), randn(3, 5)

@@ -52,7 +52,8 @@ def test_a_loss_whose_value_is_zero_takes_the_same_steps():
 def test_lr_multiplies_every_step(options):
     small, smaller = (run(30, lr=lr, **options)[1] for lr in (1e-3, 1e-4))
     assert smaller == pytest.approx([length / 10 for length in small], rel=0.1)
-    assert run(1, lr=0.25, **options)[1][0] == pytest.approx(run(1, **options)[1][0] / 4)
+    first, longer = (run(1, lr=lr, **options)[1][0] for lr in (0.125, 0.5))
+    assert first == pytest.approx(longer / 4)
 
 
 @both_rules
@@ -125,7 +126,7 @@ def test_the_search_backtracks_past_a_decrease_that_is_not_sufficient():
         lambda _, multiples: Tried(1 - next(gains) * multiples[0], multiples[0]),
     )
     trial = Controller(rate=1.0).search(line, 1.0, None)
-    assert (trial.backtracks, trial.size) == (1, pytest.approx(STEP.share * STEP.shrink))
+    assert (trial.backtracks, trial.size) == (1, pytest.approx(STEP.shrink))
 
 
 def test_on_a_parabola_the_rate_is_its_minimum():
@@ -134,8 +135,17 @@ def test_on_a_parabola_the_rate_is_its_minimum():
     line = Line(objective, parts, lambda _, t: Tried(-3 * t[0] + 200 * t[0] ** 2, 3 * t[0]))
     controller = Controller()
     for step in range(5):
-        share = STEP.share / (1 + 3 * step / STEP.half_life) ** 0.5
+        share = 1 / (1 + 3 * step / STEP.half_life) ** 0.5
         assert controller.search(line, 1.0, lambda: 1e3).size == pytest.approx(share * 3 / 400)
+
+
+def test_guesses_that_are_often_uphill_leave_a_step_for_the_others():
+    objective = ClosureObjective({}, {}, loss=0.0, oracle=None, rounder=None)
+    parts, controller = [Part("only", Directions(1, {}), 1.0, 1.0)], Controller()
+    for slope in [1, -2] * 20:
+        line = Line(objective, parts, lambda _, t: Tried(t[0] * (t[0] - slope), t[0] * slope))  # noqa: B023
+        controller.search(line, 1.0, lambda: 1.0)
+    assert controller.rate == pytest.approx(0.25, rel=0.1)
 
 
 @pytest.mark.parametrize(

@@ -100,6 +100,21 @@ def test_the_last_write_s_arm_is_c_itself():
     assert last[1]["matrix"].abs().max() < 1e-5
 
 
+def test_responses_that_have_gone_stale_are_learnt_again():
+    model = adapted(decoder("llama"))
+    optimizer, accepted = SubspaceUCB(model.parameters(), seed=0), []
+    for step in range(40):
+        if step == 20:
+            state = optimizer.state_dict()
+            for response in state["state"]["run"]["memory"]["minibatch"]["responses"].values():
+                response["gain"], response["matrix"] = -response["gain"], -response["matrix"]
+            optimizer.load_state_dict(state)
+        optimizer.step(lambda: model(**token_batch("llama", step, 8)).loss)  # noqa: B023
+        accepted.append(optimizer.last_step.accepted)
+    assert not accepted[20]
+    assert all(accepted[-5:])
+
+
 class NoBackward(torch.autograd.Function):
     @staticmethod
     def forward(ctx, function, *inputs):

@@ -33,6 +33,18 @@ def _solve(matrix: Tensor, rows: Tensor) -> Tensor:
     return solve(lower, solve(lower.mT, rows, upper=True, left=False), upper=False, left=False)
 
 
+def live_rows(matrix: Tensor) -> Tensor | slice:
+    """An index of the rows that are not zero, or of all on a GPU, which would stall to find out."""
+    if not matrix.is_cpu or (live := matrix.any(1)).all():
+        return slice(None)
+    return live.nonzero()[:, 0]
+
+
+def token_shares(real: Tensor, like: Tensor) -> Tensor:
+    """Each token's weight in its example's mean, which leaves out padding."""
+    return real.to(like) / real.to(like).sum(1, keepdim=True).clamp_min(1)
+
+
 @dataclass
 class LayerSums:
     """What a batch says of one layer. They add across micro-batches and ranks.
@@ -47,11 +59,24 @@ class LayerSums:
     totals: dict[str, Tensor]
 
     @staticmethod
-    def of(g: Tensor, x: Tensor, factors: tuple[Tensor, Tensor] | None) -> LayerSums:
-        """From the rows of ∂L/∂y and of the inputs. An input counts as far as its g is long."""
-        weights = torch.linalg.vector_norm(g, dim=1)
-        totals = {"inputs": input_sums(x, weights), "energy": weights @ weights}
-        if factors is not None:
+    def of(
+        g: Tensor, x: Tensor, factors: tuple[Tensor, Tensor] | None, real: Tensor | None = None
+    ) -> LayerSums:
+        """From the rows of ∂L/∂y and of the inputs. An input counts as far as its g is long.
+
+        A step also moves the tokens that have no g, such as all but the one that a classifier
+        reads. So as much again is spread over each example's `real` tokens.
+        """
+        lengths = weights = torch.linalg.vector_norm(g, dim=1)
+        if real is not None:
+            by_example = lengths.view(real.shape).sum(1, keepdim=True)
+            weights = lengths + (by_example * token_shares(real, lengths)).flatten()
+        counted = live_rows(weights[:, None])
+        g, x, weights = g[counted], x[counted], weights[counted]
+        totals = {"inputs": input_sums(x, weights), "energy": lengths @ lengths}
+        if factors is None:
+            g, x = g[live := live_rows(g)], x[live]
+        else:
             up, down = (factor.detach().to(x) for factor in factors)
             z = x @ down.T
             totals |= {"up": g.T @ z, "between": z.T * weights @ z}

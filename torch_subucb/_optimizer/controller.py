@@ -1,7 +1,7 @@
 """The size of a minibatch step, for both minibatch rules.
 
 Each trial shows a parabola along the step. Pooled over the run, they give the learning rate that
-would minimise a batch. That rate fits the batch's noise too, so a step takes a falling share of it.
+would minimise a batch. That rate fits the batch's noise too, so its share falls as 1/√steps.
 The pooling weighs a batch by its gradient, so steps shrink with the gradient as the loss converges.
 Only differences of the loss enter, and only in ratios, so its offset and scale change nothing.
 """
@@ -25,7 +25,7 @@ Multiples = Sequence[float]  # one for each part
 
 @dataclass
 class Part:
-    """A direction of its own kind, such as the head's. Each gets an equal share of the decrease."""
+    """A direction of its own kind, such as the head's."""
 
     name: str
     direction: Directions  # a step subtracts a multiple
@@ -33,6 +33,7 @@ class Part:
     rated_slope: float  # the same, at the parameter groups' own `lr`
     farthest: float = math.inf  # the multiple at which it moves some outputs as far as is safe
     moves_output: bool = False  # whether it moves h, by a distance that only a trial shows
+    share: float = 1.0  # of the decrease, beside the other parts'
 
 
 class Tried(NamedTuple):
@@ -85,7 +86,7 @@ class Mean:
 @stored
 @dataclass
 class Controller:
-    """A part's multiple is `rate` times `level`, over its mean slope."""
+    """A part's multiple is `rate` times `level` times its share, over its mean slope."""
 
     steps: int = 0
     rate: float = 0.0  # that minimises a batch; 0 until it has been measured
@@ -97,12 +98,17 @@ class Controller:
     recent: list[float] = field(default_factory=list)  # slopes, in the units of `level`
     failures: int = 0  # in a row
 
-    def search(self, line: Line, lr: float, guess: Callable[[], float]) -> Trial | None:
-        """Backtrack to a sufficient decrease. `guess` is of the decrease that a batch allows."""
+    def search(
+        self, line: Line, lr: float, guess: Callable[[], float], most: float = 1.0
+    ) -> Trial | None:
+        """Backtrack to a sufficient decrease, from at `most` this share of the rate.
+
+        `guess` is of the decrease that a batch allows.
+        """
         units = self._units(line.parts)
         if not self.rate:
             self._measure(line, units, guess())
-        share = lr * STEP.share / math.sqrt(1 + 3 * self.steps / STEP.half_life)
+        share = lr * min((1 + 3 * self.steps / STEP.half_life) ** -0.5, most)
         self.steps, self.failures = self.steps + 1, self.failures + 1
         multiples = [share * t for t in self._safe(line.parts, [self.rate * x for x in units])]
         # At a small `lr`, the curvature is lost to rounding.
@@ -138,7 +144,7 @@ class Controller:
         self.level *= geometric_mean(changes or [1.0])
         means = [self.slopes[part.name].value for part in parts]
         return [
-            self.level / mean * min(math.sqrt(STEP.hardest * mean / part.slope), 1)
+            part.share * self.level / mean * min(math.sqrt(STEP.hardest * mean / part.slope), 1)
             for part, mean in zip(parts, means, strict=True)
         ]
 
@@ -174,10 +180,7 @@ class Controller:
         whole = line.predicted(units, rated=False)
         rate, probe = (guess or whole) / whole, list[float]()
         for _ in range(2 * STEP.tries):
-            last, probe = (
-                probe,
-                [STEP.share * t for t in self._safe(line.parts, [rate * x for x in units])],
-            )
+            last, probe = probe, [t / 2 for t in self._safe(line.parts, [rate * x for x in units])]
             if last and all(
                 STEP.shrink < a / b < 1 / STEP.shrink for a, b in zip(last, probe, strict=True)
             ):
@@ -192,7 +195,7 @@ class Controller:
         """From a parabola at the rate `tried`, which was this `share` of what is safe."""
         if math.isfinite(descent):
             most = STEP.outlier * abs(self.descent.value)
-            descent = self.descent.add(min(max(descent, -most), most))
+            descent = self.descent.add(min(max(descent, 0.0), most))  # no step goes uphill
             curvature = self.curvature.add(min(max(curvature, -most / self.rate), most / self.rate))
             highest = min(2 * self.rate, STEP.outlier * tried / share)
             self.rate = _minimum(descent, curvature, self.rate / 2, highest)

@@ -39,6 +39,7 @@ class Sublayer:
     layers: list[Layer]  # that train, the writer's own included
     outputs: int
     inputs: int = 0  # of the writer, if other layers train behind it
+    writer_trains: bool = False  # whether its whole weight does
     rows: list[int] = field(default_factory=list)  # if it is an embedding: those that train
     joins: bool = False  # whether its write is added to the residual stream
     by_token: bool = False  # whether each of its tokens has an output of the model to itself

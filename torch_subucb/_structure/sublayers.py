@@ -89,6 +89,7 @@ def sublayers_of(
                 layers=layers,
                 outputs=writer.result.size[1],
                 inputs=max(call.inputs for call in writer.calls) if inner else 0,
+                writer_trains=any(layer.down is None for _, layer in own),
                 joins=_joins(wiring, write, wiring.next_sum(writer.result)),
                 cost=1 - places[write] / len(calls),
                 blocks_before=found[0][0].blocks_before,

@@ -104,4 +104,5 @@ def _search(
     def unit_step() -> float:
         return parts[-1].slope / norms[parts[-1].name]
 
-    return controller.search(Line(objective, parts, attempt), lr, unit_step) if parts else None
+    line = Line(objective, parts, attempt)  # of Gaussian estimates, which are mostly noise
+    return controller.search(line, lr, unit_step, most=0.5) if parts else None

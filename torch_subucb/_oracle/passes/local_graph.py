@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.autograd import Function
 from torch.autograd.graph import saved_tensors_hooks
 
+from ..._directions.layers import live_rows
 from ..._directions.streams import working_dtype
 from ..._private import version_of
 from ..duals import full_precision
@@ -54,15 +55,12 @@ class _Crossing(Function):
     def backward(ctx: Any, arms: Tensor) -> tuple[None, None, None, Tensor | None]:
         contents, number, layer, inputs = ctx.crossing
         rows = arms.reshape(-1, arms.shape[-1]).to(working_dtype(arms))
-        # Most tokens of a prompt have no arm. A GPU would stall to find out which.
-        live = rows.any(1).nonzero()[:, 0] if rows.is_cpu else slice(None)
-        own, carry = rows[live], contents.carries[number]
         if layer is not None:
-            contents.receiver(layer, own, contents.inputs[inputs][live])
-        if carry is None:
+            contents.receiver(layer, rows, contents.inputs[inputs])
+        if (carry := contents.carries[number]) is None:
             return None, None, None, None
-        carried = rows.new_zeros(len(rows), ctx.shape[-1])
-        carried[live] = carry(own)
+        carried, live = rows.new_zeros(len(rows), ctx.shape[-1]), live_rows(rows)
+        carried[live] = carry(rows[live])
         return None, None, None, carried.view(ctx.shape)
 
 
@@ -102,11 +100,13 @@ class LocalGraph:
     def end(self, write: Tensor) -> None:
         self._write, self._latest = write, None
 
-    def pull(self, arms: Tensor, receiver: Receiver, leaves: Sequence[Tensor] = ()) -> list[Tensor]:
+    def pull(
+        self, arms: Tensor, receiver: Receiver, leaves: Sequence[Tensor] = ()
+    ) -> Sequence[Tensor | None]:
         """Hand each layer its arms, and return the gradients of `leaves`. It works once."""
         write, self._contents.receiver = self._write, receiver
         assert write is not None
-        found: Sequence[Tensor | None] = ()
+        found: Sequence[Tensor | None] = [None] * (1 + len(leaves))
         if write.requires_grad:
             # So short a graph is not worth handing to a device's own thread.
             with (
@@ -116,7 +116,7 @@ class LocalGraph:
                 own = arms.to(write).view(write.shape)
                 found = torch.autograd.grad(write, [self.anchor, *leaves], own, allow_unused=True)
         self.release()
-        return [x for x in found[1:] if x is not None]
+        return found[1:]
 
     def release(self) -> None:
         self._contents.inputs.clear()

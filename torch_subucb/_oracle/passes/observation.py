@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._directions.layers import LayerSums
+from ..._directions.layers import LayerSums, token_shares
 from ..._directions.streams import working_dtype
 from ..duals import plain
 from ..errors import StopPass, is_out_of_memory
@@ -226,23 +226,23 @@ class Observation:
         structure, totals = self.probe.structure, dict[int, Any]()
 
         def keep(index: int, new: Any) -> None:
-            if isinstance(new, Tensor) or new.count:
+            if isinstance(new, Tensor) or (new is not None and new.count):
                 totals[index] = totals[index] + new if index in totals else new
 
-        def add(layer: Layer, g: Tensor, x: Tensor) -> None:
+        def add(real: Tensor, layer: Layer, g: Tensor, x: Tensor) -> None:
             like = self.params[layer.weight]
             g, x = (t.to(like.device, working_dtype(like)) for t in (g, x))
             factors = None if layer.down is None else (like, self.params[layer.down])
-            keep(layer.weight, LayerSums.of(g, x, factors))
+            own = real if real.numel() == len(x) else None  # cross-attention reads other tokens
+            keep(layer.weight, LayerSums.of(g, x, factors, own))
 
         def pull(use: Use, graph: LocalGraph, leaves: Leaves) -> None:
             readouts = self._paired(use) if use.number in guesses else []
             if arms := [self._arms(use, readout, guesses[use.number]) for readout in readouts]:
                 rows = structure.sublayers[use.number].rows
-                found = graph.pull(
-                    share * sum(arms[1:], arms[0]), add, [leaves[index][0] for index in rows]
-                )
-                for index, gradient in zip(rows, found, strict=False):
+                total, own = share * sum(arms[1:], arms[0]), [leaves[index][0] for index in rows]
+                found = graph.pull(total, partial(add, use.real), own)
+                for index, gradient in zip(rows, found, strict=True):
                     keep(index, gradient)
             graph.release()
 
@@ -295,16 +295,11 @@ class Observation:
                     0, owners, u * slopes[direction, :, None], alpha=1 / len(directions)
                 )
         arms = arms.view(examples, -1, sublayer.outputs)
-        return arms if by_token else arms * _token_shares(use.real, arms)[..., None]
-
-
-def _token_shares(real: Tensor, like: Tensor) -> Tensor:
-    """Each token's weight in its example's mean, which leaves out padding."""
-    return real.to(like) / real.to(like).sum(1, keepdim=True).clamp_min(1)
+        return arms if by_token else arms * token_shares(use.real, arms)[..., None]
 
 
 def _example_means(rows: Tensor, real: Tensor) -> Tensor:
-    return (_token_shares(real, rows)[:, None] @ rows)[:, 0]
+    return (token_shares(real, rows)[:, None] @ rows)[:, 0]
 
 
 def _aligned(use: Use, readout: Readout) -> bool:

@@ -20,11 +20,11 @@ def budget_of(plan: Plan, memory: int | None) -> int:
 def held_bytes(sublayer: Sublayer) -> int:
     """Its response in 32 bits, and its writer's weight in 8, whether that is quantised or not.
 
-    Whole weights that train are in float and need no copy, but their step is held as factors.
+    Whole weights that train have their step held as factors. A writer that is one needs no copy.
     """
     whole = [x for x in sublayer.layers if x.down is None]
     factors = sum(min(_ROWS, x.inputs, x.outputs) * (x.inputs + x.outputs) for x in whole)
-    writer = 0 if whole else sublayer.inputs * sublayer.outputs
+    writer = 0 if sublayer.writer_trains else sublayer.inputs * sublayer.outputs
     return 4 * (sublayer.width * sublayer.outputs + factors) + writer
 
 

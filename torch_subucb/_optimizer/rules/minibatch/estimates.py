@@ -31,6 +31,7 @@ class Estimate:
     movement: float  # of a head's outputs along `direction`, relative to their size or to 1
     inputs: dict[int, InputStatistics]  # with this batch's blended in
     tied: bool  # whether a weight is also used elsewhere, as an embedding is
+    share: float  # of the decrease, for a head, where the sublayers have 1
 
 
 def estimate(
@@ -39,23 +40,23 @@ def estimate(
     rows: Sequence[int],
     sums: dict[int, Any],
     inputs: Mapping[int, InputStatistics],
-    weights: Mapping[int, Tensor],
+    weights: Mapping[int, Tensor] | None = None,
 ) -> Estimate:
-    """Takes the entries of `layers` and `rows` out of `sums`. `weights` scale their directions."""
+    """Takes the entries of `layers` and `rows` out of `sums`. Hidden layers have `weights`."""
     gradient, direction, updated, size = Directions(1, {}), Directions(1, {}), {}, 0.0
     layers = [layer for layer in layers if layer.weight in sums]
     sizes = {x.weight: (sums[x.weight].totals["energy"], x.outputs) for x in layers}
     sizes |= {
         i: (sums[i].float().square().sum(), sums[i].shape[-1:].numel()) for i in rows if i in sums
     }
-    scales = _scales(sizes, weights)
+    scales = _scales(sizes, weights or {})
     for layer in layers:
         own = sums.pop(layer.weight)
         size = max(size, own.totals["size"].item() / own.count) if "size" in own.totals else size
         old, new = inputs.get(layer.weight), own.totals["inputs"]
         known = updated[layer.weight] = old.updated(new) if old else InputStatistics.from_sums(new)
-        if weights:  # a hidden layer would fit each row's own input, and not what the rows share
-            known = known.spread(1 + STEP.mean_weight * max(layer.inputs - STEP.narrow, 0))
+        if weights is not None:
+            known = known.spread(_excess_width(layer))
         found = _layer_pieces(objective, layer, own, known, scales[layer.weight])
         gradient.pieces |= found[0]
         direction.pieces |= found[1]
@@ -68,7 +69,17 @@ def estimate(
     if any(objective.rates[index] != 1 for index in direction.pieces):
         rated = gradient.inner(direction.scaled(objective.rates)).item()
     movement = math.sqrt(max(slope, 0)) / max(size, 1.0)
-    return Estimate(direction, slope, rated, movement, updated, any(x.tied for x in layers))
+    tied, share = any(x.tied for x in layers), max(map(_excess_width, layers), default=1) ** -0.5
+    return Estimate(direction, slope, rated, movement, updated, tied, share)
+
+
+def _excess_width(layer: Layer) -> float:
+    """A wide layer can fit each row by its own input, and not by what the rows share.
+
+    So a hidden one's step favours the mean input by this factor. A head is slowed by its root, or
+    it would fit a small data set before the layers below it had learnt anything.
+    """
+    return 1 + STEP.mean_weight * max(layer.inputs - STEP.narrow, 0)
 
 
 def _scales(

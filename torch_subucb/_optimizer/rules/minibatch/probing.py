@@ -71,10 +71,13 @@ def learn(
         arms = probe.noise.draw(direction, keys, layer.outputs, tangents)
         responses[layer.key], state.rows = known.updated(arms, tangents), len(keys)
     state.responses = responses
-    for number, aligned in reading.aligned.items():
-        sublayer = probe.structure.sublayers[number]
-        sublayer.by_token = aligned and not sublayer.pooled
     return True
+
+
+def doubt(state: MinibatchState) -> None:
+    """A guess was uphill, so training has changed the responses: forget sooner, and explore."""
+    state.responses = {key: known.aged(STEP.window) for key, known in state.responses.items()}
+    state.allowance += STEP.directions / 2
 
 
 def _distinct(

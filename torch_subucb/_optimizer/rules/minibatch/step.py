@@ -22,7 +22,7 @@ from ...report import StepReport, Trial, detour_of
 from ...settings import Settings
 from .budget import affordable
 from .estimates import Estimate, estimate
-from .probing import choose_probe, learn
+from .probing import choose_probe, doubt, learn
 from .search import search
 from .state import MinibatchState
 
@@ -49,6 +49,9 @@ def minibatch_step(
     ):
         return None, report
     plan.learn(reading.seen)
+    aligned = {probe.structure.sublayers[n].key: own for n, own in reading.aligned.items()}
+    for sublayer in (*probe.structure.sublayers, *plan.structure.sublayers):
+        sublayer.by_token = aligned.get(sublayer.key, sublayer.by_token) and not sublayer.pooled
 
     head, hidden = _choose(objective, state, probe, settings)
     if not math.isfinite(head.slope + hidden.slope):
@@ -57,9 +60,11 @@ def minibatch_step(
     if not (head.rated_slope > 0 or hidden.rated_slope > 0):
         return None, replace(report, reason="zero gradient")
 
-    trial, slope = search(
+    trial, slope, uphill = search(
         objective, state.controller, (head, hidden), settings.lr, reading.precision
     )
+    if uphill:
+        doubt(state)
     if settings.ucb:
         gaussian = report.slopes[: settings.directions and settings.directions - 1]
         report = replace(report, slopes=(*gaussian, slope), exploited=True)
@@ -88,6 +93,6 @@ def _choose(
     sums = objective.oracle.sums(guesses)
     rows = [index for sublayer in sublayers for index in sublayer.rows]
     return (
-        estimate(objective, structure.heads, structure.rows, sums, state.inputs, {}),
+        estimate(objective, structure.heads, structure.rows, sums, state.inputs),
         estimate(objective, hidden, rows, sums, state.inputs, weights),
     )
