@@ -20,7 +20,7 @@ class StepConstants:
     allowance: float = 0.1  # and then for each step
     least_cost: float = 0.06  # of a direction, however late its sublayer: tangents have overheads
     directions: int = 4  # in a pass that explores, as each holds activations of its own
-    reliability: float = 1.5  # the power of a response's explained share that weighs its layers
+    reliability: float = 2.0  # the power of a response's explained share that weighs its layers
 
     # From arms to weights.
     input_memory: int = 20  # batches in the inputs' statistics, since training moves the inputs
@@ -30,7 +30,7 @@ class StepConstants:
     factor_ridge: float = 0.1  # of the two factors' mean eigenvalue, as B begins at zero
 
     # The step's size.
-    half_life: int = 40  # steps, after which a step is half of one that would minimise its batch
+    half_life: int = 150  # steps, after which a step is half of one that would minimise its batch
     hardest: float = 4.0  # times the mean slope, beyond which a batch's step grows no longer
     outlier: float = 16.0  # times a running mean, beyond which a sample is an outlier
     window: int = 8  # steps that show a lasting change
