@@ -75,7 +75,7 @@ def test_a_reward_on_text_rises(quantized):
         )
         optimizer.step(closure)
         rewards.append(closure.rewards.mean())
-    assert sum(rewards[-5:]) > 1.5 * sum(rewards[:5])
+    assert sum(rewards[-5:]) / 5 > 3 * rewards[0]
 
 
 @pytest.mark.parametrize(
