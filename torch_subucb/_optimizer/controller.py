@@ -98,17 +98,12 @@ class Controller:
     recent: list[float] = field(default_factory=list)  # slopes, in the units of `level`
     failures: int = 0  # in a row
 
-    def search(
-        self, line: Line, lr: float, guess: Callable[[], float], most: float = 1.0
-    ) -> Trial | None:
-        """Backtrack to a sufficient decrease, from at `most` this share of the rate.
-
-        `guess` is of the decrease that a batch allows.
-        """
+    def search(self, line: Line, lr: float, guess: Callable[[], float]) -> Trial | None:
+        """Backtrack to a sufficient decrease. `guess` is of the decrease that a batch allows."""
         units = self._units(line.parts)
         if not self.rate:
             self._measure(line, units, guess())
-        share = lr * min((1 + 3 * self.steps / STEP.half_life) ** -0.5, most)
+        share = lr / math.sqrt(1 + 3 * self.steps / STEP.half_life)
         self.steps, self.failures = self.steps + 1, self.failures + 1
         multiples = [share * t for t in self._safe(line.parts, [self.rate * x for x in units])]
         # At a small `lr`, the curvature is lost to rounding.

@@ -104,5 +104,5 @@ def _search(
     def unit_step() -> float:
         return parts[-1].slope / norms[parts[-1].name]
 
-    line = Line(objective, parts, attempt)  # of Gaussian estimates, which are mostly noise
-    return controller.search(line, lr, unit_step, most=0.5) if parts else None
+    # Gaussian estimates are mostly noise, so they take half the share that a guess does.
+    return controller.search(Line(objective, parts, attempt), lr / 2, unit_step) if parts else None
