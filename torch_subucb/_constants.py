@@ -10,6 +10,7 @@ class StepConstants:
     # Which layers train.
     late: float = 0.4  # of the blocks; earlier ones cost the most, and respond the least linearly
     fewest_blocks: int = 4  # so that a shallow model still trains several
+    negligible: float = 0.05  # of the sublayers' weight, that a step may leave out to save time
     least_memory: int = 2**26  # the default budget's bounds, so that a small model trains at all
     most_memory: int = 2**30  # and a large one stays near the memory of inference
 

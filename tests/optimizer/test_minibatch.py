@@ -114,6 +114,14 @@ def test_directions_fall_as_the_bandit_learns():
     assert sum(counts[-10:]) < 30
 
 
+def test_a_first_batch_of_single_tokens_does_not_decide_how_later_ones_are_sampled():
+    model = build("llama", lora=True)
+    optimizer, tokens = SubspaceUCB(model.parameters()), token_batch("llama", 0, 8)["input_ids"]
+    for ids in (tokens[:, :1], tokens, tokens.flip(0)):
+        optimizer.step(lambda: model(input_ids=ids).logits.square().mean())  # noqa: B023
+    assert optimizer.state["run"]["memory"]["minibatch"]["rows"] > len(tokens)
+
+
 def test_cross_attention_is_sampled_by_the_decoder_s_tokens():
     sizes = {"d_model": 32, "d_ff": 32, "d_kv": 8, "num_heads": 2, "num_layers": 4}
     config = hf.T5Config(vocab_size=16, decoder_start_token_id=0, **sizes)

@@ -14,7 +14,7 @@ from tests.optimizer.test_minibatch import BackwardProducts, train
 from torch_subucb import SubspaceUCB, add_lora, linear_targets, quantize
 from torch_subucb._directions.noise import KeyedNoise
 from torch_subucb._optimizer.plan import Plan
-from torch_subucb._optimizer.rules.minibatch.budget import affordable
+from torch_subucb._optimizer.rules.minibatch.budget import affordable, held_bytes
 from torch_subucb._oracle.kernels.held import HeldWeight
 from torch_subucb._oracle.passes.observation import Observation
 from torch_subucb._oracle.passes.records import Probe
@@ -113,6 +113,23 @@ def test_responses_that_have_gone_stale_are_learnt_again():
         accepted.append(optimizer.last_step.accepted)
     assert not accepted[20]
     assert all(accepted[-5:])
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_early_sublayers_that_weigh_next_to_nothing_train_only_on_steps_that_explore(named):
+    model = adapted(decoder("llama", 4))
+    optimizer = SubspaceUCB(model.parameters(), layers="layers.*" if named else None, seed=0)
+    blocks, moved, runs = model.get_base_model().model.layers, {False: set(), True: set()}, []
+    blocks[0].self_attn.q_proj.register_forward_hook(lambda *_: runs.append(step))
+    for step in range(30):
+        before = [flat(block.self_attn) for block in blocks]
+        optimizer.step(lambda: model(**token_batch("llama", step, 8)).loss)  # noqa: B023
+        own = {n for n, x in enumerate(blocks) if not torch.equal(before[n], flat(x.self_attn))}
+        moved[len(optimizer.last_step.slopes) > 1] |= own
+    assert moved[True] == {0, 1, 2, 3}
+    assert 3 in moved[False]
+    assert (0 in moved[False]) == named
+    assert (min(map(runs.count, range(30))) == 1) != named  # a trial skips a block that rests
 
 
 class NoBackward(torch.autograd.Function):
@@ -279,6 +296,18 @@ def test_four_blocks_of_a_7b_shape_fit_in_a_gibibyte():
         [], [], [], {}, True, 0, structure=Structure(sublayers=sublayers), weights=7 * 10**9
     )
     assert len(affordable(plan, dict.fromkeys(range(26), 1.0), None).sublayers) >= 8
+
+
+@pytest.mark.parametrize("writer_trains", [False, True])
+def test_a_frozen_writer_counts_behind_whole_weights_too(writer_trains):
+    model = decoder("llama", 1).requires_grad_(False)
+    mlp = model.model.layers[0].mlp
+    mlp.up_proj.requires_grad_()
+    mlp.down_proj.requires_grad_(writer_trains)
+    replay = Replay(lambda: model(**token_batch("llama")).loss, dict(enumerate(trainable(model))))
+    (sublayer,) = survey_closure(replay, differentiable=True)[1].structure.sublayers
+    response, factors = 4 * 32 * 32, 4 * 32 * (32 + 48)
+    assert held_bytes(sublayer) == response + factors + (factors if writer_trains else 32 * 48)
 
 
 @pytest.mark.filterwarnings("ignore:The sublayers' activations")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import takewhile
 
 import torch
 from torch import Tensor
@@ -38,6 +39,10 @@ def choose_probe(
     else:  # without the bandit, a step trains only the sublayers that it explores
         explore = choose_directions(options, STEP.directions)
     room = max(budget_of(plan, settings.memory) - sum(map(held_bytes, sublayers)), 0)
+    if not explore:
+        structure = replace(
+            structure, sublayers=[x for x in sublayers if x.key not in state.resting]
+        )
     return Probe(
         structure,
         explore,
@@ -71,7 +76,23 @@ def learn(
         arms = probe.noise.draw(direction, keys, layer.outputs, tangents)
         responses[layer.key], state.rows = known.updated(arms, tangents), len(keys)
     state.responses = responses
+    if probe.explore:
+        state.resting = _negligible(probe.structure, responses)
     return True
+
+
+def _negligible(structure: Structure, responses: dict[int, Response]) -> list[int]:
+    """The earliest sublayers, which cost the most, while they weigh next to nothing together.
+
+    Layers and rows that the user has named are never among them.
+    """
+    known = [responses.get(x.key, Response()) for x in structure.sublayers]
+    if structure.chosen or any(x.energy is None for x in known):
+        return []
+    first = known[0].weight
+    sums = torch.stack([x.weight.to(first) for x in known]).cumsum(0)
+    count = int((sums < STEP.negligible * sums[-1]).sum())
+    return [x.key for x in takewhile(lambda x: not x.rows, structure.sublayers[:count])]
 
 
 def doubt(state: MinibatchState) -> None:

@@ -20,6 +20,7 @@ class MinibatchState:
     responses: dict[int, Response] = field(default_factory=dict)  # by sublayer
     writers: dict[int, HeldWeight] = field(default_factory=dict)  # by sublayer, if it is quantised
     inputs: dict[int, InputStatistics] = field(default_factory=dict)  # by weight
+    resting: list[int] = field(default_factory=list)  # sublayers that only exploring steps train
     rows: int = 16  # that the latest direction sampled
     allowance: float = STEP.first_allowance  # forward passes that exploring may yet take
     controller: Controller = field(default_factory=Controller)
