@@ -69,7 +69,9 @@ weight_norm = _find("torch:_weight_norm")
 pack_padded_sequence = _find("torch:_pack_padded_sequence")
 pad_packed_sequence = _find("torch:_pad_packed_sequence")
 
-SET_PARAMETRIZED = "_maybe_set"  # in `parametrize`. It is patched only if it is there.
+# Each is patched only if it is there.
+SET_PARAMETRIZED = "_maybe_set"  # in `parametrize`
+GROUP_GRADIENTS = "_group_tensors_by_device_and_dtype"  # in `clip_grad`
 
 base_of: Callable[[Tensor], Tensor | None] = _attribute("_base")
 version_of: Callable[[Tensor], int] = _attribute("_version")

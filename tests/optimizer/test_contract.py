@@ -8,7 +8,9 @@ from functools import partial
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 from torch import nn
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
 
 from tests.helpers import assert_identical, flat, language_model, mlp, regression, token_batch
 from torch_subucb import SubspaceUCB
@@ -163,6 +165,39 @@ def test_schedulers_and_hooks():
 
 
 @pytest.mark.filterwarnings("ignore:SubspaceUCB has left")
+def test_state_dict_hooks_see_and_may_change_the_stored_layout():
+    model = mlp()
+    first, second = SubspaceUCB(model.parameters()), SubspaceUCB(model.parameters())
+    first.step(regression(model, 0))
+    first.register_state_dict_post_hook(lambda _, x: {x["format"]["optimizer"]: x})
+    second.register_load_state_dict_pre_hook(lambda _, x: x["SubspaceUCB"])
+    second.load_state_dict(first.state_dict())
+    assert_identical(first.state["run"], second.state["run"])
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is")
+@pytest.mark.parametrize("name", ["default", "paper", "mezo-adam"])
+def test_a_run_resumes_through_torch_s_distributed_checkpoints(name, tmp_path):
+    def start():
+        model = mlp()
+        model[0].weight.requires_grad = False
+        return model, OPTIMIZERS[name](model.parameters())
+
+    def both(model, optimizer):
+        return dict(zip(("model", "optim"), get_state_dict(model, optimizer), strict=True))
+
+    first, second = start(), start()
+    for step in range(3):
+        first[1].step(regression(first[0], step))
+    dcp.save(both(*first), checkpoint_id=tmp_path)
+    dcp.load(loaded := both(*second), checkpoint_id=tmp_path)
+    set_state_dict(*second, model_state_dict=loaded["model"], optim_state_dict=loaded["optim"])
+    for model, optimizer in (first, second):
+        optimizer.step(regression(model, 3))
+    assert_identical(first[1].state["run"], second[1].state["run"])
+    assert torch.equal(flat(first[0]), flat(second[0]))
+
+
 def test_weight_decay_is_a_ridge_penalty():
     x, y = (torch.zeros(3).double().requires_grad_() for _ in range(2))
     optimizer = SubspaceUCB([{"params": [x], "weight_decay": 2.0}, {"params": [y]}])

@@ -285,7 +285,7 @@ def test_the_closures_own_error_is_raised(call, lasting):
     optimizer = SubspaceUCB(model.parameters())
     for step in (-2, -1):
         optimizer.step(lambda step=step: stock(model, step))
-    before = flat(model), optimizer.state_dict()["state"]["run"]
+    before = flat(model), optimizer.state["run"]
 
     def closure():
         loss, calls["all"] = stock(model, 1), calls["all"] + 1
@@ -295,4 +295,4 @@ def test_the_closures_own_error_is_raised(call, lasting):
 
     with pytest.raises(KeyError, match="mine"):
         optimizer.step(closure)
-    assert_identical(before, (flat(model), optimizer.state_dict()["state"]["run"]))
+    assert_identical(before, (flat(model), optimizer.state["run"]))

@@ -20,7 +20,7 @@ def tiny_model():
     return language_model("bert", hidden_size=4, intermediate_size=4, max_position_embeddings=8)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_stored_state_opens_and_trains_on(version):
     model = tiny_model()
     optimizer = SubspaceUCB(model.parameters())

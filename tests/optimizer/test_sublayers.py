@@ -105,10 +105,8 @@ def test_responses_that_have_gone_stale_are_learnt_again():
     optimizer, accepted = SubspaceUCB(model.parameters(), seed=0), []
     for step in range(40):
         if step == 20:
-            state = optimizer.state_dict()
-            for response in state["state"]["run"]["memory"]["minibatch"]["responses"].values():
+            for response in optimizer.state["run"]["memory"]["minibatch"]["responses"].values():
                 response["gain"], response["matrix"] = -response["gain"], -response["matrix"]
-            optimizer.load_state_dict(state)
         optimizer.step(lambda: model(**token_batch("llama", step, 8)).loss)  # noqa: B023
         accepted.append(optimizer.last_step.accepted)
     assert not accepted[20]

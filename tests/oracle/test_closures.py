@@ -27,6 +27,7 @@ def test_closure_written_for_lbfgs():
         loss = plain()
         loss.backward()
         nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        nn.utils.clip_grad_value_(model.parameters(), 1.0)
         logged.append((loss.item(), float(loss), f"{loss:.2f}", loss.detach().numpy(), str(loss)))
         return loss
 

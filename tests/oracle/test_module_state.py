@@ -98,3 +98,30 @@ def test_a_conversion_on_first_use_is_made_once(kind):
     start, x = model[1].weight.clone(), torch.randn(8, 4)
     kind(model.parameters()).step(lambda: model(x).square().mean())
     assert torch.equal(model[1].weight, 2 * start)
+
+
+class Centre(nn.Module):
+    """It takes its mean from the first batch, as ActNorm does, and may hold a weight too."""
+
+    def __init__(self, weighted):
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(4))
+        self.weight = nn.Parameter(torch.ones(4), requires_grad=False) if weighted else 1.0
+        self.ready = False
+
+    def forward(self, x):
+        if not self.ready:
+            self.mean.copy_(x.detach().mean(0))
+            self.ready = True
+        return (x - self.mean) * self.weight
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_a_flag_and_the_buffer_that_it_guards_stay_together(weighted):
+    model, x = nn.Sequential(Centre(weighted), nn.Linear(4, 2)), torch.randn(8, 4) + 50
+    expected, optimizer = copy.deepcopy(model)(x).square().mean(), SubspaceUCB(model.parameters())
+    optimizer.describe(lambda: model(x).square().mean())
+    assert model[0].ready == model[0].mean.any() == weighted
+    torch.testing.assert_close(optimizer.step(lambda: model(x).square().mean()), expected.detach())
+    assert model[0].ready
+    torch.testing.assert_close(model[0].mean, x.mean(0))

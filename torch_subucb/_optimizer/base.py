@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import warnings
 from abc import ABC, abstractmethod
@@ -20,15 +19,15 @@ from .._directions.batch import Params
 from .._directions.moves import Move
 from .._directions.streams import derive
 from .._oracle.duals import full_precision, is_packed, ordinary
+from .._oracle.findings import Findings
 from .._oracle.replay.replay import Closure, Replay
 from .._ranks.exchange import Ranks
 from .._ranks.oracle import Oracle
 from .._structure.overrides import Overrides
 from .report import DETOURS, StepReport
+from .state_dict import RUN, VERSION, packed, unpacked
 
-STATE_VERSION = 5
 FAILURES_BEFORE_WARNING = 10
-RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
 _GRADIENTS_IGNORED = (
     "The parameters hold gradients from a backward pass, and this optimizer ignores them. To "
     "accumulate micro-batches, run them all inside one closure."
@@ -78,6 +77,7 @@ class ForwardOptimizer(Optimizer, ABC):
     _agreed = False  # with the other ranks, on the seed and the weights
     _explained: frozenset[str] = frozenset()  # the warnings that are given only once
     _overrides = Overrides()
+    _findings = Findings()  # never changed, only replaced
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], process_group: Any) -> None:
         self._process_group = process_group
@@ -88,6 +88,7 @@ class ForwardOptimizer(Optimizer, ABC):
         require_count("seed", defaults["seed"], least=0)
         defaults["seed"] = int(defaults["seed"])
         super().__init__(params, defaults)
+        self._run()  # torch's checkpoint helpers take a step of their own if the state is empty
 
     def add_param_group(self, param_group: dict[str, Any]) -> None:
         for name in self._PER_GROUP:
@@ -131,6 +132,7 @@ class ForwardOptimizer(Optimizer, ABC):
         sent = ranks.bytes_sent if ranks else 0
         report = self.last_step = replace(outcome.report, calls=replay.calls, bytes_sent=sent)
         replay.finish(modules=math.isfinite(report.loss))
+        self._findings = replay.findings
         failed = report.reason not in ("accepted", "zero learning rate")
         failures = run["failures"] + 1 if failed else 0
         self.state[RUN] = {  # type: ignore[index]
@@ -152,15 +154,14 @@ class ForwardOptimizer(Optimizer, ABC):
         )
 
     def _run(self) -> dict[str, Any]:
-        return self.state.get(RUN) or {"steps": 0, "failures": 0, "memory": None}  # type: ignore[call-overload]
+        return self.state.setdefault(RUN, {"steps": 0, "failures": 0, "memory": None})  # type: ignore[arg-type]
 
     def _context(self, closure: Closure, params: Params, groups: dict[int, Any]) -> Context:
         run, ranks = self._run(), Ranks.of(self._process_group, next(iter(params.values())).device)
         if ranks is not None and not self._agreed:
             self._agree(ranks, run["steps"])
-        oracle = Oracle(
-            Replay(closure, params, weigh=ranks is not None), params, ranks, self._overrides
-        )
+        replay = Replay(closure, params, self._findings.copy(), weigh=ranks is not None)
+        oracle = Oracle(replay, params, ranks, self._overrides)
         seed = derive(self.param_groups[0]["seed"], run["steps"])
         return Context(oracle, params, groups, run["memory"], run["steps"], seed)
 
@@ -209,35 +210,22 @@ class ForwardOptimizer(Optimizer, ABC):
     def _header(self) -> dict[str, Any]:
         shapes = [list(param.shape) for param, _ in self._all_params()]
         name = next(c.__name__ for c in type(self).__mro__ if c.__module__.startswith(_PACKAGE))
-        return {"version": STATE_VERSION, "optimizer": name, "shapes": shapes}
+        return {"version": VERSION, "optimizer": name, "shapes": shapes}
 
     def state_dict(self) -> dict[str, Any]:
         """The state, in containers that default `torch.load` accepts."""
-        return {**super().state_dict(), "format": self._header()}
+        header = self._header()  # as a hook, so that the user's own see the stored layout
+        with self.register_state_dict_post_hook(lambda _, x: packed(x, header), prepend=True):
+            return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        saved, own = state_dict.get("format", {}), self._header()
-        if saved.get("optimizer") != own["optimizer"]:
-            origin = saved.get("optimizer", "another optimizer")
-            raise ValueError(f"This state was saved by {origin}, not by {own['optimizer']}.")
-        if saved["version"] > STATE_VERSION:
-            raise ValueError(
-                f"This state has format version {saved['version']}, and this release reads up to "
-                f"{STATE_VERSION}. Upgrade torch-subucb."
-            )
-        if saved["shapes"] != own["shapes"]:
-            pairs = zip(saved["shapes"], own["shapes"], strict=False)
-            difference = next(
-                (
-                    f"parameter {i} had shape {a}, not {b}"
-                    for i, (a, b) in enumerate(pairs)
-                    if a != b
-                ),
-                f"it has {len(saved['shapes'])} parameters, not {len(own['shapes'])}",
-            )
-            raise ValueError(f"This state belongs to another model: {difference}.")
-        super().load_state_dict({**state_dict, "state": copy.deepcopy(state_dict["state"])})
+        with self.register_load_state_dict_pre_hook(lambda _, x: unpacked(x, self._header())):
+            super().load_state_dict(state_dict)
         self._agreed = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._run()  # before its first step, an earlier release stored none
 
     def __getstate__(self) -> dict[str, Any]:
         group = False if self._process_group is False else None  # a group cannot be pickled

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 
 from .._oracle.duals import tensors_in
+from .._oracle.structure import Structure
 from .._stored import to_plain
 from .._structure.description import Description
 from .._structure.overrides import Overrides
 from .closure_objective import ClosureObjective
+from .plan import Plan
 from .report import StepReport, Trial, differences_warning
+from .rules.default import leaves_rest_to_shared_rule
 from .rules.minibatch.budget import affordable
 from .state import State
 
@@ -30,11 +35,18 @@ _STALLED = (
 )
 
 
-def described(state: State, rates: Mapping[int, float], overrides: Overrides) -> Description:
-    plan = state.plan
-    assert plan is not None
-    whole, own = plan.structure, affordable(plan, rates, overrides.memory)
-    moving = [i for i in sorted(own.members or plan.used) if rates[i]]
+def described(
+    state: State, rates: Mapping[int, float], options: Mapping[str, Any], overrides: Overrides
+) -> Description:
+    """`rates` are those of the trainable parameters, and `options` are the optimizer's."""
+    plan = state.plan or Plan(list(rates), [], [], {}, language_model=False, weight_bytes=0)
+    rates, is_paper = defaultdict(float, rates), options["rule"] == "paper"
+    by_layer = not is_paper and (options["oracle"], options["sketch"]) == ("jvp", "gaussian")
+    whole = plan.structure
+    own = affordable(plan, rates, overrides.memory) if by_layer else Structure()
+    shares = not own.members or leaves_rest_to_shared_rule(own) or "deterministic" in state.gains
+    moving = own.members.union(plan.trainable if is_paper else plan.used if shares else ())
+    moving = {index for index in moving if rates[index]}
 
     def reason(index: int) -> str:
         if not rates[index]:
@@ -48,11 +60,12 @@ def described(state: State, rates: Mapping[int, float], overrides: Overrides) ->
 
     first = min((x.blocks_before for x in own.sublayers), default=len(whole.blocks))
     blocks = whole.blocks[:first] if overrides.skip_prefix and own.members else []
-    heads = [output for output in whole.outputs if not output.joins]
+    outputs = whole.outputs if by_layer else []
+    heads = [output for output in outputs if not output.joins]
     held = {id(x): x.nbytes for x in tensors_in([to_plain(state)])}
     return Description(
-        output=tuple(dict.fromkeys(output.name for output in heads or whole.outputs)),
-        trained=tuple(map(name, moving)),
+        output=tuple(dict.fromkeys(output.name for output in heads or outputs)),
+        trained=tuple(map(name, sorted(moving))),
         untrained={name(i): reason(i) for i in plan.trainable if i not in moving},
         prefix=tuple(block for block in dict.fromkeys(blocks) if block not in whole.unskipped),
         kernels=tuple(whole.kernels),

@@ -16,7 +16,7 @@ from .._oracle.replay.replay import Closure
 from .._stored import from_plain, to_plain
 from .._structure.description import Description
 from .._structure.overrides import Overrides, Selectors, checked_selectors
-from .base import RUN, Context, ForwardOptimizer, Outcome
+from .base import Context, ForwardOptimizer, Outcome
 from .closure_objective import ClosureObjective
 from .explain import described, notes
 from .report import StepReport
@@ -133,8 +133,7 @@ class SubspaceUCB(ForwardOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Both `load_state_dict` and unpickling come through here."""
         super().__setstate__(state)
-        if run := self.state.get(RUN):  # type: ignore[call-overload]
-            run["memory"] = migrated(run["memory"])
+        self._run()["memory"] = migrated(self._run()["memory"])
 
     def describe(self, closure: Closure | None = None) -> Description:
         """What a step does with the closure: its output, and which layers train and which do not.
@@ -149,12 +148,13 @@ class SubspaceUCB(ForwardOptimizer):
             with self._own_arithmetic(params):
                 state, objective, _ = self._prepare(self._context(closure, params, groups))
                 survey(objective, state)
-        if state.plan is None:
+        options = self.param_groups[0]
+        if state.plan is None and not (options["rule"] == "paper" and self._run()["steps"]):
             raise ValueError(
                 "There is nothing to describe yet. Pass a closure whose loss is finite."
             )
-        rates = {index: float(group["lr"]) for index, (_, group) in enumerate(self._all_params())}
-        return described(state, rates, self._overrides)
+        rates = {index: float(group["lr"]) for index, group in groups.items()}
+        return described(state, rates, options, self._overrides)
 
     def _prepare(self, context: Context) -> tuple[State, ClosureObjective, Settings]:
         options, params = self.param_groups[0], context.params
@@ -187,6 +187,8 @@ class SubspaceUCB(ForwardOptimizer):
         if lr > 0 and options["rule"] == "paper":
             trial, report = paper_step(objective, state.paper, settings)
         elif lr > 0:
+            if state.plan is not None and not self._findings.surveyed:  # the plan was loaded
+                context.oracle.survey(differentiable=objective.differencer is None)
             trial, report = default_step(objective, state, settings)
         else:
             objective.evaluate()

@@ -26,6 +26,7 @@ from .._private import (
 )
 from .duals import SCALARS, Args, Kwargs, graph_leaves, is_packed, ordinary, tensors_in
 from .errors import HiddenUseError, StopPass
+from .findings import Findings
 from .linear import FROM_WEIGHTS, is_other_layer
 from .names import Frame
 from .operators import LOSSES, METADATA, writes_first_operand
@@ -50,6 +51,7 @@ class Mode(TorchFunctionMode):
         self,
         handler: Handler,
         params: Params,
+        findings: Findings,
         state: ModuleState,
         constants: Constants | None,
         prefix: Prefix | None,
@@ -61,7 +63,7 @@ class Mode(TorchFunctionMode):
         self.trainable = {id(param) for param in params.values()}
         self.device_types = {param.device.type for param in params.values()}
         self.constants, self.prefix, self.lift_no_grad = constants, prefix, lift_no_grad
-        self.state, self.stage = state, handler.stage
+        self.findings, self.state, self.stage = findings, state, handler.stage
         self.frames = [Frame(None)]
         self.no_grad = 0  # the depth of the closure's own
         self.away = False  # whether the code that is running is not the closure's

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from textwrap import fill
 
 _NUMBER = re.compile(r"(?<![^.])\d+(?![^.])")
+_BLOCK = re.compile(r"(?<![^.])(\d+)\.\w+\.")
+_INSIDE_LAYER = re.compile(r"\.(lora_|modules_to_save|token_adapter|base_layer|weight$|bias$).*")
+_MOST_LAYERS = 7
 _MIB = 2**20
 
 
@@ -37,14 +40,14 @@ class Description:
 
     @property
     def summary(self) -> str:
-        """In one line."""
-        parts = [
-            f"Steps move {len(self.trained)} of {len(self.trained) + len(self.untrained)} tensors",
-            f"read the output at {_listed(self.output)}" if self.output else "",
-            f"skip {len(self.prefix)} frozen blocks" if self.prefix else "",
-            f"send tangents through {len(self.kernels)} kernels" if self.kernels else "",
-        ]
-        return "; ".join(filter(None, parts)) + "."
+        """What trains, in one sentence."""
+        in_blocks = {name: found for name in self.trained if (found := _BLOCK.search(name))}
+        parts = [_few(name for name in self.trained if name not in in_blocks)]
+        if numbers := [int(found[1]) for found in in_blocks.values()]:
+            blocks = "block" + "s" * (len(set(numbers)) > 1)
+            parts.append(f"{_few(in_blocks)} in {blocks} {_ranges(numbers).strip('{}')}")
+        count = f"{len(self.trained)} of {len(self.trained) + len(self.untrained)} tensors"
+        return f"Training {', and '.join(filter(None, parts)) or 'nothing'} ({count})."
 
     def __str__(self) -> str:
         reasons: dict[str, list[str]] = {}
@@ -75,6 +78,19 @@ class Description:
             for title, text in rows
             if text
         )
+
+
+def _few(names: Iterable[str]) -> str:
+    """The layers that hold these parameters, by the last part of their names.
+
+    >>> _few(["h.2.q.lora_A.default.weight", "h.3.q.lora_A.default.weight", "h.2.v.bias"])
+    'q and v'
+    """
+    layers = list(dict.fromkeys(_INSIDE_LAYER.sub("", name).split(".")[-1] for name in names))
+    layers = [f"layer {x}" if x.isdigit() else x for x in layers]
+    if len(layers) > _MOST_LAYERS:
+        layers[_MOST_LAYERS - 1 :] = [f"{len(layers) - _MOST_LAYERS + 1} more"]
+    return " and ".join(filter(None, [", ".join(layers[:-1]), *layers[-1:]]))
 
 
 def _listed(names: Iterable[str]) -> str:

@@ -54,6 +54,7 @@ def survey_closure(
             loss, seen, mode = replay.differentiate(make, lambda loss, *_: not loss.requires_grad)
         else:
             loss, seen, mode = replay.run(make)
+    replay.findings.surveyed = True
     survey = Survey(
         hidden_use=seen.hidden_use,
         read=set(mode.touched),

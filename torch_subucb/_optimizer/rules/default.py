@@ -6,6 +6,7 @@ import math
 from dataclasses import replace
 
 from ..._oracle.errors import ForwardModeError
+from ..._oracle.structure import Structure
 from ..closure_objective import ClosureObjective
 from ..objective import Objective
 from ..plan import Plan, make_plan
@@ -91,6 +92,11 @@ def _steady_step(objective: Objective, state: State, settings: Settings) -> Foun
     return found
 
 
+def leaves_rest_to_shared_rule(structure: Structure) -> bool:
+    """Where the head is the only linear layer, the other parameters take every second step."""
+    return not (structure.chosen or structure.sublayers)
+
+
 def _changing_step(objective: Objective, state: State, settings: Settings) -> Found:
     plan = state.plan
     assert plan is not None
@@ -102,7 +108,7 @@ def _changing_step(objective: Objective, state: State, settings: Settings) -> Fo
     assert isinstance(objective, ClosureObjective)
     structure = affordable(plan, objective.rates, settings.memory)
     rest = [i for i in plan.used if i not in structure.members and objective.rates[i]]
-    if rest and not (structure.chosen or structure.sublayers) and settings.step % 2:
+    if rest and leaves_rest_to_shared_rule(structure) and settings.step % 2:
         return block_step(objective, state.shared, "all", rest, plan, settings)
     found = minibatch_step(objective, state.minibatch, plan, settings)
     if found is None and not objective.surveyed:  # this closure is not the one that was surveyed

@@ -29,11 +29,12 @@ from ..duals import is_packed, plain
 _STOCK = frozenset(vars(nn.Module()))
 # Elements, by training mode. A larger tensor is taken for a frozen weight until it is written to.
 _LARGEST_COPY = {True: 2**20, False: 2**16}
-_WRITERS: WeakSet[nn.Module] = WeakSet()  # modules whose tensors are all copied, however large
+_PLAIN = Tensor | dict | list | tuple | bool | int | float | str | None
 
 
 @dataclass
 class _Copy:
+    module: nn.Module
     holder: dict[str, Any]
     name: str
     original: Tensor
@@ -93,21 +94,24 @@ class _Snapshot:
             map(is_, values, self._values)
         )
 
-    def by_module(self) -> list[list[tuple[Any, Any]]]:
+    def by_module(self) -> dict[nn.Module, list[tuple[Any, Any]]]:
         """Its containers, each with what it held."""
         items = zip(self._keys, self._values, strict=True)
         pairs = (
             (x, dict(islice(items, n)) if isinstance(x, dict) else [v for _, v in islice(items, n)])
             for x, n in zip(self._containers, self._sizes, strict=True)
         )
-        return [list(islice(pairs, count)) for count in self.modules.values()]
+        return {module: list(islice(pairs, count)) for module, count in self.modules.items()}
 
 
 class ModuleState:
-    """Of one step. Modules are met as they are called."""
+    """Of one step. Modules are met as they are called.
 
-    def __init__(self) -> None:
-        self._recorded = False
+    All the tensors of the `writers` are copied, however large.
+    """
+
+    def __init__(self, writers: WeakSet[nn.Module]) -> None:
+        self._writers, self._recorded = writers, False
         self._changes: list[tuple[Any, Any]] = []  # containers, and what they will hold
         self._writes: list[tuple[Tensor, Tensor]] = []  # likewise for tensors
         self._saved = _Snapshot()
@@ -134,17 +138,19 @@ class ModuleState:
 
     def _lend(self, module: nn.Module, holder: dict[str, Any], name: str) -> None:
         tensor = holder[name]
-        if tensor is None or (self._recorded and not self._writes and module not in _WRITERS):
+        if tensor is None or (self._recorded and not self._writes and module not in self._writers):
             return
         with without_modes():
             if is_packed(tensor) or tensor.requires_grad or tensor.is_meta:
                 return
             small = tensor.numel() <= _LARGEST_COPY[module.training]
             weights = tensor.ndim > 1 and tensor.element_size() == 1
-            if module in _WRITERS or (small and not weights and tensor.layout is torch.strided):
+            if module in self._writers or (
+                small and not weights and tensor.layout is torch.strided
+            ):
                 holder[name] = tensor.clone()
-                self._copies.append(_Copy(holder, name, tensor, holder[name]))
-            elif not (tensor.is_inference() or module in _WRITERS):
+                self._copies.append(_Copy(module, holder, name, tensor, holder[name]))
+            elif not (tensor.is_inference() or module in self._writers):
                 self.unlent[id(tensor)] = module, tensor, version_of(tensor)
 
     def needs_copy(self, target: Any) -> bool:
@@ -153,39 +159,52 @@ class ModuleState:
             return False
         base = base_of(target := debug_unwrap(target))
         if found := self.unlent.get(id(target if base is None else base)):
-            _WRITERS.add(found[0])
+            self._writers.add(found[0])
         return bool(found)
 
     def restore(self, *, record: bool) -> None:
         """After a pass. With `record`, keep its changes for `finish`, if it is the first."""
         record = record and not self._recorded
         unseen = (owner for owner, x, version in self.unlent.values() if version_of(x) != version)
-        _WRITERS.update(unseen)
+        self._writers.update(unseen)
         written = self._written() if record else []
         for lent in self._copies:
             if lent.holder.get(lent.name) is lent.copy:
                 lent.holder[lent.name] = lent.original
         changes = []
-        for saved in () if self._saved.is_current() else reversed(self._saved.by_module()):
+        by_module = {} if self._saved.is_current() else self._saved.by_module()
+        for module, saved in reversed(by_module.items()):
             changed = [
                 (container, old, _bare(container))
                 for container, old in saved
                 if len(container) != len(old) or not all(map(is_, _values(container), _values(old)))
             ]
-            # A flag that was set marks a conversion, which is made once and cannot be undone.
-            converted = changed and any(
-                type(new) is bool and new is not saved[0][1].get(name)
-                for name, new in saved[0][0].items()
-            )
+            converted = changed and self._has_converted(module, saved[0][1])
+            if converted:
+                _write([(x.original, plain(x.copy)) for x in self._copies if x.module is module])
             for container, old, new in changed:
                 _refill(container, new if converted else old)
                 changes.append((container, new))
         if record:  # a container that modules share was first seen as the pass left it
             self._recorded, self._changes, self._writes = True, changes[::-1], written
-        writers = self._writes or any(module in self._saved.modules for module in _WRITERS)
+        writers = self._writes or any(module in self._saved.modules for module in self._writers)
         if changes or writers or not self._recorded:  # or else the next pass finds all as it was
             self._saved = _Snapshot()
         self._copies, self.unlent = [], {}
+
+    def _has_converted(self, module: nn.Module, before: dict[str, Any]) -> bool:
+        """Whether it has set a flag, and holds more than can be put back. It is then kept whole.
+
+        Inference layers repack their weights on first use, and a flag stops them doing so twice.
+        """
+        own = {name: x for name, x in vars(module).items() if name not in _STOCK}
+        if not any(type(x) is bool and x is not before.get(name) for name, x in own.items()):
+            return False
+        lent = {id(x.original) for x in self._copies}
+        tensors = (*module.parameters(), *module.buffers(), *filter(torch.is_tensor, own.values()))
+        return any(id(x) not in lent for x in tensors) or not all(
+            isinstance(x, _PLAIN) for x in own.values()
+        )
 
     def _written(self) -> list[tuple[Tensor, Tensor]]:
         """Some kernels write without counting it, so the values are compared: in one read."""
@@ -203,6 +222,10 @@ class ModuleState:
     def finish(self) -> None:
         for container, contents in self._changes:
             _refill(container, contents)
-        for tensor, values in self._writes:
-            with torch.inference_mode(tensor.is_inference()), torch.no_grad():
-                tensor.resize_as_(values).copy_(values)
+        _write(self._writes)
+
+
+def _write(pairs: list[tuple[Tensor, Tensor]]) -> None:
+    for tensor, values in pairs:
+        with without_transforms(), torch.inference_mode(tensor.is_inference()), torch.no_grad():
+            tensor.resize_as_(values).copy_(values)

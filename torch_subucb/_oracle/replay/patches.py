@@ -6,6 +6,7 @@
 | `Module.__call__` | A hook can neither skip a block nor take over a kernel's `forward`. |
 | DDP's `forward` | It would wait for a backward pass that never comes. |
 | `parametrize._maybe_set` | PEFT sets a weight to itself on each call, which `jvp` refuses. |
+| `clip_grad` | In a ported closure, `clip_grad_value_` would fail for lack of gradients. |
 | Accelerate's offloading | It would leave a transform's wrappers in the modules. |
 | the global random functions | Their generators are rewound, so other threads need spare ones. |
 
@@ -27,9 +28,15 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import Function
 from torch.nn.parallel import DistributedDataParallel
-from torch.nn.utils import parametrize
+from torch.nn.utils import clip_grad, parametrize
 
-from ..._private import SET_PARAMETRIZED, outside_transforms, tree_map_only, without_modes
+from ..._private import (
+    GROUP_GRADIENTS,
+    SET_PARAMETRIZED,
+    outside_transforms,
+    tree_map_only,
+    without_modes,
+)
 from ..duals import Args, Kwargs, plain
 from .generators import SPARE_DRAWS
 
@@ -80,6 +87,10 @@ def _set_parametrized(original: Callable[..., None], weight: Tensor, new: Tensor
         original(weight, new)
 
 
+def _group_gradients(original: Callable[..., Any], lists: Any, *args: Any, **kwargs: Any) -> Any:
+    return original(lists, *args, **kwargs) if any(lists) else {}
+
+
 def _place_offloaded(original: Callable[..., None], *args: Any, **kwargs: Any) -> None:
     with without_modes(), outside_transforms():
         original(*args, **tree_map_only(Tensor, plain, kwargs))
@@ -109,6 +120,7 @@ def patched(modules: Router, functions: Router) -> Iterator[None]:
             _patch(stack, _APPLY, "__code__", _Rerouted.apply.__code__)
         _reroute(stack, DistributedDataParallel, "forward", _without_ddp)
         _reroute(stack, parametrize, SET_PARAMETRIZED, _set_parametrized)
+        _reroute(stack, clip_grad, GROUP_GRADIENTS, _group_gradients)
         hooks = sys.modules.get("accelerate.hooks")
         _reroute(stack, hooks, "set_module_tensor_to_device", _place_offloaded)
         stack.enter_context(SPARE_DRAWS.for_other_threads())

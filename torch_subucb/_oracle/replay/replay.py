@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._directions.batch import Params
 from ..duals import is_autocast
 from ..errors import StopPass, explain_unrouted
+from ..findings import Findings
 from ..mode import Mode
 from ..passes.handler import Handler
 from ..rules import call_function, call_module
@@ -35,14 +36,22 @@ class Replay:
     `finish` then applies the side effects of the first call, once.
     """
 
-    def __init__(self, closure: Closure, params: Params, *, weigh: bool = False) -> None:
+    def __init__(
+        self,
+        closure: Closure,
+        params: Params,
+        findings: Findings | None = None,
+        *,
+        weigh: bool = False,
+    ) -> None:
         self._closure, self.params, self.weigh = closure, params, weigh
+        self.findings = findings or Findings()
         self.weight = 1.0  # of this rank's loss, if `weigh`
         self._device_types = {param.device.type for param in params.values()}
         self._autocast = {
             kind: torch.get_autocast_dtype(kind) for kind in filter(is_autocast, self._device_types)
         }
-        self._modules = ModuleState()
+        self._modules = ModuleState(self.findings.writers)
         self._before: RandomState | None = None
         self._after: RandomState | None = None
         self.calls = 0
@@ -94,7 +103,9 @@ class Replay:
             constants, lift = self.constants.rewound(), self.lift_no_grad
         if prefix is not None:
             prefix.begin()
-        return Mode(handler, self.params, self._modules, constants, prefix, lift_no_grad=lift)
+        return Mode(
+            handler, self.params, self.findings, self._modules, constants, prefix, lift_no_grad=lift
+        )
 
     def _loss(self, mode: Mode) -> Tensor:
         result, parts = self._call(mode), mode.backward_losses

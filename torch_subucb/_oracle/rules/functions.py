@@ -21,7 +21,7 @@ from ..kernels.examine import Verdict, examine
 from ..kernels.opaque import Opaque, is_dense_float
 from ..linear import Linear
 from ..replay.constants import mark
-from .opaque import VERDICTS, is_kernel, run_opaque, verdict_on
+from .opaque import is_kernel, run_opaque, verdict_on
 from .table import TANGENT_RULES
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ def _run(mode: Mode, function: type[Function], apply: Any, args: Args, kwargs: K
     if _is_modern(function) and function.jvp is not Function.jvp and not native:
         return apply(*args, **kwargs)
     judge = partial(examine, only_affine=native, trace=partial(_forward, function))
-    verdict = verdict_on(mode, call, VERDICTS, function, judge, again=not native)
+    verdict = verdict_on(mode, call, mode.findings.verdicts, function, judge, again=not native)
     rounds = verdict.backward is not False and not verdict.traceable
     if verdict.affine and is_kernel(call, verdict) and (verdict.affine.mixes or rounds):
         mode.lose("calls")

@@ -12,7 +12,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -21,25 +20,24 @@ from torch.func import functional_call
 from ..._private import tree_map_only
 from ..duals import Args, Kwargs, has_graph, in_own_vmap, tensors_in
 from ..errors import ForwardModeError, is_captured_write, is_out_of_memory
+from ..findings import Verdicts
 from ..kernels.affine import EXACT
 from ..kernels.examine import Verdict, examine
 from ..kernels.opaque import Opaque
 from ..names import Frame, place_of
 from ..replay.constants import is_marked, mark
-from .opaque import Verdicts, is_kernel, run_opaque, verdict_on
+from .opaque import is_kernel, run_opaque, verdict_on
 from .table import TANGENT_RULES, Stage
 
 if TYPE_CHECKING:
     from ..mode import Mode
 
 _Call = Callable[..., Any]
-_SUSPECTED: WeakKeyDictionary[nn.Module, frozenset[str]] = WeakKeyDictionary()  # of these losses
-_OPAQUE: WeakKeyDictionary[nn.Module, tuple[Frame, Verdicts]] = WeakKeyDictionary()
 _BASIC = Tensor | int | float | str | torch.dtype | torch.device | None
 
 
 def call_module(mode: Mode, module: nn.Module, call: _Call, args: Args, kwargs: Kwargs) -> Any:
-    opaque = module in _OPAQUE or type(module) in TANGENT_RULES
+    opaque = module in mode.findings.opaque or type(module) in TANGENT_RULES
     if not opaque:
         mode.state.enter(module)
     if mode.away:
@@ -108,21 +106,26 @@ def _discover(mode: Mode, module: nn.Module, args: Args, kwargs: Kwargs, result:
     with mode.paused():
         if not any(x.is_floating_point() for x in tensors_in([result])):
             caller.losses |= frame.losses  # it may be the first part of a kernel
-        known = _SUSPECTED.get(module, frozenset())
-        if mode.stopped or module in _OPAQUE or frame.losses <= known or in_own_vmap(args):
+        known = mode.findings.suspected.get(module, frozenset())
+        if (
+            mode.stopped
+            or module in mode.findings.opaque
+            or frame.losses <= known
+            or in_own_vmap(args)
+        ):
             return NotImplemented
         frame.losses |= known
         held = replace(frame, module=None), Verdicts()
         call = _opaque(mode, module, module.forward, args, kwargs)
         if not call.is_telling():
             return NotImplemented
-        _SUSPECTED[module] = frozenset(frame.losses)
+        mode.findings.suspected[module] = frozenset(frame.losses)
         verdict = verdict_on(mode, call, held[1], module.training, partial(_judge, mode, held[0]))
         if not _is_opaque(call, verdict):
             return NotImplemented
         if not mode.may_examine:
             raise ForwardModeError(f"Make the `{call.kind}` once, outside the closure.")
-        _OPAQUE[module] = held
+        mode.findings.opaque[module] = held
         return _run(mode, call, verdict)
 
 
@@ -199,7 +202,7 @@ def _with_opaque_forward(
                 if (rule := TANGENT_RULES.get(type(module))) is not None:
                     verdict = Verdict(rule=rule)
                 else:
-                    frame, verdicts = _OPAQUE[module]
+                    frame, verdicts = mode.findings.opaque[module]
                     judge = partial(_judge, mode, frame)
                     verdict = verdict_on(mode, opaque, verdicts, module.training, judge)
                 if _is_opaque(opaque, verdict):

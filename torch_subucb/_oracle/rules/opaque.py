@@ -12,6 +12,7 @@ from torch.autograd import Function
 
 from ..._private import is_custom_operator, outside_transforms
 from ..duals import Args, Kwargs, in_own_vmap, is_packed, join, plus, split, tensors_in
+from ..findings import Verdicts
 from ..kernels.affine import Kernel
 from ..kernels.examine import Verdict, examine
 from ..kernels.opaque import Opaque, unpacked
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
 _F = TypeVar("_F", bound=Callable[..., Any])
 _NO_RULE = re.compile(r"forward(?:-mode)? (?:AD|derivative)")
 _MOST_VERDICTS = 4096
-Verdicts = dict[Any, Verdict]  # by what is called, and the call's signature
-VERDICTS: Verdicts = {}  # on operators and autograd functions
 
 
 def register_rule(target: Any) -> Callable[[_F], _F]:
@@ -134,7 +133,7 @@ def call_opaque_operator(mode: Mode, func: Any, args: Args, kwargs: Kwargs) -> A
     if in_own_vmap((args, kwargs)):
         return func(*args, **kwargs)
     call, packed = Opaque.of(_name(func), func, args, kwargs), mode.packed
-    verdict = verdict_on(mode, call, VERDICTS, func, examine)
+    verdict = verdict_on(mode, call, mode.findings.verdicts, func, examine)
     if verdict.traceable and is_custom_operator(func) and not packed:
         return func(*args, **kwargs)
     result = run_opaque(mode, call, verdict)

@@ -1,0 +1,55 @@
+"""The layout of an optimizer's `state_dict`.
+
+A run's state belongs to no one parameter, and torch has no place for such state. Its checkpoint
+helpers keep only each parameter's entry and the groups, and take lists and dicts apart. So the run
+travels in the first group, beside a copy of the header, in a tuple. Up to version 5 it was a
+further entry of "state".
+"""
+
+from __future__ import annotations
+
+import copy
+from itertools import chain
+from typing import Any
+
+VERSION = 6
+RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
+Plain = dict[str, Any]
+
+
+def packed(plain: Plain, header: Plain) -> Plain:
+    """From torch's own layout of the optimizer's attributes."""
+    run, (first, *others) = plain["state"][RUN], plain["param_groups"]
+    indices = chain.from_iterable(group["params"] for group in plain["param_groups"])
+    return {
+        "state": {index: {"step": run["steps"]} for index in indices},
+        "param_groups": [first | {RUN: (header, run)}, *others],
+        "format": header,
+    }
+
+
+def unpacked(stored: Plain, header: Plain) -> Plain:
+    """Back to torch's layout, unless it was saved by an optimizer that `header` does not fit."""
+    first, *others = map(dict, stored.get("param_groups") or [{}])
+    saved, run = first.pop(RUN, ({}, None))
+    _check(saved := stored.get("format", saved), header)
+    state = stored["state"] if saved["version"] <= 5 else {RUN: run}
+    return {"state": copy.deepcopy(state), "param_groups": [first, *others]}
+
+
+def _check(saved: Plain, own: Plain) -> None:
+    if saved.get("optimizer") != own["optimizer"]:
+        origin = saved.get("optimizer", "another optimizer")
+        raise ValueError(f"This state was saved by {origin}, not by {own['optimizer']}.")
+    if saved["version"] > VERSION:
+        raise ValueError(
+            f"This state has format version {saved['version']}, and this release reads up to "
+            f"{VERSION}. Upgrade torch-subucb."
+        )
+    if saved["shapes"] != own["shapes"]:
+        pairs = zip(saved["shapes"], own["shapes"], strict=False)
+        difference = next(
+            (f"parameter {i} had shape {a}, not {b}" for i, (a, b) in enumerate(pairs) if a != b),
+            f"it has {len(saved['shapes'])} parameters, not {len(own['shapes'])}",
+        )
+        raise ValueError(f"This state belongs to another model: {difference}.")
