@@ -1,14 +1,15 @@
 """Custom autograd functions with no forward-mode rule."""
 
+import numpy as np
 import pytest
 import torch
 import transformers as hf
 from torch import nn
 
-from tests.helpers import language_model, token_batch, trainable
+from tests.helpers import gradient, language_model, token_batch, trainable
 from tests.optimizer.test_formulations import FusedHead, NumpyCrossEntropy, hidden
 from tests.oracle.test_models import assert_matches_backprop
-from torch_subucb import ForwardModeError, SubspaceUCB
+from torch_subucb import ForwardModeError, SubspaceUCB, directional_derivatives
 
 
 class Scaled(torch.autograd.Function):
@@ -66,3 +67,29 @@ def test_experts_on_a_device_with_no_grouped_product(monkeypatch):
     optimizer = SubspaceUCB(model.parameters())
     losses = [optimizer.step(closure) for _ in range(4)]
     assert losses[-1] < losses[0]
+
+
+class Thrifty(torch.autograd.Function):
+    """a · sin b, whose `backward` writes its gradients over its inputs, as Liger's kernels do."""
+
+    @staticmethod
+    def forward(ctx, a, b):
+        ctx.save_for_backward(a, b)
+        return torch.from_numpy(a.detach().numpy() * np.sin(b.detach().numpy()))
+
+    @staticmethod
+    def backward(ctx, gradient):
+        a, b = (x.detach().numpy() for x in ctx.saved_tensors)
+        a[:], b[:] = gradient.numpy() * np.sin(b), gradient.numpy() * a * np.cos(b)
+        return torch.from_numpy(a), torch.from_numpy(b)
+
+
+@pytest.mark.filterwarnings("ignore:.*difference")
+def test_a_backward_may_overwrite_what_was_saved_for_it():
+    first, second = nn.Linear(3, 8).double(), nn.Linear(3, 8).double()
+    params, x = [first.weight, second.weight], torch.randn(5, 3).double()
+    true = gradient(lambda: (first(x) * second(x).sin()).square().sum(), params)
+    found = directional_derivatives(
+        lambda: Thrifty.apply(first(x), second(x)).square().sum(), params, torch.eye(48).double()
+    )
+    torch.testing.assert_close(found[1], true[1], rtol=1e-4, atol=1e-6)

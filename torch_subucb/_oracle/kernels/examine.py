@@ -171,16 +171,18 @@ def _backward(call: Opaque, tangents: Sequence[Tensor | None]) -> Callable[[Tens
     """The function w ↦ (Jᵀw)·tangents, by the call's own `backward`, if it has one."""
     pairs = zip(call.operands, tangents, strict=True)
     leaves = [plain(x).detach().requires_grad_(t is not None) for x, t in pairs]
-    moving = [x for x in leaves if x.requires_grad]
+    moving, generators = [x for x in leaves if x.requires_grad], call.generators()
 
     @torch.enable_grad()
-    def along(weights: Tensor) -> float:
-        total = _joined(results) @ weights
-        found = torch.autograd.grad(total, moving, retain_graph=True, materialize_grads=True)
+    def along(weights: Tensor | None = None) -> float:
+        """With a graph of its own, since a backward may overwrite what was saved for it."""
+        generators.restore()
+        results = _joined(floats_in(call.run([x.clone() for x in leaves])))
+        total = results.sum() if weights is None else results @ weights
+        found = torch.autograd.grad(total, moving, materialize_grads=True)
         return (_joined(found) @ _joined(t for t in tangents if t is not None)).item()
 
-    with suppress(Exception), torch.enable_grad():
-        results = floats_in(call.run([x.clone() for x in leaves]))
-        along(torch.ones_like(_joined(results)))
+    with suppress(Exception):
+        along()
         return along
     return None
