@@ -48,7 +48,7 @@ def test_a_quantised_checkpoint_loads_as_it_is(assets, config, command, tmp_path
         "finetune", config, f"model.name={folder}", "task.kind=text", "model.quantize=int8"
     )
     assert "quantised already" in command.notes
-    assert "send tangents through 14 kernels" in printed
+    assert "in a model with 14 inference kernels" in printed
     assert "completion" in json.loads(command("predict", tmp_path / "out", "a film"))
 
 

@@ -154,7 +154,7 @@ class ForwardOptimizer(Optimizer, ABC):
         )
 
     def _run(self) -> dict[str, Any]:
-        return self.state.setdefault(RUN, {"steps": 0, "failures": 0, "memory": None})  # type: ignore[arg-type]
+        return self.state.setdefault(RUN, {"steps": 0, "failures": 0, "memory": None})  # type: ignore[call-overload]
 
     def _context(self, closure: Closure, params: Params, groups: dict[int, Any]) -> Context:
         run, ranks = self._run(), Ranks.of(self._process_group, next(iter(params.values())).device)

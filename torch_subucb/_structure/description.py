@@ -47,7 +47,8 @@ class Description:
             blocks = "block" + "s" * (len(set(numbers)) > 1)
             parts.append(f"{_few(in_blocks)} in {blocks} {_ranges(numbers).strip('{}')}")
         count = f"{len(self.trained)} of {len(self.trained) + len(self.untrained)} tensors"
-        return f"Training {', and '.join(filter(None, parts)) or 'nothing'} ({count})."
+        base = f", in a model with {len(self.kernels)} inference kernels" if self.kernels else ""
+        return f"Training {', and '.join(filter(None, parts)) or 'nothing'} ({count}){base}."
 
     def __str__(self) -> str:
         reasons: dict[str, list[str]] = {}
