@@ -50,10 +50,6 @@ current_mode = _find("torch.overrides:_get_current_function_mode")
 without_current_mode = _find("torch.overrides:_pop_mode_temporarily")
 warn_of_vmap_loops = _find("torch._C._functorch:_set_vmap_fallback_warning_enabled")
 
-# How a tensor subclass with no values is made.
-make_wrapper = _find("torch:Tensor._make_wrapper_subclass")
-no_torch_function = _find("torch._C:_disabled_torch_function_impl")
-
 # What `forward_ad` calls, after checks and imports that take as long again.
 make_dual = _find("torch:_make_dual")
 unpack_dual = _find("torch:_unpack_dual")
@@ -71,11 +67,17 @@ pad_packed_sequence = _find("torch:_pad_packed_sequence")
 
 # Each is patched only if it is there.
 SET_PARAMETRIZED = "_maybe_set"  # in `parametrize`
+IN_PROJECTION = "_in_projection_packed"  # in a copy of the names of `torch.nn.functional`
 GROUP_GRADIENTS = "_group_tensors_by_device_and_dtype"  # in `clip_grad`
 
 base_of: Callable[[Tensor], Tensor | None] = _attribute("_base")
 version_of: Callable[[Tensor], int] = _attribute("_version")
 buffers_of: Callable[[nn.Module], dict[str, Tensor | None]] = _attribute("_buffers")
+
+
+def target_of(thread: object) -> Any:
+    """The function that a thread of Python's runs, if it was given one."""
+    return getattr(thread, "_target", None)
 
 
 @torch.no_grad()

@@ -75,7 +75,7 @@ def test_exploring_goes_where_variance_is():
 def test_cheap_layers_do_not_starve_those_that_one_direction_would_teach():
     late = Option(Response(99, 0.9), 64, 16, 0.0)
     early = Option(Response(), 64, 16, 0.4, joins_stream=True)
-    absent = Option(Response(variance=0.9), 64, 16, 0.4, joins_stream=True)
+    absent = Option(Response(), 64, 16, 0.4, joins_stream=True, misses=1)
     assert choose_directions([absent, early, early, late], 2) == [1, 2]
     assert choose_directions([absent, late], 1) == [1]
 

@@ -2,8 +2,12 @@
 
 import operator
 import random
+import re
+import subprocess
+import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -70,13 +74,49 @@ def test_every_patch_is_undone_after_an_exception(call):
     before = patched()
 
     def failing():
-        calls.append(patched())
+        with ThreadPoolExecutor(1) as loader:
+            calls.append(loader.submit(patched).result())
         return closure() if len(calls) < call else 1 / 0
 
     with pytest.raises(ZeroDivisionError):
         SubspaceUCB(model.parameters()).step(failing)
     assert patched() == before
     assert all(map(operator.ne, calls[-1][0], before[0]))
+
+
+COUNT_PATCHES = """
+import random, sys, threading, numpy, torch, accelerate.hooks
+from torch import nn
+from tests.integrations.test_trainer import make_trainer
+from tests.helpers import mlp, regression
+from torch_subucb import SubspaceUCB
+
+OWNERS = [torch, torch.Tensor, torch.autograd.Function, nn.Module, random, numpy.random]
+OWNERS += [nn.parallel.DistributedDataParallel, nn.utils.parametrize, nn.utils.clip_grad]
+OWNERS += [threading.Thread, accelerate.hooks]
+def is_code(value):
+    return callable(value) or type(value) is classmethod
+def functions():
+    return {(id(x), id(own)) for x in OWNERS for own in vars(x).values() if is_code(own)}
+def count(model, train):
+    model.register_forward_hook(lambda *_: during.append(functions()))
+    during = []
+    train()
+    print("patches", 2 + max(len(own - functions()) for own in during))  # `apply`'s code, SIGINT
+
+count(model := mlp(), lambda: SubspaceUCB(model.parameters()).step(regression(model)))
+trainer = make_trainer(sys.argv[1], max_steps=2, disable_tqdm=False)
+count(trainer.model, trainer.train)
+"""
+
+
+def test_a_call_of_the_closure_replaces_fewer_than_ten_functions(tmp_path):
+    """In a process of its own, since other tests leave threads behind."""
+    command = [sys.executable, "-c", COUNT_PATCHES, tmp_path]
+    printed = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2])
+    counts = [int(count) for count in re.findall(r"patches (\d+)", printed)]
+    assert len(counts) == 2
+    assert 1 < min(counts) <= max(counts) < 10
 
 
 @pytest.mark.parametrize("kind", [SubspaceUCB, MeZO])

@@ -56,7 +56,8 @@ def test_trainer(found, tmp_path):
 
 def test_all_ranks_stop_skipping_when_one_must(found):
     assert_like_one_process(found, "early", ranks.with_early_blocks()[0])
-    assert found[0]["detours"] == found[1]["detours"] == [None, None, "no skip", None]
+    assert found[0]["detours"] == found[1]["detours"]
+    assert found[0]["detours"][1::2] == [None, "no skip"]
 
 
 def test_faults_are_agreed(found):

@@ -29,8 +29,8 @@ def test_what_is_named_is_what_moves(rule, first, repeats):
         optimizer.step(closure := lambda: (model(x) - 1).square().mean())  # noqa: B023
     for found in (optimizer.describe(), optimizer.describe(closure)):
         for index, (name, param) in enumerate(model.named_parameters()):
-            named = name in found.trained or f"parameter {index}" in found.trained
-            assert named != torch.equal(param, start[index])
+            numbered = rule == "paper" and f"parameter {index}" in found.trained  # it has no survey
+            assert (name in found.trained or numbered) != torch.equal(param, start[index])
 
 
 def test_the_summary_is_a_sentence():

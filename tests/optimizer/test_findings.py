@@ -1,5 +1,10 @@
 """What an optimizer finds out about a closure's code is its own, and only whole steps add to it."""
 
+import signal
+import sys
+from contextlib import suppress
+from itertools import count
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -7,6 +12,7 @@ from torch import nn
 
 from tests.helpers import assert_identical
 from torch_subucb import SubspaceUCB
+from torch_subucb._oracle.replay.replay import Replay
 
 
 class Kernel(nn.Module):
@@ -51,14 +57,17 @@ def test_another_optimizer_s_findings_change_nothing():
     assert_identical(outcome(model, optimizer), outcome(*build()))
 
 
-def test_a_first_step_that_is_interrupted_in_any_call_of_a_kernel_leaves_no_trace():
+@pytest.mark.parametrize("error", [KeyboardInterrupt, RuntimeError, KeyError])
+def test_a_first_step_that_fails_in_any_call_of_a_kernel_leaves_no_trace(error):
+    """An error in a probe need not reach the user, but then it must change nothing either."""
+
     class Failing(Kernel):
         calls, fails_at = 0, None
 
         def forward(self, x):
             Failing.calls += 1
             if Failing.calls == Failing.fails_at:
-                raise KeyboardInterrupt
+                raise error
             return super().forward(x)
 
     step(*build(Failing), 0)
@@ -66,9 +75,53 @@ def test_a_first_step_that_is_interrupted_in_any_call_of_a_kernel_leaves_no_trac
     assert calls > 5
     for Failing.fails_at in range(1, calls + 1):
         Failing.calls, (model, optimizer) = 0, build(Failing)
-        with pytest.raises(KeyboardInterrupt):
+        with suppress(error):
             step(model, optimizer, 0)
-        assert_identical(outcome(model, optimizer), expected)
+        taken = optimizer.state["run"]["steps"]
+        assert not (taken and error is KeyboardInterrupt)
+        assert_identical(outcome(model, optimizer, range(taken, 2)), expected)
+
+
+def test_an_interrupt_at_any_of_many_calls_of_the_first_step_leaves_no_trace():
+    def first_step(stop):
+        """It is interrupted as the library calls one of its own functions."""
+        model, optimizer, calls = *build(), count()
+
+        def trace(frame, *_):
+            if "torch_subucb" in frame.f_code.co_filename and next(calls) == stop:
+                signal.raise_signal(signal.SIGINT)
+
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+        sys.settrace(trace)
+        try:
+            with suppress(KeyboardInterrupt):
+                step(model, optimizer, 0)
+        finally:
+            sys.settrace(None)
+            signal.signal(signal.SIGINT, handler)
+        return model, optimizer, next(calls)
+
+    calls, expected = first_step(None)[2], outcome(*build())
+    for stop in range(0, calls, calls // 100):
+        model, optimizer, _ = first_step(stop)
+        taken = optimizer.state["run"]["steps"]
+        assert not (taken and stop < calls / 2)
+        assert_identical(outcome(model, optimizer, range(taken, 2)), expected)
+
+
+def test_later_passes_classify_nothing_until_they_meet_something_new(monkeypatch):
+    surveys, begin = [], Replay.survey
+    monkeypatch.setattr(Replay, "survey", lambda self: surveys.append(self) or begin(self))
+    model, optimizer = build()
+    outcome(model, optimizer, range(3))
+    findings, verdicts = optimizer._findings, dict(optimizer._findings.verdicts)
+    assert len(surveys) == 1
+    model[1] = Kernel()
+    outcome(model, optimizer, range(3, 6))
+    assert len(surveys) == 2
+    assert findings.verdicts == verdicts != optimizer._findings.verdicts
+    with pytest.raises(TypeError):
+        findings.verdicts["a key"] = None
 
 
 @pytest.mark.parametrize("kernel", [Kernel, Extension])

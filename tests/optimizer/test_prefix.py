@@ -121,7 +121,7 @@ def test_a_pass_may_continue_from_the_cache_of_another():
         return model(input_ids=ids[:, 3:], labels=ids[:, 3:], past_key_values=cache).loss
 
     with pytest.warns(RuntimeWarning, match=NO_SKIP):
-        assert same_without(lora, loss) == ["no skip", None, None, None]
+        assert same_without(lora, loss) == ["no skip"] * 4
 
 
 class Block(nn.Module):
@@ -218,18 +218,25 @@ def _gated(model, step):
 
 
 ENTANGLED = {
-    "an attribute": (lambda: Tower(_Gated), _gated),
     "hidden states": (lora, _hidden_state),
-    "hidden states that are only logged": (lora, _logged),
     "a router's loss": (lambda: lora("mixtral", router_aux_loss_coef=0.1), _router),
-    "a hook": (_hooked, classify),
 }
+HARMLESS = {
+    "an attribute": (lambda: Tower(_Gated), _gated),
+    "a hook": (_hooked, classify),
+    "hidden states that are only logged": (lora, _logged),
+}
+
+
+@pytest.mark.parametrize("case", HARMLESS)
+def test_a_block_that_reads_what_moves_is_no_part_of_it(case):
+    assert set(same_without(*HARMLESS[case])) == {None}
 
 
 @pytest.mark.parametrize("case", ENTANGLED)
 def test_blocks_that_leave_more_behind_are_not_skipped(case):
     with pytest.warns(RuntimeWarning, match=NO_SKIP) as warned:
-        assert same_without(*ENTANGLED[case]) == ["no skip", None, None, None]
+        assert same_without(*ENTANGLED[case]) == ["no skip"] * 4
     assert sum(NO_SKIP in str(warning.message) for warning in warned) == 1
 
 
@@ -240,7 +247,7 @@ def test_a_closure_that_begins_to_fail_without_them_loses_no_step():
         return output.loss
 
     with pytest.warns(RuntimeWarning, match=NO_SKIP):
-        assert same_without(lora, loss) == [None, None, "no skip", None]
+        assert same_without(lora, loss) == [None, None, "no skip", "no skip"]
 
 
 def test_a_closure_that_begins_to_read_them_loses_no_step():
@@ -259,7 +266,7 @@ def test_a_closure_that_begins_to_want_a_routers_loss_gets_it_at_once():
     build, router = ENTANGLED["a router's loss"]
     with pytest.warns(RuntimeWarning, match=NO_SKIP):
         detours = same_without(build, lambda model, step: (router if step else stock)(model, step))
-    assert detours == [None, "no skip", None, None]
+    assert detours == [None, *["no skip"] * 3]
 
 
 def test_a_trial_that_alone_reads_a_skipped_result_is_run_again():

@@ -1,5 +1,6 @@
 """State that a release wrote must open in every later one. Never rewrite the stored files."""
 
+from dataclasses import fields
 from pathlib import Path
 
 import peft
@@ -8,7 +9,7 @@ import torch
 
 from tests.helpers import assert_identical, language_model, mlp, regression, token_batch
 from torch_subucb import SubspaceUCB, add_lora, best_targets, quantize
-from torch_subucb._stored import from_plain
+from torch_subucb._optimizer.schema import RECORDS, from_plain
 
 
 def stored(version):
@@ -20,7 +21,7 @@ def tiny_model():
     return language_model("bert", hidden_size=4, intermediate_size=4, max_position_embeddings=8)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("version", range(1, 7))
 def test_a_stored_state_opens_and_trains_on(version):
     model = tiny_model()
     optimizer = SubspaceUCB(model.parameters())
@@ -43,6 +44,19 @@ def test_a_migration_keeps_the_inputs_statistics_and_the_schedule_s_place(versio
         assert state.minibatch.controller.steps == memory["minibatch"]["steps"] > 0
         means = {index: own["mean"] for index, own in memory["minibatch"]["moments"].items()}
         assert_identical({i: own.mean for i, own in state.minibatch.inputs.items()}, means)
+
+
+@pytest.mark.parametrize("version", range(1, 6))
+def test_a_pickled_optimizer_that_stored_no_version_is_migrated_alike(version):
+    loaded, unpickled = (SubspaceUCB(tiny_model().parameters()) for _ in range(2))
+    loaded.load_state_dict(stored(version))
+    unpickled.__setstate__(unpickled.__getstate__() | {"state": stored(version)["state"]})
+    assert_identical(unpickled.state["run"], loaded.state["run"])
+
+
+def test_the_schema_leaves_out_no_field():
+    for kind, names in RECORDS.values():
+        assert names.split() == [field.name for field in fields(kind)]
 
 
 def readme_model():

@@ -18,11 +18,12 @@ class Option:
     rows: int  # samples that a direction gives
     cost: float  # the share of a forward pass that comes after it
     joins_stream: bool = False
+    misses: int = 0  # directions in a row that brought no sample, as when it did not run
 
     @property
     def urgent(self) -> bool:
         """Its first direction will show its gain, which is most of what there is to learn."""
-        return self.joins_stream and self.response.variance == 1
+        return self.joins_stream and not (self.response.samples or self.misses)
 
 
 def choose_directions(options: Sequence[Option], count: int) -> list[int]:
@@ -36,14 +37,15 @@ def choose_directions(options: Sequence[Option], count: int) -> list[int]:
         price = (
             STEP.least_cost + max(option.cost, shared) + len(chosen) * max(option.cost - shared, 0)
         )
-        return fall / price
+        return fall / price / (1 + option.misses) ** 2
 
     while options and len(chosen) < count:
         option = options[
             best := max(range(len(options)), key=lambda n: (options[n].urgent, worth(n)))
         ]
         variance = option.response.variance_after(option.rows, option.size)
-        options[best] = replace(option, response=replace(option.response, variance=variance))
+        expected = Response(option.response.samples + option.rows, variance)
+        options[best] = replace(option, response=expected)
         chosen.append(best)
     return chosen
 

@@ -17,10 +17,8 @@ import torch
 from torch import Tensor
 
 from .._constants import STEP
-from .._stored import stored
 
 
-@stored
 @dataclass
 class Response:
     """F = gain · I + trust · matrix. A layer that writes to a residual stream is mostly gain."""

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from .._directions.batch import Directions, Params
-from .._stored import stored
 from .subproblem import maximise_confidence, spectrum
 
 
@@ -31,7 +30,6 @@ def least_squares_coefficients(directions: Directions, slopes: Tensor) -> Tensor
     return scale * (vectors @ (vectors.T @ (scale * slopes) / values))
 
 
-@stored
 @dataclass
 class Window:
     """The last few rounds' directions W, their responses r, and the Gram matrix WᵀW."""

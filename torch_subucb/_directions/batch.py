@@ -11,7 +11,6 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
-from .._stored import stored
 from .pieces import Dense, Factored, Piece, assembled, joined
 from .streams import working_dtype
 
@@ -38,7 +37,6 @@ def gathered(
     return total
 
 
-@stored
 @dataclass
 class Directions:
     """`count` directions, zero on every parameter that has no piece.

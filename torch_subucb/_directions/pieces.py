@@ -13,8 +13,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._stored import stored
-
 DENSE_LIMIT = 2**16  # elements; a larger tensor's directions are factored
 
 
@@ -40,7 +38,6 @@ def _rows(matrix: Tensor, rows: list[int]) -> Tensor:
     return matrix[rows[0] : rows[-1] + 1].clone() if whole else matrix[rows]
 
 
-@stored
 @dataclass
 class Dense:
     """Terms written out in full, as the rows of `values`."""
@@ -75,7 +72,6 @@ class Dense:
         return (self.values,)
 
 
-@stored
 @dataclass
 class Factored:
     """Rank-one terms: the outer products of the rows of `left` and `right`."""

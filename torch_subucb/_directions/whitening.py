@@ -14,11 +14,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._constants import STEP
-from .._stored import stored
 from .streams import working_dtype
 
 
-@stored
 @dataclass
 class InputStatistics:
     """C is modelled as `diag(variance) + mean meanᵀ`."""

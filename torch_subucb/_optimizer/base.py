@@ -20,6 +20,7 @@ from .._directions.moves import Move
 from .._directions.streams import derive
 from .._oracle.duals import full_precision, is_packed, ordinary
 from .._oracle.findings import Findings
+from .._oracle.replay.interrupts import deferred
 from .._oracle.replay.replay import Closure, Replay
 from .._ranks.exchange import Ranks
 from .._ranks.oracle import Oracle
@@ -77,7 +78,7 @@ class ForwardOptimizer(Optimizer, ABC):
     _agreed = False  # with the other ranks, on the seed and the weights
     _explained: frozenset[str] = frozenset()  # the warnings that are given only once
     _overrides = Overrides()
-    _findings = Findings()  # never changed, only replaced
+    _findings: Findings | None = None
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], process_group: Any) -> None:
         self._process_group = process_group
@@ -123,23 +124,9 @@ class ForwardOptimizer(Optimizer, ABC):
         params, groups = self._trainable()
         if any(param.grad is not None and param.grad.any() for param in params.values()):
             warnings.warn(_GRADIENTS_IGNORED, RuntimeWarning, stacklevel=3)
-        context = self._context(closure, params, groups)
-        replay, ranks, run = context.oracle.replay, context.oracle.ranks, self._run()
-        with self._own_arithmetic(params):
-            outcome = self._find_step(context)
-            if outcome.move is not None:
-                outcome.move.commit(params)
-        sent = ranks.bytes_sent if ranks else 0
-        report = self.last_step = replace(outcome.report, calls=replay.calls, bytes_sent=sent)
-        replay.finish(modules=math.isfinite(report.loss))
-        self._findings = replay.findings
-        failed = report.reason not in ("accepted", "zero learning rate")
-        failures = run["failures"] + 1 if failed else 0
-        self.state[RUN] = {  # type: ignore[index]
-            "steps": run["steps"] + 1,
-            "failures": failures,
-            "memory": outcome.memory,
-        }
+        with deferred():
+            outcome, report = self._take_step(context := self._context(closure, params, groups))
+        failures = self._run()["failures"]
         if failures >= FAILURES_BEFORE_WARNING and math.log10(failures).is_integer():
             warnings.warn(
                 f"{type(self).__name__} has left the weights unchanged for {failures} steps in a "
@@ -148,19 +135,36 @@ class ForwardOptimizer(Optimizer, ABC):
                 stacklevel=3,
             )
         self._explain(*outcome.notes, *([DETOURS[report.detour]] if report.detour else []))
-        # Pooled losses arrive on the CPU, where NCCL could not reduce them.
-        return (
-            outcome.loss if ranks is None else outcome.loss.to(next(iter(params.values())).device)
-        )
+        ranks = context.oracle.ranks  # pooled losses are on the CPU, which NCCL cannot reduce
+        return outcome.loss if ranks is None else outcome.loss.to(ranks.device)
+
+    def _take_step(self, context: Context) -> tuple[Outcome, StepReport]:
+        replay, ranks = context.oracle.replay, context.oracle.ranks
+        with self._own_arithmetic(context.params):
+            outcome = self._find_step(context)
+            if outcome.move is not None:
+                outcome.move.commit(context.params)
+        sent = ranks.bytes_sent if ranks else 0
+        report = self.last_step = replace(outcome.report, calls=replay.calls, bytes_sent=sent)
+        self._findings = replay.finish(modules=math.isfinite(report.loss))
+        failed = report.reason not in ("accepted", "zero learning rate")
+        self.state[RUN] = {  # type: ignore[index]
+            "version": VERSION,
+            "steps": context.step + 1,
+            "failures": self._run()["failures"] + 1 if failed else 0,
+            "memory": outcome.memory,
+        }
+        return outcome, report
 
     def _run(self) -> dict[str, Any]:
-        return self.state.setdefault(RUN, {"steps": 0, "failures": 0, "memory": None})  # type: ignore[call-overload]
+        new = {"version": VERSION, "steps": 0, "failures": 0, "memory": None}
+        return self.state.setdefault(RUN, new)  # type: ignore[call-overload]
 
     def _context(self, closure: Closure, params: Params, groups: dict[int, Any]) -> Context:
         run, ranks = self._run(), Ranks.of(self._process_group, next(iter(params.values())).device)
         if ranks is not None and not self._agreed:
             self._agree(ranks, run["steps"])
-        replay = Replay(closure, params, self._findings.copy(), weigh=ranks is not None)
+        replay = Replay(closure, params, self._findings, weigh=ranks is not None)
         oracle = Oracle(replay, params, ranks, self._overrides)
         seed = derive(self.param_groups[0]["seed"], run["steps"])
         return Context(oracle, params, groups, run["memory"], run["steps"], seed)
@@ -214,6 +218,7 @@ class ForwardOptimizer(Optimizer, ABC):
 
     def state_dict(self) -> dict[str, Any]:
         """The state, in containers that default `torch.load` accepts."""
+        self._run()
         header = self._header()  # as a hook, so that the user's own see the stored layout
         with self.register_state_dict_post_hook(lambda _, x: packed(x, header), prepend=True):
             return super().state_dict()
@@ -222,10 +227,6 @@ class ForwardOptimizer(Optimizer, ABC):
         with self.register_load_state_dict_pre_hook(lambda _, x: unpacked(x, self._header())):
             super().load_state_dict(state_dict)
         self._agreed = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        self._run()  # before its first step, an earlier release stored none
 
     def __getstate__(self) -> dict[str, Any]:
         group = False if self._process_group is False else None  # a group cannot be pickled

@@ -16,7 +16,6 @@ from typing import NamedTuple
 
 from .._constants import STEP
 from .._directions.batch import Directions
-from .._stored import stored
 from .objective import Objective
 from .report import Trial
 
@@ -71,7 +70,6 @@ class Line:
         return rate, tried.descent / rate, 2 * excess / rate / rate
 
 
-@stored
 @dataclass
 class Mean:
     value: float = 0.0
@@ -83,7 +81,6 @@ class Mean:
         return self.value
 
 
-@stored
 @dataclass
 class Controller:
     """A part's multiple is `rate` times `level` times its share, over its mean slope."""

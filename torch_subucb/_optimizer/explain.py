@@ -11,14 +11,14 @@ import torch
 
 from .._oracle.duals import tensors_in
 from .._oracle.structure import Structure
-from .._stored import to_plain
 from .._structure.description import Description
 from .._structure.overrides import Overrides
 from .closure_objective import ClosureObjective
 from .plan import Plan
-from .report import StepReport, Trial, differences_warning
+from .report import UNMATCHED, StepReport, Trial, differences_warning
 from .rules.default import leaves_rest_to_shared_rule
 from .rules.minibatch.budget import affordable
+from .schema import to_plain
 from .state import State
 
 _MOST_NAMED = 3
@@ -27,6 +27,10 @@ _VISIBLE = 0.01  # of the loss
 _PENALTY = (
     "The penalty of weight_decay outweighs the loss, so steps will shrink the weights more "
     "than they fit the data. It is λ of ½ λ ‖θ‖², as in SGD: AdamW's value is far too large here."
+)
+_UNMATCHED = (
+    "Some layers see rows that cannot be matched with the batch's examples, as an expert's are, so "
+    "they do not train. `describe()` names them."
 )
 _STALLED = (
     "The training loss has not fallen over the latest half of the run, so the run has converged or "
@@ -67,7 +71,7 @@ def described(
         output=tuple(dict.fromkeys(output.name for output in heads or outputs)),
         trained=tuple(map(name, sorted(moving))),
         untrained={name(i): reason(i) for i in plan.trainable if i not in moving},
-        prefix=tuple(block for block in dict.fromkeys(blocks) if block not in whole.unskipped),
+        prefix=tuple(block for block in dict.fromkeys(blocks) if block in own.frozen_blocks),
         kernels=tuple(whole.kernels),
         differenced=tuple(whole.differenced),
         weight_bytes=plan.weight_bytes,
@@ -95,6 +99,8 @@ def notes(
             f"{', '.join(named[:_MOST_NAMED])}{more}. Put the code that blocks them in a module of "
             "its own, give it a rule with `torch_subucb.register_rule`, or freeze them."
         )
+    reasons = state.plan.structure.reasons.values() if state.plan else ()
+    found += [_UNMATCHED] * (UNMATCHED in reasons)
     learns = math.isfinite(report.loss) and report.slopes and not report.deterministic
     found += [_STALLED] if learns and state.progress.has_stalled(report.loss) else []
     return found + [_PENALTY] * _penalty_outweighs(objective, report, trial, step)

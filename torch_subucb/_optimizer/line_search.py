@@ -8,14 +8,12 @@ from dataclasses import dataclass
 import torch
 
 from .._directions.batch import Directions
-from .._stored import stored
 from .objective import Objective
 from .report import Trial
 
 _MOST_TRIALS = 20
 
 
-@stored
 @dataclass
 class Scale:
     """How far to go along one kind of direction."""

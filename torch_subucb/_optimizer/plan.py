@@ -9,19 +9,17 @@ from .._directions.batch import Params
 from .._directions.whitening import InputStatistics
 from .._oracle.passes.records import Observations
 from .._oracle.structure import Output, Structure
-from .._stored import stored
 from .._structure.survey import Survey
 
 DEEP = 6  # linear layers that make a closure which reads tokens a language model
 WIDE = 4096  # outputs
-LOOK_AGAIN = 64  # steps between surveys, while some parameter has no part in the loss
+LOOK_AGAIN = 64  # steps between checks of the prefix, and of parameters with no part in the loss
 DIRECTIONS_SHARE, DIRECTIONS_LEAST = (
     0.1,
     2**25,
 )  # of the weights' memory, and bytes, for further directions
 
 
-@stored
 @dataclass
 class Plan:
     """Parameters are named by index."""
@@ -70,7 +68,6 @@ class Plan:
         self.vmap &= not seen.vmap_failed
         self.outdated |= not seen.touched <= {*self.used, *self.idle}
         self.logit_bytes = seen.logit_bytes
-        self.structure.unskipped += sorted(seen.unskipped)
         self.structure.differenced = sorted({*self.structure.differenced, *seen.differenced})
         if seen.activations:
             self._measure_directions(seen.activations)
@@ -109,7 +106,6 @@ def make_plan(survey: Survey, params: Params, old: Plan | None) -> Plan:
         lift_no_grad=survey.lift_no_grad,
     )
     if old is not None:
-        plan.structure.unskipped = old.structure.unskipped
         plan.structure.differenced = old.structure.differenced
     plan._measure_directions(survey.activations)
     if plan.language_model:

@@ -5,14 +5,12 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from .._stored import stored
 from .controller import Mean
 
 _FIRST_SPAN = 100  # steps. Each later span is as long as the run before it.
 _RESOLUTION = 0.01  # of the loss: a comparison whose standard error is larger shows nothing
 
 
-@stored
 @dataclass
 class Span:
     loss: Mean = field(default_factory=Mean)
@@ -24,7 +22,6 @@ class Span:
         return math.sqrt(max(self.square.value - self.loss.value**2, 0) / self.loss.count)
 
 
-@stored
 @dataclass
 class Progress:
     steps: int = 0  # before the current span

@@ -21,6 +21,7 @@ Reason = Literal[
     "zero learning rate",
 ]
 
+UNMATCHED = "its rows cannot be matched with the examples"
 DETOURS = {
     "inputs": "The sublayers' activations did not all fit in the `memory` budget, so a further "
     "pass made some again. Shorter batches or a larger budget avoid that; the step is the same.",

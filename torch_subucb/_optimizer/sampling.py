@@ -10,7 +10,6 @@ from torch import Tensor
 from .._bandit.window import Window, least_squares_coefficients
 from .._directions.batch import Directions, Params
 from .._directions.sketches import dense_sketch, gaussian_sketch
-from .._stored import stored
 from .line_search import Component, Scale
 from .objective import Objective, Request
 from .plan import Plan
@@ -24,7 +23,6 @@ WINDOW_BYTES = 2**25
 WINDOW_RANK = 16
 
 
-@stored
 @dataclass
 class Sampler:
     """The paper's bandit over some parameters, and the scales of its two kinds of direction."""

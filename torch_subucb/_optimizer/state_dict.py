@@ -12,7 +12,7 @@ import copy
 from itertools import chain
 from typing import Any
 
-VERSION = 6
+VERSION = 7
 RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
 Plain = dict[str, Any]
 
@@ -33,7 +33,8 @@ def unpacked(stored: Plain, header: Plain) -> Plain:
     first, *others = map(dict, stored.get("param_groups") or [{}])
     saved, run = first.pop(RUN, ({}, None))
     _check(saved := stored.get("format", saved), header)
-    state = stored["state"] if saved["version"] <= 5 else {RUN: run}
+    run = stored["state"].get(RUN) if saved["version"] <= 5 else run
+    state = {RUN: run | {"version": saved["version"]}} if run else {}
     return {"state": copy.deepcopy(state), "param_groups": [first, *others]}
 
 

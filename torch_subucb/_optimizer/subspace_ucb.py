@@ -12,18 +12,21 @@ from .._checks import checked_sizes, require_choice, require_count, size_at
 from .._directions.moves import Rounder
 from .._directions.sketches import SKETCHES
 from .._directions.streams import derive
+from .._oracle.findings import Findings
 from .._oracle.replay.replay import Closure
-from .._stored import from_plain, to_plain
 from .._structure.description import Description
 from .._structure.overrides import Overrides, Selectors, checked_selectors
 from .base import Context, ForwardOptimizer, Outcome
 from .closure_objective import ClosureObjective
 from .explain import described, notes
+from .migrations import migrated
 from .report import StepReport
 from .rules.default import default_step, survey
 from .rules.paper import paper_step
+from .schema import from_plain, to_plain
 from .settings import Settings
-from .state import State, migrated
+from .state import State
+from .state_dict import VERSION
 
 Sketch = Literal["gaussian", "hashing", "haar"]
 Oracle = Literal["jvp", "finite-difference"]
@@ -133,7 +136,8 @@ class SubspaceUCB(ForwardOptimizer):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Both `load_state_dict` and unpickling come through here."""
         super().__setstate__(state)
-        self._run()["memory"] = migrated(self._run()["memory"])
+        run = self._run()
+        run.update(memory=migrated(run["memory"], run.get("version")), version=VERSION)
 
     def describe(self, closure: Closure | None = None) -> Description:
         """What a step does with the closure: its output, and which layers train and which do not.
@@ -154,11 +158,13 @@ class SubspaceUCB(ForwardOptimizer):
                 "There is nothing to describe yet. Pass a closure whose loss is finite."
             )
         rates = {index: float(group["lr"]) for index, group in groups.items()}
-        return described(state, rates, options, self._overrides)
+        skips = self._overrides.skip_prefix and all((self._findings or Findings()).skips.values())
+        return described(state, rates, options, replace(self._overrides, skip_prefix=skips))
 
     def _prepare(self, context: Context) -> tuple[State, ClosureObjective, Settings]:
         options, params = self.param_groups[0], context.params
-        state: State = (from_plain(context.memory) or State()).resumed(params)
+        state: State = from_plain(context.memory) or State()
+        state = state.resumed(params, lambda own: from_plain(to_plain(own)))
         state.place(params)
         context.oracle.replay.lift_no_grad = state.plan is not None and state.plan.lift_no_grad
         lr = max(float(group["lr"]) for group in context.groups.values())
@@ -187,7 +193,8 @@ class SubspaceUCB(ForwardOptimizer):
         if lr > 0 and options["rule"] == "paper":
             trial, report = paper_step(objective, state.paper, settings)
         elif lr > 0:
-            if state.plan is not None and not self._findings.surveyed:  # the plan was loaded
+            holds = state.plan is not None and state.plan.holds(context.params, context.step)
+            if holds and not context.oracle.replay.findings.surveyed:  # the plan was loaded
                 context.oracle.survey(differentiable=objective.differencer is None)
             trial, report = default_step(objective, state, settings)
         else:

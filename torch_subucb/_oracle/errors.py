@@ -24,6 +24,14 @@ class ForwardModeError(RuntimeError):
         )
 
     @staticmethod
+    def of_experts(name: str) -> ForwardModeError:
+        return ForwardModeError(
+            f"`{name}` holds a router and its experts in one kernel. At this precision, any "
+            "difference large enough to show sends tokens to other experts, so it has no true "
+            "slope. Run it in float32, or give it a rule with `torch_subucb.register_rule`."
+        )
+
+    @staticmethod
     def of_constant(blocker: str | None) -> ForwardModeError:
         guess = "Is it computed from another model, or outside the closure?"
         cause = f": {blocker}." if blocker else f". {guess}"
@@ -53,6 +61,10 @@ class HiddenUseError(ForwardModeError):
 
 class StopPass(BaseException):
     """Ends a pass early. A closure's own `except Exception` does not catch it."""
+
+
+class Resurvey(StopPass):
+    """A pass has met something that the findings do not cover."""
 
 
 def is_out_of_memory(error: BaseException) -> bool:

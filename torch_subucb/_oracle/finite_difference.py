@@ -10,14 +10,12 @@ import torch
 from torch import Tensor
 
 from .._directions.batch import Directions, Params
-from .._stored import stored
 
 _RADII = {torch.float64: 1e-6, torch.float32: 1e-3}  # of a typical weight; 16 bits take 1e-2
 _WIDEST = 1e6
 _RETRIES = 5
 
 
-@stored
 @dataclass
 class Differencer:
     """Central differences, over a radius that widens until the loss can tell the points apart.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._directions.streams import working_dtype
 from .._directions.whitening import input_sums
-from .duals import Kwargs, full_precision
+from .duals import Kwargs, full_precision, plain
 
 Grid = tuple[int, int]  # examples, and tokens in each
 
@@ -31,13 +31,37 @@ class Layout:
     def __init__(self, widths: Collection[int] | None = None) -> None:
         self._widths = widths
         self._masks: dict[Grid, Tensor] = {}
+        self._ids: list[Tensor] = []  # of this flow's lookups: of tokens first, then of positions
         self._latest: Grid = (0, 0)  # of any activation
         self._grid: Grid = (0, 0)  # of the latest hidden layer
         self._stream: Tensor | None = None  # the latest activation on that grid
 
     def see_tokens(self, ids: Tensor, padding: int | None) -> None:
+        if ids.ndim == 2:
+            self._ids.append(ids)
         if ids.ndim == 2 and padding is not None:
             self._masks[len(ids), ids.shape[1]] = ids != padding
+
+    def end_flow(self) -> None:
+        """The model has given its output. A further micro-batch has tokens of its own."""
+        self._ids = []
+
+    def placeholder(self, mask: Tensor) -> int | None:
+        """The token that stands exactly where `mask` is true, if there is one."""
+        for ids in map(plain, self._ids):
+            if mask.dtype == torch.bool and mask.shape[:2] == ids.shape and mask.ndim < 4:
+                own = plain(mask).reshape(*ids.shape, -1)[..., 0].to(ids.device)
+                if own.any() and torch.equal(ids == (token := int(ids[own][0])), own):
+                    return token
+        return None
+
+    def owners(self, rows: int, placeholder: int) -> tuple[Tensor, int] | None:
+        """Each row's example, and their number. The rows stand for those tokens, in order."""
+        for ids in map(plain, self._ids):
+            if total := int((counts := (ids == placeholder).sum(1)).sum()):
+                tokens = torch.arange(rows, device=ids.device) * total // rows
+                return torch.searchsorted(counts.cumsum(0), tokens, right=True), len(ids)
+        return None
 
     def see_attention(self, call: Kwargs) -> None:
         """A token that may not attend to itself is padding."""

@@ -1,4 +1,4 @@
-"""One call of a linear layer, however it was written, and how the output layer is recognised."""
+"""One call of a linear layer, however it was written, and which of the calls are outputs."""
 
 from __future__ import annotations
 
@@ -10,17 +10,14 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils.weak import WeakIdKeyDictionary
 
-from .._private import base_of, version_of
-from .duals import Args, as_list, is_packed, plain
+from .._private import base_of
+from .duals import Args, is_packed
 from .kernels.affine import Kernel
 from .operators import ADDITIONS, OTHER_LAYERS, PRODUCTS
-from .replay.constants import is_marked
 from .structure import Output
 
 FROM_WEIGHTS = "_from_weights"  # tags a tensor made of weights alone, or names what it transposes
-_IDENTITIES = WeakIdKeyDictionary()
 
 
 @dataclass
@@ -54,20 +51,6 @@ class Linear:
     def tangent(self, dx: Tensor, weight: Any) -> Tensor:
         return weight.tangent(dx) if isinstance(weight, Kernel) else self(dx, weight)
 
-    def identity(self, index: int | None) -> list[float]:
-        """What tells a weight from others of its shape, even after it was saved or offloaded."""
-        weight = self.weight
-        if index is not None:
-            return [index]
-        if isinstance(weight, Kernel):
-            return weight.identity()
-        if is_marked(weight):
-            return []
-        version = None if weight.is_inference() else version_of(weight), weight.dtype
-        if _IDENTITIES.get(weight, (None,))[0] != version:  # reading a device stalls it
-            _IDENTITIES[weight] = version, as_list(plain(weight)[-1, :4].float())
-        return _IDENTITIES[weight][1]
-
 
 def is_weight(x: Any) -> bool:
     """Whether it is a matrix of weights, a view of one, or a quantised one."""
@@ -88,18 +71,18 @@ def is_sum(func: Callable[..., Any], args: Args) -> bool:
 
 
 class OutputFinder:
-    """Recognises a structure's outputs as the closure runs."""
+    """Follows a structure's outputs as the closure runs."""
 
     def __init__(self, outputs: Sequence[Output]) -> None:
         self._outputs, self.shapes = outputs, {tuple(output.shape) for output in outputs}
         self._uses = Counter[int]()
         self._joins = self._size = 0
 
-    def find(self, layer: Linear, index: int | None) -> Output | None:
+    def find(self, layer: Linear, weight: int | str) -> Output | None:
         """To be asked of each linear layer that has one of the `shapes` and that moves."""
-        wanted = list(layer.weight.shape), layer.identity(index)
+        wanted = list(layer.weight.shape), weight
         for number, output in enumerate(self._outputs):
-            if (output.shape, output.identity) == wanted:
+            if (output.shape, output.weight) == wanted:
                 self._uses[number] += 1
                 return None if self._uses[number] % (output.hidden_uses + 1) else output
         return None

@@ -2,28 +2,12 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from torch import nn
-
-
-@dataclass(eq=False)
-class Frame:
-    """A module that is running, or the closure itself."""
-
-    module: nn.Module | None
-    losses: set[str] = field(default_factory=set)  # the ways in which it may have lost a tangent
-    is_leaf: bool = True  # whether it has called no other
-
-    @property
-    def name(self) -> str:
-        return "the closure" if self.module is None else place_of(self.module).name
-
-    @property
-    def is_block(self) -> bool:
-        return self.module is not None and place_of(self.module).is_block
 
 
 class Place(NamedTuple):
@@ -32,22 +16,38 @@ class Place(NamedTuple):
     root: int  # the id of the outermost module
 
 
-_PLACES: WeakKeyDictionary[nn.Module, Place] = WeakKeyDictionary()
+@dataclass(eq=False)
+class Frame:
+    """A module that is running, or the closure itself."""
+
+    module: nn.Module | None = None
+    name: str = "the closure"
+    is_block: bool = False
+    losses: set[str] = field(default_factory=set)  # the ways in which it may have lost a tangent
+    is_leaf: bool = True  # whether it has called no other
 
 
-def learn_names(root: nn.Module) -> None:
-    modules = dict(root.named_modules())
+class Names(WeakKeyDictionary[nn.Module, Place]):
+    def of(self, module: nn.Module) -> Place:
+        """A module that no known one holds is taken for an outermost one."""
+        if (place := self.get(module)) is None:
+            self.update({x: own for x, own in _places(module).items() if x not in self})
+        return place or self[module]
+
+    def relearn(self, root: nn.Module) -> bool:
+        """Whether that renames a module, as when the closure calls a part before the whole."""
+        places = _places(root)
+        renames = any(self.get(module, place) != place for module, place in places.items())
+        self.update(places)
+        return renames
+
+
+def _places(root: nn.Module) -> dict[nn.Module, Place]:
+    modules, places = dict(root.named_modules()), {}
+    lists = (x for x in modules.values() if isinstance(x, nn.ModuleList | nn.Sequential))
+    kinds = Counter((parent, type(x)) for parent in lists for x in parent.children())
     for name, module in modules.items():
-        parent = modules[name.rpartition(".")[0]]
-        listed = isinstance(parent, nn.ModuleList | nn.Sequential) and parent is not module
-        repeated = listed and sum(type(x) is type(module) for x in parent.children()) > 1
+        repeated = bool(name) and kinds[modules[name.rpartition(".")[0]], type(module)] > 1
         is_block = repeated and any(True for _ in module.children())
-        _PLACES[module] = Place(name or type(root).__name__, is_block, id(root))
-
-
-def place_of(module: nn.Module) -> Place:
-    try:
-        return _PLACES[module]
-    except KeyError:
-        learn_names(module)
-        return _PLACES[module]
+        places[module] = Place(name or type(root).__name__, is_block, id(root))
+    return places

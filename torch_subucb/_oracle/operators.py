@@ -31,6 +31,7 @@ METADATA = {  # reading these is no use of a tensor's values
 }
 EXPORTS = named("item tolist numpy __array__ __float__ __dlpack__")
 ADDITIONS = named("add add_ __add__ __iadd__")
+SCATTERS = named("masked_scatter masked_scatter_ __setitem__")
 MATMULS = named("matmul __matmul__ mm")
 SOFTMAXES = {F.softmax, *named("softmax")}
 LOSSES = {
@@ -40,8 +41,7 @@ LOSSES = {
 RECURRENT = (torch.lstm, torch.gru, torch.rnn_tanh, torch.rnn_relu)
 OTHER_LAYERS = {  # hidden layers that are not plain linear ones
     *(getattr(F, f"conv{kind}{n}d") for kind in ("", "_transpose") for n in (1, 2, 3)),
-    *(F.multi_head_attention_forward, F.bilinear),
-    *(*RECURRENT, torch.lstm_cell, torch.gru_cell, grouped_mm),
+    *(F.bilinear, *RECURRENT, torch.lstm_cell, torch.gru_cell, grouped_mm),
 }
 PRODUCTS = {*MATMULS, torch.bmm, torch.einsum}  # which are layers, if an operand is a weight
 

@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
-from .._stored import stored
 
-
-@stored
 @dataclass
 class Layer:
     """A linear layer with a trainable weight, or an adapter `weight @ down`."""
@@ -25,7 +23,6 @@ class Layer:
         return [index for index in (self.weight, self.bias, self.down) if index is not None]
 
 
-@stored
 @dataclass
 class Sublayer:
     """A writer, such as `o_proj` or `down_proj`, and the layers that feed nothing else.
@@ -44,6 +41,7 @@ class Sublayer:
     joins: bool = False  # whether its write is added to the residual stream
     by_token: bool = False  # whether each of its tokens has an output of the model to itself
     pooled: bool = False  # whether its tokens act only through the one that the head reads
+    placeholder: int | None = None  # the token that its rows replace, as a vision tower's do
     cost: float = 0.0  # the share of a forward pass that comes after it
     width: int = 0  # of the output h that it leads to
     blocks_before: int = 0
@@ -53,7 +51,6 @@ class Sublayer:
         return [index for layer in self.layers for index in layer.members] + self.rows
 
 
-@stored
 @dataclass
 class Output:
     """A layer of the model's head, or the last writer to its residual stream.
@@ -63,7 +60,7 @@ class Output:
     """
 
     shape: list[int]
-    identity: list[float]
+    weight: int | str  # that trains, or else the name of its module
     joins: int = 0
     hidden_uses: int = 0  # of a layer that looks the same, before each use as the output layer
     trains: int | None = None  # the parameter that its weight is computed from, if it is computed
@@ -71,7 +68,6 @@ class Output:
     name: str = field(default="", compare=False)
 
 
-@stored
 @dataclass
 class Structure:
     outputs: list[Output] = field(default_factory=list)
@@ -79,8 +75,8 @@ class Structure:
     rows: list[int] = field(default_factory=list)  # other parameters of the head's weights
     sublayers: list[Sublayer] = field(default_factory=list)  # the earliest first
     direct: list[int] = field(default_factory=list)  # members that autograd reaches itself
-    blocks: list[str] = field(default_factory=list)  # in the order they ran
-    unskipped: list[str] = field(default_factory=list)  # blocks that every pass must run
+    blocks: list[str] = field(default_factory=list)  # the outermost, in the order they ran
+    reads: dict[str, list[int]] = field(default_factory=dict)  # by block, apart from its inputs
     kernels: list[str] = field(default_factory=list)  # layers that only run forward
     differenced: list[str] = field(default_factory=list)  # operations with no exact tangent
     chosen: bool = False  # whether the user chose the hidden layers
@@ -96,13 +92,24 @@ class Structure:
     def layers(self) -> list[Layer]:
         return self.heads + [layer for sublayer in self.sublayers for layer in sublayer.layers]
 
+    @property
+    def frozen_blocks(self) -> set[str]:
+        members = self.members
+        return {name for name, own in self.reads.items() if members.isdisjoint(own)}
+
+    def drop(self, keys: Collection[int], reason: str) -> None:
+        """Leave out some sublayers."""
+        dropped = (x for x in self.sublayers if x.key in keys)
+        self.reasons |= {index: reason for x in dropped for index in x.members}
+        self.sublayers = [x for x in self.sublayers if x.key not in keys]
+
     def besides(self, other: Structure, read: set[int]) -> Structure:
         """For a closure that may go back to `other`: another task, adapter or kind of batch.
 
         `read` are the parameters that this one was seen to read.
         """
         outputs = [x for x in other.outputs if x not in self.outputs and not x.joins]
-        ends = [x for x in other.outputs if x.joins and read.isdisjoint(x.identity[:1])]
+        ends = [x for x in other.outputs if x.joins and x.weight not in read]
         heads = [head for head in other.heads if head.weight not in self.members]
         sublayers = self.sublayers + [x for x in other.sublayers if read.isdisjoint(x.members)]
         return replace(
@@ -110,6 +117,8 @@ class Structure:
             outputs=self.outputs + outputs + [x for x in ends if x not in self.outputs],
             heads=self.heads + heads,
             sublayers=sorted(sublayers, key=lambda sublayer: -sublayer.cost),
+            reads=other.reads
+            | {x: sorted({*own, *other.reads.get(x, ())}) for x, own in self.reads.items()},
             names=other.names | self.names,
             reasons=other.reasons | self.reasons,
         )

@@ -16,7 +16,7 @@ from .._oracle.passes.observation import Guess, Observation, Reading, Sums
 from .._oracle.passes.records import Probe
 from .._oracle.passes.slopes import Slopes, forward_slopes
 from .._oracle.passes.tangents import Tangents
-from .._oracle.passes.trial import trial_loss, trial_outputs
+from .._oracle.passes.trial import check_prefix, trial_loss, trial_outputs
 from .._oracle.replay.replay import Replay
 from .._structure.overrides import Overrides
 from .._structure.survey import Survey, survey_closure
@@ -65,8 +65,10 @@ class Oracle:
         assert self._observation is not None
         # A closure may hold collectives of its own, so all ranks must make the same calls.
         self._observation.reading.kept = reading.kept
+        if reading.skips is None:
+            reading.skips = all(self._gather(partial(check_prefix, self._observation))[0])
         if self._observation.prefix is not None:
-            self._observation.prefix.agreed = reading.skips
+            self._observation.prefix.skips = reading.skips
         return reading
 
     def sums(self, guesses: Mapping[int, Guess | None]) -> Sums:
@@ -83,11 +85,13 @@ class Oracle:
         """The loss after `move`, and how the model's output moved, as `trial_outputs` has it."""
         assert self._observation is not None
         parts, shares = self._gather(partial(trial_outputs, self._observation, move))
-        if self.ranks is None:
-            return parts[0]
         losses, sums = zip(*parts, strict=True)
+        loss, prefix = pool_values(losses, shares), self._observation.prefix
+        if loss.isnan() and prefix is not None and prefix.skips:  # it may have read a placeholder
+            prefix.skips = False
+            return self.outputs(move)
         norms, changes = torch.stack(sums).sum(0)[:2], pool_values(sums, shares)[2:]
-        return pool_values(losses, shares), torch.cat([norms, changes])
+        return loss, torch.cat([norms, changes])
 
     def _gather(self, measure: Callable[[], _T]) -> tuple[list[_T], list[float]]:
         """The results of the ranks that have examples, and each one's share of those."""

@@ -50,7 +50,6 @@ def _pool_seen(parts: Sequence[Observations], params: Params) -> Observations:
         pool_sums([part.input_sums for part in parts], params),
         reduce(or_, (part.activations for part in parts), Counter()),
         {name for part in parts for name in part.differenced},
-        {name for part in parts for name in part.unskipped},
         vmap_failed=any(part.vmap_failed for part in parts),
         out_of_memory=any(part.out_of_memory for part in parts),
         prefix_too_large=any(part.prefix_too_large for part in parts),
@@ -69,16 +68,17 @@ def pool_slopes(parts: Sequence[Slopes], shares: Sequence[float], params: Params
 def pool_readings(parts: Sequence[Reading], shares: Sequence[float], params: Params) -> Reading:
     directions = zip(*(part.samples for part in parts), strict=True)
     layers = {number for part in parts for number in part.aligned}
-    loss = pool_values([part.loss for part in parts], shares)
+    loss, skips = pool_values([part.loss for part in parts], shares), [x.skips for x in parts]
     return Reading(
         loss,
         loss.item(),
         pool_values([part.slopes for part in parts], shares),
         [[sample for samples in direction for sample in samples] for direction in directions],
         {n: all(part.aligned.get(n, True) for part in parts) for n in sorted(layers)},
+        {number for part in parts for number in part.unmatched},
         _pool_seen([part.seen for part in parts], params),
         found=all(part.found for part in parts),
         kept=all(part.kept for part in parts),
         precision=max(part.precision for part in parts),
-        skips=all(part.skips for part in parts),
+        skips=False if False in skips else None if None in skips else True,
     )

@@ -15,6 +15,7 @@ from torch import Tensor, nn
 
 from .._checks import require_choice
 from .._extras import require
+from .._oracle.replay.generators import KERNEL_THREADS
 
 BLOCK = 64  # 4-bit weights that share a scale
 _LARGEST_INT8 = 63  # without VNNI, an x86 CPU's sums of larger ones would saturate
@@ -67,7 +68,7 @@ def _session(operator: str, attributes: dict[str, Any], weights: list[Tensor]) -
 
 @cache
 def _threads(count: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count)
+    return ThreadPoolExecutor(count, KERNEL_THREADS)
 
 
 class QuantizedLinear(nn.Module):

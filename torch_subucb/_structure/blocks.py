@@ -10,7 +10,7 @@ from torch import nn
 
 from .._constants import STEP
 from .._directions.batch import Params
-from .._oracle.names import place_of
+from .._oracle.names import Place
 
 
 @dataclass
@@ -18,15 +18,17 @@ class Blocks:
     """The outermost blocks that ran, in that order."""
 
     names: list[str] = field(default_factory=list)
+    reads: dict[str, set[int]] = field(default_factory=dict)  # by any block: its tensors' ids
     _stacks: dict[int, list[set[int]]] = field(default_factory=dict)  # by model: their parameters
     _seen: set[nn.Module] = field(default_factory=set)
 
-    def add(self, block: nn.Module, params: Params) -> None:
+    def add(self, block: nn.Module, place: Place, params: Params) -> None:
+        own = set(map(id, block.parameters()))
+        self.reads.setdefault(place.name, set()).update(own)
         if block not in self._seen:
             self._seen.update(block.modules())
-            self.names.append(place_of(block).name)
-            own = set(map(id, block.parameters()))
-            stack = self._stacks.setdefault(place_of(block).root, [])
+            self.names.append(place.name)
+            stack = self._stacks.setdefault(place.root, [])
             stack.append({index for index, param in params.items() if id(param) in own})
 
     def split(self, used: Collection[int]) -> tuple[set[int], set[int]]:

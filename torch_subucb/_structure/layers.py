@@ -105,7 +105,7 @@ def _wanted(
 def _chosen(selectors: Sequence[Selector], calls: list[Call], setting: str) -> set[Call]:
     found = set()
     for selector in selectors:
-        if not (own := [call for call in calls if selects(selector, call.frames)]):
+        if not (own := [call for call in calls if selects(selector, [*call.frames, *call.owners])]):
             kind = "trainable linear" if setting == "layers" else "linear"
             raise ValueError(
                 f"{setting} names {label(selector)}, but the loss depends on no {kind} layer there."
@@ -135,10 +135,10 @@ def _as_output(
     """Also gives `call` a layer, if its weight is computed from one parameter of its shape."""
     assert call.output is not None
     output = call.output = replace(call.output, joins=call.output.joins * is_end)
-    looks = output.shape, output.identity
+    looks = output.shape, output.weight
     earlier = (own.output for own in wiring.before([call]) - (set() if is_end else last))
     output.hidden_uses = sum(
-        own is not None and (own.shape, own.identity) == looks for own in earlier
+        own is not None and (own.shape, own.weight) == looks for own in earlier
     )
     if is_end:
         return output

@@ -39,9 +39,9 @@ def linear_modules(wiring: Wiring, calls: set[Call]) -> dict[Call, LinearModule]
     def is_one_layer(frame: Frame) -> bool:
         """Whether the module ran one base layer at most, and adapters of its shape."""
         own, result = [x for x in inside[frame] if x not in firsts], wiring.results.get(frame)
-        bases = [call.output for call in own if call not in downs]
+        bases = {call.weight for call in own if call not in downs}
         fits = all(result and call.output and call.outputs == result.size[1] for call in own)
-        return fits and all(x and bases[0] and x.identity == bases[0].identity for x in bases)
+        return fits and len(bases) < 2
 
     def module_of(own: list[Call]) -> LinearModule:
         shared = [x for x in own[0].frames if all(x in call.frames for call in own)]

@@ -65,7 +65,9 @@ class Target(NamedTuple):
     def sublayer(self, write: Call, *, joins: bool, **fields: Any) -> Sublayer:
         pooled = self.pooled and not joins
         by_token = write.grid == self.grid and self.grid[1] > 1 and not pooled
-        return Sublayer(joins=joins, by_token=by_token, pooled=pooled, width=self.width, **fields)
+        by_token &= write.placeholder is None
+        fields |= {"pooled": pooled, "placeholder": write.placeholder, "width": self.width}
+        return Sublayer(joins=joins, by_token=by_token, **fields)
 
 
 def sublayers_of(

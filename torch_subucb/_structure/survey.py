@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
@@ -48,16 +48,14 @@ def survey_closure(
     replay: Replay, *, differentiable: bool, overrides: Overrides | None = None
 ) -> tuple[Tensor, Survey]:
     """The loss, and what its evaluation showed."""
-    params, make = replay.params, partial(Surveyor, follows=differentiable)
+    replay.findings = replace(replay.findings, surveyed=True)
+    params, classifier = replay.params, replay.survey()
+    run = partial(replay.run, partial(Surveyor, follows=differentiable), None, classifier)
     with saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0)):
-        if differentiable:
-            loss, seen, mode = replay.differentiate(make, lambda loss, *_: not loss.requires_grad)
-        else:
-            loss, seen, mode = replay.run(make)
-    replay.findings.surveyed = True
+        loss, seen = replay.differentiate(run, lambda x, _: differentiable and not x.requires_grad)
     survey = Survey(
         hidden_use=seen.hidden_use,
-        read=set(mode.touched),
+        read=set(seen.touched),
         layers=seen.weights.layers,
         weight_bytes=seen.weights.total,
         weights=seen.weights.count,
@@ -66,10 +64,10 @@ def survey_closure(
         activations=seen.activations,
         lift_no_grad=replay.lift_no_grad,
     )
-    used: Collection[int] = mode.touched
+    used: Collection[int] = seen.touched
     if differentiable:
         for verdict in (targets := seen.wiring.targets(loss)):
-            verdict.affine = verdict.width = None
+            classifier.revise(verdict, affine=None, width=None)
         if targets:
             return survey_closure(replay, differentiable=True, overrides=overrides)
         leaves = graph_leaves(loss.grad_fn)
@@ -80,7 +78,7 @@ def survey_closure(
         survey.blocked = _blocked(replay, seen, loss, used)
     else:
         survey.hidden_use |= not used
-    survey.used = sorted(params if survey.hidden_use else used or mode.touched or params)
+    survey.used = sorted(params if survey.hidden_use else used or seen.touched or params)
     survey.late = sorted(seen.blocks.split(survey.used)[1].intersection(survey.used))
     linear = set(survey.used) - seen.other_uses
     survey.input_sums = {i: sums for i, sums in seen.input_sums.items() if i in linear}
@@ -115,7 +113,9 @@ def _blocked(replay: Replay, seen: Surveyor, loss: Tensor, used: Collection[int]
 def _name(survey: Survey, seen: Surveyor, replay: Replay) -> None:
     structure, members = survey.structure, survey.structure.members
     structure.blocks, structure.kernels = seen.blocks.names, list(seen.kernels)
-    names: dict[int, str] = {}
+    indices, names = {id(param): index for index, param in replay.params.items()}, dict[int, str]()
+    for block, ids in seen.blocks.reads.items():
+        structure.reads[block] = sorted(indices[x] for x in ids if x in indices)
     for root in seen.roots:
         for name, own in root.named_parameters():
             names.setdefault(

@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from .._oracle.duals import tensors_in
-from .._oracle.kernels.examine import Verdict
+from .._oracle.findings import Verdict
 from .._oracle.layout import Grid
 from .._oracle.names import Frame
 from .._oracle.structure import Layer, Output
@@ -33,8 +33,10 @@ class Call:
 
     sources: list[Any]  # the graph's nodes for its inputs
     frames: Sequence[Frame] = ()  # of the modules that were running
+    owners: Sequence[Frame] = ()  # modules that hold its weight, and that were not called
     output: Output | None = None  # what it would be, were it the output layer
     layer: Layer | None = None
+    weight: int | str = 0  # its id, or its module's name if it is unpacked for each call
     grid: Grid = (0, 0)
     inputs: int = 0
     outputs: int = 0
@@ -42,6 +44,7 @@ class Call:
     transposed: bool = False
     bias: int | None = None
     is_lookup: bool = False  # in an embedding that is computed from parameters
+    placeholder: int | None = None  # the token that its rows lead to and replace, if any
     blocks_before: int = 0
     number: int = 0
     last_join: Any = None  # the node of the last of `output.joins`
@@ -83,6 +86,12 @@ class Wiring:
         last = self._last
         if last and last.output and result.numel() == last.grid[0] * last.grid[1] * last.outputs:
             last.output.joins, last.last_join = last.output.joins + 1, result.grad_fn
+
+    def see_placement(self, features: Tensor, token: int) -> None:
+        """They take the place of a token, as a picture's do in a vision-language model."""
+        nearest = self.feeding([features.grad_fn])
+        for call in self.before(nearest).union(nearest):
+            call.placeholder = token
 
     def _result(self, x: Tensor) -> Result:
         return Result(x.grad_fn, (x.numel(), x.shape[-1]), len(self._sums))

@@ -6,6 +6,7 @@ import math
 import warnings
 from copy import copy
 from dataclasses import dataclass, field
+from functools import partial
 from types import new_class
 from typing import Any, TypeVar
 
@@ -18,8 +19,8 @@ from .._optimizer.base import ForwardOptimizer
 from .._optimizer.report import StepReport
 from .._optimizer.subspace_ucb import SubspaceUCB
 from .._oracle.duals import is_packed
+from .._oracle.replay.replay import OwnedClosure
 from ._steps import count_targets, joined_loss, step_statistics
-from ._tallies import Tallies
 
 require("finetune", "transformers", "accelerate")
 
@@ -33,7 +34,7 @@ _T = TypeVar("_T")
 class _Step:
     pending: list[tuple[Any, Any]] = field(default_factory=list)  # inputs, and the step's targets
     hooks: list[RemovableHandle] = field(default_factory=list)
-    tallies: Tallies | None = None
+    has_loss: bool = False  # so that further calls of the closure only repeat the first
 
 
 class ForwardTrainer(Trainer):
@@ -142,8 +143,8 @@ class ForwardTrainer(Trainer):
             optimizer.param_groups[0]["weight_decay"] = optimizer.defaults["weight_decay"]
 
         def begin(*_: Any) -> Any:
-            tallies = self._forward_step.tallies = Tallies(self, self.state)
-            return (optimizer, lambda: self._loss(model, tallies)), {}
+            self._forward_step.has_loss = False
+            return (optimizer, OwnedClosure(partial(self._closure, model), (self, self.state))), {}
 
         self._forward_step.hooks += [
             optimizer.register_step_pre_hook(begin),
@@ -151,10 +152,8 @@ class ForwardTrainer(Trainer):
         ]
 
     def _record(self, optimizer: ForwardOptimizer) -> None:
-        report, tallies = optimizer.last_step, self._forward_step.tallies
+        report, self._forward_step.has_loss = optimizer.last_step, False
         assert report is not None
-        assert tallies is not None
-        tallies.finish()
         self._reports.append(report)
         self._uncounted += report.loss
         if self._decouples and self.args.weight_decay and report.accepted:
@@ -187,11 +186,15 @@ class ForwardTrainer(Trainer):
         finally:
             self._forget_step()
 
-    def _loss(self, model: nn.Module, tallies: Tallies) -> tuple[Tensor, int]:
+    def _closure(self, model: nn.Module) -> tuple[Tensor, int]:
+        found, self._forward_step.has_loss = self._loss(model), True
+        return found
+
+    def _loss(self, model: nn.Module) -> tuple[Tensor, int]:
         pending, total = self._forward_step.pending, self._forward_step.pending[0][1]
         # Such a loss is already a micro-batch's share of the step's.
         scaled = getattr(self, "loss_is_scaled_for_ga", None) or self.compute_loss_func is not None
-        with tallies.call(), self.compute_loss_context_manager():
+        with self.compute_loss_context_manager():
             if scaled:
                 parts = (
                     self.compute_loss(model, copy(x), num_items_in_batch=total) for x, _ in pending
@@ -206,7 +209,7 @@ class ForwardTrainer(Trainer):
             )
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
-        if self._forward_step.tallies is not None and self._forward_step.tallies.repeats:
+        if self._forward_step.has_loss:
             return
         if "loss" in logs and self._reports:
             logs.pop("grad_norm", None)

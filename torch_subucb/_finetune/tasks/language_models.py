@@ -4,23 +4,36 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..errors import note
 
-if TYPE_CHECKING:
-    from .base import Task
-
 Tokens = Sequence[list[int]]
+
+
+class Batcher(Protocol):
+    """What a language model needs of its task."""
+
+    model: Any
+    tokenizer: Any
+    pad_id: int
+    max_length: int
+    virtual_tokens: int
+
+    def whole_tokens(self, text: str) -> list[int]: ...
+
+    def padded(self, lists: Tokens, fill: int, *, left: bool = True) -> Tensor: ...
+
+    def inputs(self, sequences: Tokens, *, left: bool = True) -> dict[str, Any]: ...
 
 
 class Decoder:
     left = True  # the side on which answers are padded
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Batcher) -> None:
         self.task, self.model, self.tokenizer = task, task.model, task.tokenizer
         base = self.model.get_base_model() if hasattr(self.model, "get_base_model") else self.model
         self._accepted = inspect.signature(base.forward).parameters
@@ -89,7 +102,7 @@ class Decoder:
 class EncoderDecoder(Decoder):
     left = False
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Batcher) -> None:
         super().__init__(task)
         whole = self.tokenizer(text_target="a")["input_ids"]
         self._lead = whole[: whole.index(self.answer_tokens("a")[0])]  # as BART's <s>

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from ..._stored import stored
 from ..line_search import scaled_step, search_line, search_plane
 from ..objective import Objective
 from ..plan import Plan
@@ -18,7 +17,6 @@ LONGEST_WAIT = 16  # steps between two tries at exploiting
 GAIN_WEIGHT = 0.15  # of the latest step in `DeterministicState.gain`
 
 
-@stored
 @dataclass
 class DeterministicState:
     sampler: Sampler = field(default_factory=Sampler)

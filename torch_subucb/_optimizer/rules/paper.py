@@ -10,7 +10,6 @@ import torch
 from ..._bandit.window import Window, least_squares_coefficients
 from ..._directions.batch import Directions
 from ..._directions.sketches import dense_sketch
-from ..._stored import stored
 from ..objective import Objective, Request
 from ..report import StepReport, Trial, failure_of
 from ..settings import Settings
@@ -21,7 +20,6 @@ SUFFICIENT_DECREASE = 1e-8  # σ
 MOST_BACKTRACKS = 60
 
 
-@stored
 @dataclass
 class PaperState:
     window: Window = field(default_factory=Window)

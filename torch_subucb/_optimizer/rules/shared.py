@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 
 from ..._constants import STEP
 from ..._directions.batch import Directions
-from ..._stored import stored
 from ..controller import Controller, Line, Multiples, Part, Tried
 from ..objective import Objective
 from ..plan import Plan
@@ -23,7 +22,6 @@ PATIENCE, HORIZON = 3, 8  # steps between two that exploit, and steps remembered
 RARE = 1 / 32  # the share of the steps on all parameters, where cheaper blocks cover the model
 
 
-@stored
 @dataclass
 class Block:
     """Parameters that take their steps together."""
@@ -33,7 +31,6 @@ class Block:
     controller: Controller = field(default_factory=Controller)
 
 
-@stored
 @dataclass
 class SharedState:
     blocks: dict[str, Block] = field(default_factory=dict)

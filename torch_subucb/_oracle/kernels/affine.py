@@ -14,13 +14,14 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd import Function
 from torch.func import debug_unwrap
 
 from ..._directions.streams import working_dtype
 from ..._private import outside_transforms
-from ..duals import AllDirections, has_graph, plain, writable
+from ..duals import AllDirections, has_graph, plain, tensors_in, writable
+from ..errors import is_out_of_memory
 from .opaque import Opaque, typical_size, unpacked
 
 EXACT = 0.01  # the relative error within which a map is affine, in 32 bits
@@ -41,7 +42,6 @@ class Affine:
     mixes: bool = True  # False if W is diagonal, as for a function that only rounds
     bias: int | None = None  # the operand that is added to the result, if any
     unread: tuple[int, ...] = ()  # operands that make no difference
-    identity: list[float] | None = None  # kept for a module, which has only one weight
 
     def covers(self, moving: Sequence[bool]) -> bool:
         """Whether the weight is frozen."""
@@ -153,14 +153,6 @@ class Kernel:
             typical, largest = self._sizes
             return rows.to(typical) * typical.minimum(largest / 3)
 
-    def identity(self) -> list[float]:
-        """Which outputs are the largest for a few fixed inputs. Rounding seldom changes that."""
-        if (found := self._affine.identity) is None:
-            with outside_transforms():
-                found = self.product(self.probes()[:4]).argmax(1).tolist()
-            self._affine.identity = None if self.call.module is None else found
-        return found
-
 
 class _WithBackward(Function):
     """For a kernel that is in the model's head, which autograd runs through."""
@@ -195,7 +187,10 @@ def find_affine(call: Opaque, result: Any, moving: Sequence[bool]) -> Affine | N
         return None
     operands = [plain(x) for x in call.operands]
     fits = [n for n, x in enumerate(operands) if x.ndim and x.shape[:-1] == result.shape[:-1]]
-    for any_rows in (True, False) if fits else ():
+    if not fits or any(_routes(x, operands[fits[0]], result) for x in tensors_in(call.leaves)):
+        return None
+    alone = all(isinstance(call.operands[n], nn.Parameter) or result.ndim < 2 for n in fits[1:])
+    for any_rows in (True, False)[not alone :]:
         for one_sided in (False, True):
             affine = Affine(fits[0], any_rows, one_sided)
             kernel = Kernel(call, affine, result)
@@ -205,11 +200,24 @@ def find_affine(call: Opaque, result: Any, moving: Sequence[bool]) -> Affine | N
                 ):
                     _add_details(kernel, affine, operands, moving)
                     return affine
-            except Exception:  # a kernel that was built for one shape may raise anything
+            except Exception as error:  # a kernel that was built for one shape may raise anything
+                if is_out_of_memory(error):
+                    raise
                 break
         else:
             break
     return None
+
+
+def _routes(other: Tensor, x: Tensor, result: Tensor) -> bool:
+    """Whether it may say which weights serve which rows of `x`, as experts' offsets or ids do.
+
+    Probes move rows and change their number, so a kernel would then read out of bounds.
+    """
+    whole = other.dtype in (torch.int32, torch.int64) and not isinstance(other, nn.Parameter)
+    if whole and other.ndim == 1:
+        return len(other) not in (x.shape[-1], result.shape[-1]) or len(other) == x[..., 0].numel()
+    return whole and other.ndim > 1 and other.shape[:-1].numel() == x.shape[:-1].numel()
 
 
 def _holds(kernel: Kernel, affine: Affine, dtype: torch.dtype) -> bool:

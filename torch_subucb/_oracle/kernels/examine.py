@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
-from itertools import pairwise
+from dataclasses import replace
+from itertools import compress, pairwise
 from typing import Any
 
 import torch
@@ -15,30 +16,16 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..._private import outside_transforms
-from ..duals import has_graph, plain
+from ..duals import has_graph, plain, tensors_in
+from ..errors import ForwardModeError
+from ..findings import Verdict
 from ..replay.generators import TorchState
 from .affine import EXACT, Affine, find_affine, relative_error
+from .differences import difference, narrowest_width, values_at
 from .opaque import Opaque, floats_in, usual_size
 
 _WIDTHS = (0.01, 0.03, 0.1, 0.3, 1.0)  # relative to the operands; the wider are for rounded values
 _AGREE = 0.15  # the relative error within which a difference confirms a derivative
-
-
-@dataclass
-class Verdict:
-    affine: Affine | None = None
-    width: float | None = None  # at which differences settle; None if they never do
-    traceable: bool = False  # whether its own operators give the right tangent
-    backward: bool | None = None  # whether its `backward` is true; None if it has none
-    rule: Callable[..., Any] | None = None  # a user's
-    hidden: bool = False  # whether a layer was seen to follow it
-    losses: frozenset[str] = frozenset()  # for a module: why it was examined
-    moving: Sequence[bool] = ()  # the operands that it was examined for
-
-
-def narrowest_width(call: Opaque) -> float:
-    """It balances the error of rounding against that of curvature."""
-    return max(torch.finfo(x.dtype).eps for x in call.operands) ** (1 / 3)
 
 
 def examine(
@@ -54,45 +41,64 @@ def examine(
     Unless it `may_trace`, an exact kernel is taken for one without further tests. An autograd
     function gives `trace`, which runs the operators of its `forward`.
     """
+    call = replace(call, function=_retried(call.function))
     with _aside(call) as generators:
         affine = find_affine(call, call.run([plain(x).clone() for x in call.operands]), moving)
-        verdict = Verdict(affine, moving=moving)
         rounding = 8 * max(torch.finfo(x.dtype).eps for x in call.operands)
-        exact = affine is not None and affine.error <= max(EXACT, rounding)
+        exact, probed = affine is not None and affine.error <= max(EXACT, rounding), moving
         if affine is not None and affine.covers(moving):
             if exact and affine.mixes and not may_trace:
-                return verdict
-            call, moving = (
-                _on_few_rows(call, affine),
-                [n == affine.input for n in range(len(moving))],
-            )
+                return Verdict(affine, moving=moving)
+            call = _on_few_rows(call, affine)
+            probed = [n == affine.input for n in range(len(moving))]
         elif only_affine or not any(moving):
-            return replace(verdict, moving=[False] * len(moving))
+            return Verdict(affine, moving=[False] * len(moving))
 
         stream = torch.Generator().manual_seed(0)
         tangents = [
             _gaussian(plain(x), stream) if moves else None
-            for x, moves in zip(call.operands, moving, strict=True)
+            for x, moves in zip(call.operands, probed, strict=True)
         ]
         generators.restore()
-        verdict.width, numeric = _settled_difference(call, tangents)
-        if not exact and verdict.width == narrowest_width(call):
-            verdict.affine = None  # it is smooth, so its error is no rounding
+        width, numeric = _settled_difference(call, tangents)
+        if not exact and width == narrowest_width(call):
+            affine = None  # it is smooth, so its error is no rounding
         traced = _traced(call, tangents, trace)
+        if width is None and (traced is None or not traced.any()) and _holds_experts(call, moving):
+            raise ForwardModeError.of_experts(call.kind)
         generators.restore()
         backward = _backward(call, tangents)
+        traceable, true = False, True
         if traced is not None and numeric is not None:
-            verdict.traceable = relative_error(traced, numeric) <= _AGREE
-        verdict.backward = None if backward is None else True
+            traceable = relative_error(traced, numeric) <= _AGREE
         if call.module is not None:  # its `no_grad` stops our tangents, though not torch's
-            verdict.traceable &= backward is not None and _agrees(backward, traced, _AGREE)
+            traceable &= backward is not None and _agrees(backward, traced, _AGREE)
         elif trace is not None and backward is not None:  # it says what the derivative should be
-            true = _agrees(backward, traced, max(1e-3, rounding))
-            verdict.backward = true or (
-                not verdict.traceable and _agrees(backward, numeric, _AGREE)
-            )
-            verdict.traceable = true
-    return verdict
+            agrees = _agrees(backward, traced, max(1e-3, rounding))
+            true = agrees or (not traceable and _agrees(backward, numeric, _AGREE))
+            traceable = agrees
+    return Verdict(
+        affine, width, traceable=traceable, backward=true if backward else None, moving=moving
+    )
+
+
+def _holds_experts(call: Opaque, moving: Sequence[bool]) -> bool:
+    """Whether two of its frozen tensors are stacks of as many matrices, and not of examples."""
+    tokens = {x.shape[:2] for x in compress(call.operands, moving)}
+    own = [*call.module.state_dict().values(), *vars(call.module).values()] if call.module else []
+    stacks = (x for x in tensors_in([call.leaves, own]) if x.ndim > 2 and x.shape[:2] not in tokens)
+    return any(size > 1 and count > 1 for size, count in Counter(map(len, stacks)).items())
+
+
+def _retried(function: Callable[..., Any]) -> Callable[..., Any]:
+    """An error tells of the kernel only if it comes again."""
+
+    def twice(*args: Any, **kwargs: Any) -> Any:
+        with suppress(Exception):
+            return function(*args, **kwargs)
+        return function(*args, **kwargs)
+
+    return twice
 
 
 def runs_backward(call: Opaque) -> bool:
@@ -144,7 +150,8 @@ def _settled_difference(
     """The narrowest width whose difference the next confirms, and that difference."""
     least = narrowest_width(call)
     widths = [max(least, _WIDTHS[0]), *(width for width in _WIDTHS[1:] if width > 1.4 * least)]
-    found = ((width, _joined(call.difference(tangents, width))) for width in widths)
+    centre = values_at(call, [plain(x).clone() for x in call.operands])
+    found = ((width, _joined(difference(call, centre, tangents, width))) for width in widths)
     for (width, narrow), (_, wide) in pairwise(found):
         # Medians, because a kink or a norm of zeros makes a few entries disagree at any width.
         errors, sizes = (x[wide != 0].abs() for x in (narrow - wide, wide))

@@ -7,14 +7,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._stored import stored
 from .affine import Kernel
 
 _LEVELS = 127
 _BLOCK = 2**21  # elements that are in floating point at a time
 
 
-@stored
 @dataclass
 class HeldWeight:
     """Wᵀ in 8 bits, with a scale for each input. Its error is far below that of any arm."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import ref
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +14,6 @@ from torch.func import debug_unwrap
 from ..._directions.streams import working_dtype
 from ..._private import outside_transforms, tree_flatten, tree_map_only
 from ..duals import (
-    AllDirections,
     Args,
     Kwargs,
     is_packed,
@@ -25,6 +25,7 @@ from ..duals import (
     writable,
 )
 from ..errors import ForwardModeError
+from ..replay.constants import is_marked
 from ..replay.generators import TorchState
 
 
@@ -83,9 +84,14 @@ class Opaque:
         return self.tree.unflatten(self.leaves)
 
     @property
-    def signature(self) -> tuple[Any, ...]:
+    def moving(self) -> list[bool]:
+        """Which operands depend on the parameters."""
+        return [is_marked(x) or split(x)[1] is not None for x in self.operands]
+
+    def key(self, callee: Any) -> tuple[Any, ...]:
         """What calls have in common that behave alike, whatever their batch."""
-        return tuple(
+        owner = (ref(callee), callee.training) if isinstance(callee, nn.Module) else callee
+        return owner, *(
             (type(x) if is_packed(x) else None, x.dtype, x.ndim, x.shape[-1:])
             if isinstance(x, Tensor)
             else (x if isinstance(x, int | float | str) else type(x))
@@ -157,39 +163,3 @@ class Opaque:
 
     def generators(self) -> TorchState:
         return TorchState({x.device.type for x in self.operands})
-
-    def difference(self, tangents: Sequence[Tensor | None], width: float) -> list[Tensor]:
-        """A central difference along bare `tangents`, of `width` times the operands' size.
-
-        Both sides see the random numbers that the call itself will.
-        """
-        operands, generators = [plain(x) for x in self.operands], self.generators()
-        pairs = list(zip(operands, tangents, strict=True))
-        # The largest of many Gaussian numbers is about four times their typical size.
-        reach = [t.abs().max() / (4 * usual_size(x)) for x, t in pairs if t is not None]
-        farthest = torch.stack([x.to(reach[0]) for x in reach]).max()
-        step = width / farthest.where(farthest > 0, 1.0)
-        sides = []
-        for own in (step, -step):
-            moved = [
-                x.clone() if t is None else (x + own * t.to(working_dtype(x))).to(x)
-                for x, t in pairs
-            ]
-            sides.append([x.to(working_dtype(x), copy=True) for x in floats_in(self.run(moved))])
-            generators.restore()
-        return [(a - b) / (2 * step) for a, b in zip(*sides, strict=True)]
-
-    def tangents(self, width: float) -> Sequence[Tensor]:
-        """Of the floating-point results, by a difference along each direction."""
-        own = [split(x)[1] for x in self.operands]
-
-        def differences(*stacked: Tensor) -> list[Tensor]:
-            found = []
-            for direction in map(iter, zip(*stacked, strict=True)):
-                found.append(
-                    self.difference([x if x is None else next(direction) for x in own], width)
-                )
-            return [torch.stack(parts) for parts in zip(*found, strict=True)]
-
-        with torch.no_grad():
-            return AllDirections.apply(differences, *(x for x in own if x is not None))

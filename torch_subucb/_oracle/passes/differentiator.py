@@ -11,24 +11,23 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 from torch.func import debug_unwrap
 
 from ..._directions.streams import working_dtype
 from ..._private import outside_transforms, tree_map_only, without_transforms
 from ..allocator import make_room
 from ..duals import Args, Kwargs, has_graph, join, plain, plus, split, tensors_in, without_graph
-from ..errors import ForwardModeError, StopPass
-from ..kernels.examine import Verdict, narrowest_width
+from ..errors import ForwardModeError
+from ..findings import Verdict
+from ..kernels.differences import narrowest_width, tangents_by_difference
 from ..kernels.opaque import Opaque
 from ..layout import Layout
 from ..linear import Linear, OutputFinder
-from ..mode import Mode
 from ..operators import LOSSES, named
 from ..replay.constants import is_marked
-from ..rules import Stage
 from ..structure import Output
-from .handler import Handler
+from .base import BlockCall, Pass, Scene, Stage
 from .loss_head import LossHead
 from .observer import Observer
 from .records import HeadUse, Observations, Turn
@@ -49,7 +48,7 @@ class _Cut:
     verdict: Verdict | None = None
 
 
-class Differentiator(Handler):
+class Differentiator(Pass):
     """Gives parameters their tangents at each use, so none outlives its operator.
 
     Tangents stop short of `outputs`. `watch` names the weights whose input statistics are wanted.
@@ -60,11 +59,13 @@ class Differentiator(Handler):
 
     def __init__(
         self,
+        scene: Scene,
         tangents: Tangents,
         outputs: Sequence[Output],
         watch: Collection[int] = (),
         observer: Observer | None = None,
     ) -> None:
+        super().__init__(scene)
         self._tangents, self._watch, self.observer = tangents, watch, observer
         self._finder, self.layout = OutputFinder(outputs), observer.layout if observer else Layout()
         self.seen, self.head = Observations(), LossHead()
@@ -81,60 +82,60 @@ class Differentiator(Handler):
         """An observer's first pass gives c for all the directions."""
         return bool(self._cuts or (self.head.leaves and not (self.observer and self.observer.late)))
 
-    def is_early(self) -> bool:
-        return self.observer is not None and self.observer.is_early()
+    def block(self, call: BlockCall) -> Any:
+        if self.observer is None:
+            return call.watched()
+        if not self.stopped and call.args and type(call.args[0]) is Tensor:
+            with self.paused():
+                self.observer.see_input(call.args[0])
+        moved = not self.observer.members.isdisjoint(self.touched)
+        result = self.from_prefix(call, moved if self.observer.is_early() else None)
+        return call.watched() if result is NotImplemented else result
 
-    def block(self, mode: Mode, module: nn.Module, args: Args) -> None:
-        if self.observer is not None and not mode.stopped and args and type(args[0]) is Tensor:
-            with mode.paused():
-                self.observer.see_input(args[0])
-
-    def _dual(self, mode: Mode, primal: Tensor, tangent: Tensor | None) -> Tensor:
+    def _dual(self, primal: Tensor, tangent: Tensor | None) -> Tensor:
         if tangent is not None:
-            self.live, mode.stage = True, Stage.TANGENTS
+            self.live, self.stage = True, Stage.TANGENTS
         return join(primal, tangent)
 
-    def parameter(self, mode: Mode, index: int) -> Tensor:
+    def parameter(self, index: int) -> Tensor:
         direct = self.observer is not None and index in self.observer.structure.direct
-        value = self._leaf(mode, index) if direct else mode.params[index].detach()
-        return self._dual(
-            mode, value.view_as(value) if direct else value, self._tangents.whole(index)
-        )
+        value = self._leaf(index) if direct else self.params[index].detach()
+        return self._dual(value.view_as(value) if direct else value, self._tangents.whole(index))
 
-    def _leaf(self, mode: Mode, index: int) -> Tensor:
+    def _leaf(self, index: int) -> Tensor:
         if index not in self.direct:
-            self.direct[index], mode.stage = self.head.open(mode.params[index]), Stage.TANGENTS
+            self.direct[index], self.stage = self.head.open(self.params[index]), Stage.TANGENTS
         return self.direct[index][0]
 
-    def attached(self, mode: Mode, tensor: Tensor) -> Tensor:
-        leaves, anchors = mode.leaves(tensor), self.observer.anchors if self.observer else {}
+    def attached(self, tensor: Tensor) -> Tensor:
+        leaves, anchors = self.leaves(tensor), self.observer.anchors if self.observer else {}
         ours = any(leaf in self.head.leaves or leaf in anchors for leaf in leaves)
         return tensor if ours else tensor.detach()
 
-    def _in_head(self, mode: Mode, x: Tensor) -> bool:
+    def _in_head(self, x: Tensor) -> bool:
         """Its graph may be a sublayer's instead."""
-        return has_graph(x) and not self.head.leaves.isdisjoint(mode.leaves(x))
+        return has_graph(x) and not self.head.leaves.isdisjoint(self.leaves(x))
 
-    def embedding(self, mode: Mode, ids: Tensor, weight: Tensor, padding: int | None) -> Tensor:
-        index = mode.position(weight)
+    def embedding(self, ids: Tensor, weight: Tensor, padding: int | None) -> Tensor:
+        index = self.position(weight)
         assert index is not None
         tangent = self._tangents.rows(index, ids)
         if tangent is not None and padding is not None:  # as in backprop, that row has no gradient
             tangent = tangent * (ids != padding % len(weight))[..., None]
-        return self._dual(mode, F.embedding(ids, weight.detach()), tangent)
+        return self._dual(F.embedding(ids, weight.detach()), tangent)
 
-    def linear(self, mode: Mode, layer: Linear) -> Tensor:
+    def linear(self, layer: Linear) -> Tensor:
         self._layers += 1
-        layer.x = mode.swap(layer.x)
-        index, bias = mode.position(layer.weight), mode.position(layer.bias)
-        output = self._find_output(mode, layer, index)
-        layer.weight = mode.swap(layer.weight) if index is None else layer.weight.detach()
-        layer.bias = mode.swap(layer.bias) if bias is None else mode.params[bias].detach()
+        layer.x = self.swap(layer.x)
+        index, bias = self.position(layer.weight), self.position(layer.bias)
+        output = self._find_output(layer, index)
+        layer.weight = self.swap(layer.weight) if index is None else layer.weight.detach()
+        layer.bias = self.swap(layer.bias) if bias is None else self.params[bias].detach()
         if output is not None and not output.joins:
-            return self._output_layer(mode, layer, output, index, bias)
+            return self._output_layer(layer, output, index, bias)
         if self.head.leaves:
             layer.x, layer.weight, layer.bias = self.other_layer(
-                mode, (layer.x, layer.weight, layer.bias)
+                (layer.x, layer.weight, layer.bias)
             )
 
         # ẏ = ẋ Wᵀ + x Ẇᵀ + ḃ, without the terms that are zero and without forming Ẇ.
@@ -154,29 +155,29 @@ class Differentiator(Handler):
             tangent = plus(tangent, self._tangents.whole(bias))
         if tangent is not None:
             self.seen.activations[result.nbytes] += 1
-            result = self._dual(mode, result, tangent)
-        if self.observer is None or mode.stopped:
+            result = self._dual(result, tangent)
+        if self.observer is None or self.stopped:
             return result
-        return self.observer.linear(mode, layer, index, result)
+        return self.observer.linear(self, layer, index, result)
 
-    def leave(self, mode: Mode, result: Any) -> Any:
-        return result if self.observer is None else self.observer.leave(mode, result)
+    def leave(self, result: Any) -> Any:
+        return result if self.observer is None else self.observer.leave(self, result)
 
-    def _find_output(self, mode: Mode, layer: Linear, index: int | None) -> Output | None:
+    def _find_output(self, layer: Linear, index: int | None) -> Output | None:
         output = None
         if layer.weight.shape in self._finder.shapes:
-            if mode.moving or is_marked(layer.weight):
-                output = self._finder.find(layer, index)
-            modules = [frame.module for frame in mode.frames]
-            self.course.append(Turn(output.joins if output else None, modules))
+            if self.moving or is_marked(layer.weight):
+                output = self._finder.find(layer, self.frames[-1].name if index is None else index)
+            blocks = {frame.name for frame in self.frames if frame.is_block}
+            self.course.append(Turn(output.joins if output else None, blocks))
         self._finder.expect(layer, output.joins if output else 0)
         return output
 
     def _output_layer(
-        self, mode: Mode, layer: Linear, output: Output, index: int | None, bias: int | None
+        self, layer: Linear, output: Output, index: int | None, bias: int | None
     ) -> Tensor:
         x, (weight, b) = (
-            self._read(mode, layer.x),
+            self._read(layer.x),
             (self._cut(own) for own in (layer.weight, layer.bias)),
         )
         self.seen.logit_bytes = max(self.seen.logit_bytes, layer.output_bytes)
@@ -195,13 +196,13 @@ class Differentiator(Handler):
                 self.heads.append(use)
         return result.view_as(result)
 
-    def _read(self, mode: Mode, h: Tensor) -> Tensor:
+    def _read(self, h: Tensor) -> Tensor:
         """h as a tensor of the loss head. It is one already if it comes from an output layer."""
-        self._check_cuts(mode, h)
-        mode.stage = Stage.TANGENTS
+        self._check_cuts(h)
+        self.stage = Stage.TANGENTS
         if self.observer is None:
             return self._cut(h, always=True)
-        if self._in_head(mode, h):
+        if self._in_head(h):
             self.observer.readouts.append(None)
             return debug_unwrap(h)
         leaf, target = self.head.open(h)
@@ -219,50 +220,51 @@ class Differentiator(Handler):
             self._cuts.append(_Cut(target, tangent, id(leaf) if verdict else 0, name, verdict))
         return leaf
 
-    def _check_cuts(self, mode: Mode, x: Tensor) -> None:
+    def _check_cuts(self, x: Tensor) -> None:
         """A function is left to its own `backward` only where no layer follows it."""
-        leaves = mode.leaves(x) if has_graph(x) and any(cut.leaf for cut in self._cuts) else ()
+        leaves = self.leaves(x) if has_graph(x) and any(cut.leaf for cut in self._cuts) else ()
         for cut in self._cuts:
             if cut.verdict is not None and cut.leaf in leaves:
                 if not cut.verdict.backward:
                     raise ForwardModeError.of_surrogate(cut.name)
-                cut.verdict.hidden = mode.stale = True
-                raise StopPass
+                if cut.verdict.key is not None and not cut.verdict.hidden:
+                    self.classifier().revise(cut.verdict, hidden=True)
+                    self.resurvey()
 
-    def other_layer(self, mode: Mode, args: Args) -> Args:
+    def other_layer(self, args: Args) -> Args:
         """Autograd must not follow anything into a hidden layer."""
 
         def outside(x: Tensor) -> Tensor:
-            if not has_graph(x) or mode.is_parameter(x) or not has_graph(x := mode.swap(x)):
+            if not has_graph(x) or self.is_parameter(x) or not has_graph(x := self.swap(x)):
                 return x
-            if not self._in_head(mode, x):
+            if not self._in_head(x):
                 return x
-            self._check_cuts(mode, x)
+            self._check_cuts(x)
             if self.observer is None:
-                self.overran = mode.stale = True
-                raise StopPass
+                self.overran = True
+                self.resurvey()
             return without_graph(x)
 
         return tree_map_only(Tensor, outside, args) if self.head.leaves else args
 
-    def fused_linear(self, mode: Mode, layer: Linear, call: Opaque) -> Any:
+    def fused_linear(self, layer: Linear, call: Opaque) -> Any:
         """The output layer and the loss in one function, which keeps its own `backward`."""
         if self.observer is None or not self._finder.is_fused(layer):
             return NotImplemented
-        x, index, bias = mode.swap(layer.x), mode.position(layer.weight), mode.position(layer.bias)
-        if self._find_output(mode, layer, index) is None:
-            return call.swapped(mode.swap).constant()
-        leaves = {id(layer.x): self._read(mode, x)}
-        leaves |= {id(mode.params[i]): self._leaf(mode, i) for i in (index, bias) if i is not None}
+        x, index, bias = self.swap(layer.x), self.position(layer.weight), self.position(layer.bias)
+        if self._find_output(layer, index) is None:
+            return call.swapped(self.swap).constant()
+        leaves = {id(layer.x): self._read(x)}
+        leaves |= {id(self.params[i]): self._leaf(i) for i in (index, bias) if i is not None}
         if index is not None:
             self.heads.append(HeadUse(index, bias, plain(x), transposed=False))
         operands = [
-            leaves[id(x)] if id(x) in leaves else self._cut(mode.swap(x)) for x in call.operands
+            leaves[id(x)] if id(x) in leaves else self._cut(self.swap(x)) for x in call.operands
         ]
         with outside_transforms():
             return call.run(operands)
 
-    def opaque(self, mode: Mode, call: Opaque, verdict: Verdict) -> Any:
+    def opaque(self, call: Opaque, verdict: Verdict) -> Any:
         operands = call.operands
         moving = any(split(x)[1] is not None for x in operands) and not call.is_empty
         last = not (verdict.hidden or verdict.rule) and bool(self._layers)
@@ -270,14 +272,14 @@ class Differentiator(Handler):
             inputs = [self._cut(x, name=call.name, verdict=verdict) for x in operands]
             with outside_transforms():
                 return call.run(inputs)
-        self.other_layer(mode, tuple(operands))
+        self.other_layer(tuple(operands))
         if not moving:
-            return super().opaque(mode, call, verdict)
+            return super().opaque(call, verdict)
         if verdict.rule is not None:
             return call.by_rule(verdict.rule)
         if verdict.backward is False:
             raise ForwardModeError.of_surrogate(call.name)
-        tangents = iter(call.tangents(verdict.width or narrowest_width(call)))
+        tangents = iter(tangents_by_difference(call, verdict.width or narrowest_width(call)))
         result = call.with_floats(lambda x: join(x, next(tangents)))
         if any(x.is_floating_point() for x in tensors_in([result])):
             self.seen.differenced.add(call.kind)
@@ -286,28 +288,21 @@ class Differentiator(Handler):
     def attention(self, call: Kwargs) -> None:
         self.layout.see_attention(call)
 
-    def after(
-        self, mode: Mode, func: Callable[..., Any], args: Args, kwargs: Kwargs, result: Any
-    ) -> Any:
+    def after(self, func: Callable[..., Any], args: Args, kwargs: Kwargs, result: Any) -> Any:
         if func is F.embedding:
             self.layout.see_tokens(args[0], kwargs["padding_idx"])
             if self.observer is not None and has_graph(result):
-                leaves = mode.leaves(result)
+                leaves = self.leaves(result)
                 sources = {index for index, (leaf, _) in self.direct.items() if id(leaf) in leaves}
-                result = self.observer.lookup(mode, sources, result)
+                result = self.observer.lookup(self, sources, result)
         elif self.observer is not None:
-            result = self.observer.after(mode, func, args, result)
+            result = self.observer.after(self, func, args, result)
         self.layout.note(result)
         if self._finder.is_last_join(func, args):
-            return self._read(mode, result).clone()
+            return self._read(result).clone()
         if func is F.cross_entropy and self.live:
             self.seen.activations[args[0].nbytes] |= 1
-        if (
-            func in _REDUCTIONS
-            and has_graph(result)
-            and result.ndim == 0
-            and self._in_head(mode, result)
-        ):
+        if func in _REDUCTIONS and has_graph(result) and result.ndim == 0 and self._in_head(result):
             for cut in self._cuts:  # what follows a reduction is no layer
                 cut.leaf = 0
             return self.head.settle(result, wanted=self.wants_gradients)

@@ -40,17 +40,17 @@ def along_directions(
     chunk: int,
     evaluate: Callable[[Tensor, range], tuple[Differentiator, list[Tensor]]],
 ) -> tuple[Differentiator, list[Tensor]]:
-    """The first pass's handler, and each of the results stacked over `count` directions.
+    """The first pass, and each of the results stacked over `count` directions.
 
     `evaluate(direction, running)` runs the closure, where `running` are the directions of that
     pass. There are `chunk` to a pass, or fewer if memory runs out, or one where `vmap` cannot run.
     """
-    handlers: list[Differentiator] = []
+    runs: list[Differentiator] = []
 
     def one(direction: Tensor, running: range) -> list[Tensor]:
         def inner(origin: Tensor) -> tuple[Tensor, list[Tensor]]:
-            handler, results = evaluate(direction, running)
-            handlers[bool(running.start) :] = [handler]
+            run, results = evaluate(direction, running)
+            runs[bool(running.start) :] = [run]
             return origin, results
 
         # The parameters get their tangents from the mode; this input only opens the level.
@@ -81,7 +81,7 @@ def along_directions(
                 raise
         else:
             start = running.stop
-    seen = handlers[0].seen
+    seen = runs[0].seen
     seen.vmap_failed, seen.out_of_memory = vmap_failed, out_of_memory
-    seen.differenced |= handlers[-1].seen.differenced
-    return handlers[0], [torch.cat(parts).detach() for parts in zip(*passes, strict=True)]
+    seen.differenced |= runs[-1].seen.differenced
+    return runs[0], [torch.cat(parts).detach() for parts in zip(*passes, strict=True)]

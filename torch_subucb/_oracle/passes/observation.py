@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,10 +15,10 @@ from ..._directions.layers import LayerSums, token_shares
 from ..._directions.streams import working_dtype
 from ..duals import plain
 from ..errors import StopPass, is_out_of_memory
-from ..mode import Mode
 from ..replay.prefix import Prefix
 from ..replay.replay import Replay
 from ..structure import Layer
+from .base import Pass, Scene
 from .differentiator import Differentiator
 from .forward_mode import along_directions
 from .head_sums import head_sums, whole_sums
@@ -27,6 +27,7 @@ from .observer import Observer
 from .records import Observations, Probe, Readout, Use
 from .tangents import Tangents
 
+_P = TypeVar("_P", bound=Pass)
 _CHEAP = 2**20  # bytes of logits that are not worth cutting a closure short for
 Guess = Callable[[Tensor], Tensor]  # from rows of ∂L/∂h to rows of ∂L/∂y, for a sublayer's write y
 Leaves = Mapping[int, tuple[Tensor, int]]  # parameters that autograd reaches, with their numbers
@@ -42,11 +43,12 @@ class Reading:
     slopes: Tensor  # one for each direction, float64 on the CPU
     samples: list[list[tuple[Tensor, Tensor]]]  # by direction: keys, and their rows' tangents
     aligned: dict[int, bool]  # by sublayer: whether its tokens were the output's
+    unmatched: set[int]  # sublayers whose rows belong to no example of the output
     seen: Observations
     found: bool  # whether the loss came through an output layer
     kept: bool  # whether the local graphs were kept, so that they need no pass of their own
     precision: float  # the machine epsilon of the output
-    skips: bool  # whether later passes can skip the frozen prefix
+    skips: bool | None  # whether later passes may skip the frozen prefix, if that is known
 
 
 class Observation:
@@ -54,12 +56,12 @@ class Observation:
 
     def __init__(self, replay: Replay, probe: Probe) -> None:
         self.replay, self.params, self.probe = replay, replay.params, probe
-        handler, loss, slopes, self._tangents = self._run_within_memory()
-        assert handler.observer is not None
-        seen, self.course = handler.seen, handler.course
-        self.uses, self.readouts = handler.observer.uses, handler.observer.readouts
-        self._heads, self._direct = handler.heads, handler.direct
-        self._gradients = handler.head.gradients(loss)
+        run, loss, slopes, self._tangents = self._run_within_memory()
+        assert run.observer is not None
+        seen, self.course = run.seen, run.course
+        self.uses, self.readouts = run.observer.uses, run.observer.readouts
+        self._heads, self._direct = run.heads, run.direct
+        self._gradients = run.head.gradients(loss)
         # By readout: the rows that the loss depends on, and c there.
         self.contexts = {
             readout.target: _nonzero_rows(gradient)
@@ -69,9 +71,7 @@ class Observation:
         for readout in self._live(self.readouts) if probe.count else ():
             slopes = slopes + self._row_slopes(readout).sum(1).to(slopes.device)
         self._real_places: dict[int, Tensor] = {}
-        if self.prefix is not None:
-            seen.unskipped = self.prefix.unskipped.difference(probe.structure.unskipped)
-            seen.prefix_too_large = not self.prefix.fits
+        seen.prefix_too_large = self.prefix is not None and not self.prefix.fits
         aligned: dict[int, bool] = {}
         for use in self.uses:
             for readout in self._paired(use):
@@ -88,11 +88,12 @@ class Observation:
             values[1:],
             [self._samples(direction) for direction in range(len(probe.explore))],
             aligned,
+            {use.number for use in self.uses if self._live(use.readouts)} - aligned.keys(),
             seen,
             found=bool(self.contexts),
             kept=all(use.graph is not None for use in self.uses),
             precision=max((torch.finfo(r.h.dtype).eps for r in self.readouts if r), default=0.0),
-            skips=self.prefix is not None and self.prefix.safe and self.prefix.fits,
+            skips=self._may_skip(),
         )
 
     def _run_within_memory(self) -> tuple[Differentiator, Tensor, Tensor, list[Tensor]]:
@@ -106,72 +107,94 @@ class Observation:
         result[0].seen.out_of_memory = True
         return result
 
-    def _handler(
-        self, probe: Probe, direction: Tensor, running: range, take: Any = None
+    def _pass(
+        self, probe: Probe, direction: Tensor, running: range, take: Any, scene: Scene
     ) -> Differentiator:
         tangents = Tangents([], 0, self.params, direction, running)
         observer = Observer(probe, tangents, running, take)
-        return Differentiator(tangents, probe.structure.outputs, observer=observer)
+        return Differentiator(scene, tangents, probe.structure.outputs, observer=observer)
 
     def _run(self) -> tuple[Differentiator, Tensor, Tensor, list[Tensor]]:
-        """The handler, the loss, its slopes by routes that pass no output, and h's tangents."""
+        """The pass, the loss, its slopes by routes that pass no output, and h's tangents."""
         replay, probe, losses = self.replay, self.probe, list[Tensor]()
-        self.prefix = prefix = None
-        if probe.moving is not None:
-            moving = {id(self.params[index]) for index in probe.moving}
-            self.prefix = prefix = Prefix(moving, probe.structure.unskipped, probe.prefix_room)
-            prefix.agreed = not replay.weigh
+        frozen = probe.structure.frozen_blocks if probe.skip_prefix else None
+        self.prefix = Prefix(frozen, probe.prefix_room, replay.device_types) if frozen else None
 
-        def is_constant(loss: Tensor, handler: Differentiator, mode: Mode) -> bool:
-            return not (handler.observer and handler.observer.readouts)
+        def is_constant(loss: Tensor, run: Differentiator) -> bool:
+            return not (run.observer and run.observer.readouts)
 
         def evaluate(direction: Tensor, running: range) -> tuple[Differentiator, list[Tensor]]:
-            if prefix is not None:
-                prefix.recording = not running.start
-            make = partial(self._handler, probe, direction, running)
+            if self.prefix is not None:
+                self.prefix.recording = not running.start
+            make = partial(self._pass, probe, direction, running, None)
             with torch.enable_grad():
-                loss, handler, mode = replay.differentiate(make, is_constant, prefix)
-                mode.leaves(loss)
+                loss, run = replay.differentiate(partial(self.run, make), is_constant)
+                run.leaves(loss)
             if not running.start:
-                losses[:] = [torch.func.debug_unwrap(loss)]
-            assert handler.observer is not None
-            slope, handler.seen.touched = handler.slope(loss), set(mode.touched)
-            tangents, handler.observer.tangents = handler.observer.tangents, []
-            return handler, [loss.new_zeros(()) if slope is None else slope, *tangents]
+                losses[:], self.outside = [torch.func.debug_unwrap(loss)], run.outside
+                if self.prefix is not None:  # other ranks must first agree
+                    self.prefix.recording = False
+                    self.prefix.skips = bool(self._may_skip()) and not replay.weigh
+            assert run.observer is not None
+            slope, run.seen.touched = run.slope(loss), set(run.touched)
+            tangents, run.observer.tangents = run.observer.tangents, []
+            return run, [loss.new_zeros(()) if slope is None else slope, *tangents]
 
         if probe.count:
             chunk = probe.chunk or probe.count
-            handler, (bypass, *tangents) = along_directions(probe.count, chunk, evaluate)
+            run, (bypass, *tangents) = along_directions(probe.count, chunk, evaluate)
         else:
-            handler, bypass, tangents = evaluate(torch.zeros(()), range(0))[0], torch.zeros(0), []
-        if prefix is not None:
-            prefix.recording = False
-        return handler, losses[0], bypass, tangents
+            run, bypass, tangents = evaluate(torch.zeros(()), range(0))[0], torch.zeros(0), []
+        return run, losses[0], bypass, tangents
+
+    def _may_skip(self) -> bool | None:
+        """None if that has yet to be checked."""
+        if self.prefix is None or not (self.prefix.records and self.prefix.fits):
+            return self.prefix is None or self.prefix.fits
+        known = self.replay.findings.skips.get(self.outside)
+        return None if known and self.probe.check_prefix else known
+
+    def note_skipping(self, *, is_safe: bool) -> None:
+        """For this closure, which is known by how many operators it runs outside blocks."""
+        skips = {**self.replay.findings.skips, self.outside: is_safe}
+        self.replay.findings = replace(self.replay.findings, skips=skips)
+
+    def run(self, make: Callable[[Scene], _P]) -> tuple[Tensor, _P]:
+        """A pass of this step. If skipping the prefix makes it fail, it is run without."""
+        attempt = partial(self.replay.run, make, prefix := self.prefix)
+        try:
+            return attempt()
+        except Exception:
+            if prefix is None or not prefix.skipped or _succeeds(attempt):
+                raise
+        prefix.skips = False
+        found = attempt()
+        self.note_skipping(is_safe=False)
+        return found
 
     def _trace_again(self, receive: Callable[[Use, LocalGraph, Leaves], None]) -> None:
         """Make the graphs that were not kept, one at a time, in a pass of their own."""
-        uses, handlers = self.uses[::-1], list[Differentiator]()
-        missing = [use for use in self.uses if use.graph is None]
+        missing = {place: use for place, use in enumerate(self.uses) if use.graph is None}
+        runs = list[Differentiator]()
 
         def take(new: Use) -> None:
-            assert new.graph is not None
-            same = uses and ((use := uses.pop()).number, use.grid) == (new.number, new.grid)
-            if same and use.graph is None:
-                receive(use, new.graph, handlers[-1].direct)
+            assert new.graph is not None and runs[0].observer is not None
+            use = missing.pop(place := len(runs[0].observer.uses) - 1, None)
+            if use and (use.number, use.grid) == (new.number, new.grid):
+                receive(use, new.graph, runs[0].direct)
             new.graph.release()
-            done = len(self.uses) - len(uses) >= len(missing)
-            saves_much = uses or self.reading.seen.logit_bytes > _CHEAP
-            if done and saves_much and not self.replay.weigh:  # other ranks may wait in the closure
+            saves_much = place + 1 < len(self.uses) or self.reading.seen.logit_bytes > _CHEAP
+            if use and saves_much and not (missing or self.replay.weigh):  # other ranks may wait
                 raise StopPass
 
-        def make() -> Differentiator:
+        def make(scene: Scene) -> Differentiator:
             probe = replace(self.probe, explore=())
-            handlers[:] = [self._handler(probe, torch.zeros(()), range(0), take)]
-            return handlers[0]
+            runs[:] = [self._pass(probe, torch.zeros(()), range(0), take, scene)]
+            return runs[0]
 
         with suppress(StopPass):
-            self.replay.run(make, self.prefix)
-        handlers.clear()
+            self.run(make)
+        runs.clear()
 
     def magnitude(self) -> Tensor:
         """How much a typical push on each row of h, of its own length, would change the loss."""
@@ -187,7 +210,7 @@ class Observation:
 
     def _paired(self, use: Use) -> list[Readout]:
         """The readouts that have the same examples as `use`."""
-        wanted = use.grid[0], self.probe.structure.sublayers[use.number].width
+        wanted = use.examples, self.probe.structure.sublayers[use.number].width
         return [r for r in self._live(use.readouts) if (r.grid[0], r.h.shape[-1]) == wanted]
 
     def _row_slopes(self, readout: Readout) -> Tensor:
@@ -277,7 +300,7 @@ class Observation:
         """At a write, as (examples, tokens, outputs). Unless by token, they share an example's."""
         sublayer = self.probe.structure.sublayers[use.number]
         rows, c = self.contexts[readout.target]
-        places, (examples, tokens) = readout.places[rows], use.grid
+        places, examples, tokens = readout.places[rows], use.examples, use.grid[1]
         by_token = sublayer.by_token and use.grid == readout.grid
         owners = places if by_token else places // readout.grid[1]
         arms = c.new_zeros(examples * (tokens if by_token else 1), sublayer.outputs)
@@ -286,7 +309,7 @@ class Observation:
         else:
             assert use.keys is not None
             directions = [n for n, number in enumerate(self.probe.explore) if number == use.number]
-            keys = use.keys.expand(use.grid).to(c.device)
+            keys = use.keys.expand(examples, tokens).to(c.device)
             keys = keys.flatten()[places] if by_token else keys[owners, 0]
             slopes = self._row_slopes(readout)
             for direction in directions:
@@ -294,8 +317,17 @@ class Observation:
                 arms.index_add_(
                     0, owners, u * slopes[direction, :, None], alpha=1 / len(directions)
                 )
+        if use.owners is not None:
+            owners = use.owners.to(arms.device)
+            return (arms / owners.bincount(minlength=examples)[:, None])[owners]
         arms = arms.view(examples, -1, sublayer.outputs)
         return arms if by_token else arms * token_shares(use.real, arms)[..., None]
+
+
+def _succeeds(attempt: Callable[[], Any]) -> bool:
+    with suppress(Exception):
+        return bool(attempt())
+    return False
 
 
 def _example_means(rows: Tensor, real: Tensor) -> Tensor:
@@ -303,7 +335,7 @@ def _example_means(rows: Tensor, real: Tensor) -> Tensor:
 
 
 def _aligned(use: Use, readout: Readout) -> bool:
-    return use.grid == readout.grid and use.grid[1] > 1
+    return use.grid == readout.grid and use.grid[1] > 1 and use.owners is None
 
 
 def _nonzero_rows(gradient: Tensor) -> tuple[Tensor, Tensor]:

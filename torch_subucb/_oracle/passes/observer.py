@@ -15,11 +15,10 @@ from ..._directions.noise import KEYS
 from ..._private import without_transforms
 from ..duals import Args, has_graph, in_own_vmap, join, plain, plus, split, without_graph
 from ..kernels.held import HeldWeight
-from ..layout import Grid, Layout, row_hashes
+from ..layout import Layout, row_hashes
 from ..linear import Linear, is_sum
-from ..mode import Mode
 from ..replay.constants import is_marked, mark
-from ..rules import Stage
+from .base import Pass, Stage
 from .local_graph import Carry, LocalGraph
 from .records import Probe, Readout, Use
 from .tangents import Tangents
@@ -50,6 +49,7 @@ class Observer:
     ) -> None:
         self._probe, self._tangents, self._running, self._take = probe, tangents, running, take
         self.structure, self.late = probe.structure, running.start > 0
+        self.members = probe.structure.members
         self._sublayers = sublayers = probe.structure.sublayers
         self.layout = Layout({sublayer.width for sublayer in sublayers})
         self._owners = {
@@ -86,7 +86,7 @@ class Observer:
                     hashes = row_hashes(bare, dropped_bits=_UNSURE_BITS)
                     self._flow.hashes[grid[0]] = hashes.view(grid)
 
-    def linear(self, mode: Mode, layer: Linear, index: int | None, result: Tensor) -> Tensor:
+    def linear(self, run: Pass, layer: Linear, index: int | None, result: Tensor) -> Tensor:
         """What the closure gets for a hidden layer's `result`, which has no graph."""
         x = layer.x
         self.layout.enter_hidden_layer(x)
@@ -94,30 +94,30 @@ class Observer:
         if in_own_vmap([x]):
             return result
         number, own = self._owners.get(index, (None, None))  # type: ignore[arg-type]
-        graph = None if number is None else self._begin(mode, number)
+        graph = None if number is None else self._begin(run, number)
         # DoRA multiplies an adapter's factors by passing the identity matrix through them.
         is_data = x.shape != (x.shape[-1],) * 2 or is_marked(x)
         if own and graph and (own.down is None or (index == own.down and is_data)):
             graph.keep_input(own, x)
         trains = own if own and graph and index == own.weight and graph.has_input(own) else None
-        writing = self._writing(mode, index) if self.anchors and has_graph(x) else None
+        writing = self._writing(run, index) if self.anchors and has_graph(x) else None
         if writing is not None and (graph := self._open[writing]):
             result = graph.cross(x, result, trains, self._carry(writing, layer))
         elif graph and trains:
             result = graph.cross(x, result, trains, None)
         if number is not None and self._sublayers[number].writer == index:
-            return self._written(mode, number, result)
+            return self._written(run, number, result)
         return result
 
-    def _begin(self, mode: Mode, number: int) -> LocalGraph | None:
+    def _begin(self, run: Pass, number: int) -> LocalGraph | None:
         if number not in self._open and not self._running:
             graph = self._open[number] = LocalGraph()
-            self.anchors[id(graph.anchor)], mode.saving = graph.anchor, graph.saving
+            self.anchors[id(graph.anchor)], run.saving = graph.anchor, graph.saving
         return self._open.setdefault(number, None)
 
-    def _writing(self, mode: Mode, index: int | None) -> int | None:
+    def _writing(self, run: Pass, index: int | None) -> int | None:
         """The open sublayer whose writer is running."""
-        names = [index, *(frame.name for frame in mode.frames)]
+        names = [index, *(frame.name for frame in run.frames)]
         return next((n for n in self._open if self._sublayers[n].writer in names), None)
 
     def _carry(self, number: int, layer: Linear) -> Carry:
@@ -129,55 +129,59 @@ class Observer:
             self._probe.writers[key] = HeldWeight.of(weight, transposed=layer.transposed)
         return self._probe.writers[key].carry
 
-    def lookup(self, mode: Mode, sources: set[int], result: Tensor) -> Tensor:
+    def lookup(self, run: Pass, sources: set[int], result: Tensor) -> Tensor:
         """What the closure gets from an embedding computed from the parameters `sources`."""
         for number, sublayer in enumerate(self._sublayers):
-            if sublayer.rows and sublayer.key in sources and not mode.stopped:
+            if sublayer.rows and sublayer.key in sources and not run.stopped:
                 self.see_input(result)
-                self._begin(mode, number)
-                return self._end(mode, [number], result)
+                self._begin(run, number)
+                return self._end(run, [number], result)
         return without_graph(result)
 
-    def leave(self, mode: Mode, result: Any) -> Any:
+    def leave(self, run: Pass, result: Any) -> Any:
         """What the closure gets for the result of a module, which may be a writer."""
-        name = mode.frames[-1].name
+        name = run.frames[-1].name
         for number in self._open:
             if self._sublayers[number].writer == name and isinstance(result, Tensor):
-                with mode.paused():
-                    mark(result := self._written(mode, number, result))
+                with run.paused():
+                    mark(result := self._written(run, number, result))
                 break
         return result
 
-    def _written(self, mode: Mode, number: int, write: Tensor) -> Tensor:
+    def _written(self, run: Pass, number: int, write: Tensor) -> Tensor:
         if not self._sublayers[number].joins:
-            return self._end(mode, [number], write)
+            return self._end(run, [number], write)
         self._joining[number] = write.shape
         return write
 
-    def after(self, mode: Mode, func: Callable[..., Any], args: Args, result: Any) -> Any:
+    def after(self, run: Pass, func: Callable[..., Any], args: Args, result: Any) -> Any:
         """A write that joins the stream ends there, so that a norm or a scale on the way counts."""
         if not (self._joining and is_sum(func, args)):
             return result
         size = result.numel(), result.shape[-1]
         numbers = [n for n, shape in self._joining.items() if (shape.numel(), shape[-1]) == size]
-        return self._end(mode, numbers, result) if numbers else result
+        return self._end(run, numbers, result) if numbers else result
 
-    def _end(self, mode: Mode, numbers: list[int], write: Tensor) -> Tensor:
+    def _end(self, run: Pass, numbers: list[int], write: Tensor) -> Tensor:
+        self.see_input(write)
         grid, (primal, tangent) = self.layout.grid(write), split(write)
         real = plain(self.layout.real(grid, write.device))
         for number in numbers:
             self._joining.pop(number, None)
+            token, graph = self._sublayers[number].placeholder, self._open.pop(number)
             with without_transforms():
-                keys = self._keys(number, grid, real) if number in self._probe.explore else None
-            use = Use(number, grid, real, keys, self._open.pop(number), self._flow.readouts)
+                placed = token is not None and self.layout.owners(grid[0] * grid[1], token)
+                owners, examples = placed or (None, grid[0])
+                use = Use(number, grid, real, examples, owners, graph, self._flow.readouts)
+                use.keys = self._keys(use, write) if number in self._probe.explore else None
             self.uses.append(use)
             if use.graph is not None:
                 use.graph.end(write)
                 (self._take or self._keep)(use)
             if (u := self._direction(use, write)) is not None:
                 tangent = plus(tangent, u.expand(*grid, -1).reshape(write.shape))
-                mode.stage = Stage.TANGENTS
-        mode.saving = next((x.saving for x in reversed(self._open.values()) if x), nullcontext())
+                run.stage = Stage.TANGENTS
+        run.saving = next((x.saving for x in reversed(self._open.values()) if x), nullcontext())
         return join(primal.detach() if has_graph(primal) else primal, tangent)
 
     def _keep(self, use: Use) -> None:
@@ -190,11 +194,15 @@ class Observer:
                 graph.release()
             earliest.graph, self._dropped = None, self._dropped + 1
 
-    def _keys(self, number: int, grid: Grid, real: Tensor) -> Tensor:
+    def _keys(self, use: Use, write: Tensor) -> Tensor:
+        grid, real = use.grid, use.real
+        if use.owners is not None:
+            own = row_hashes(plain(write), dropped_bits=_UNSURE_BITS).flatten().to(use.owners)
+            return own.new_zeros(use.examples).index_add_(0, use.owners, own)[:, None] % KEYS
         hashes = self._flow.hashes[grid[0]].to(real.device)
         counted = plain(self.layout.real((grid[0], hashes.shape[1]), real.device))
         keys = (hashes % 65521 * (2 * counted.cumsum(1) + 1) * counted).sum(1, keepdim=True)
-        if self._sublayers[number].by_token:
+        if self._sublayers[use.number].by_token:
             keys = keys + 40503 * real.cumsum(1)
         return keys % KEYS
 
@@ -205,6 +213,7 @@ class Observer:
             if explore[n] == use.number:
                 assert use.keys is not None
                 u = self._probe.noise.draw(n, use.keys, size, like).to(like.dtype)
+                u = u if use.owners is None else u[use.owners].view(*use.grid, size)
                 total = plus(total, u * self._tangents.is_direction(n, like.device))
         return total
 
@@ -216,6 +225,7 @@ class Observer:
             self.tangents.append(tangent.reshape(-1, h.shape[-1]))
         self._source, real = source, plain(self.layout.real(grid, h.device))
         readout = Readout(plain(h), grid, real, plain(places), target, len(self.tangents) - 1)
+        self.layout.end_flow()
         self.readouts.append(readout)
         self._flow.readouts.append(readout)
 

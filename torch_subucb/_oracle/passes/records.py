@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..._directions.noise import KeyedNoise
 from ..kernels.held import HeldWeight
@@ -25,8 +25,9 @@ class Probe:
     noise: KeyedNoise
     chunk: int | None = None
     room: int = 0  # bytes in which to keep the sublayers' activations
-    moving: set[int] | None = None  # the parameters that a trial may move, if it may skip blocks
-    prefix_room: int = 0  # bytes in which to keep those blocks' results
+    skip_prefix: bool = False
+    prefix_room: int = 0  # bytes in which to keep its results
+    check_prefix: bool = False  # even if skipping it was safe before
     writers: dict[int, HeldWeight] = field(default_factory=dict)  # by sublayer. Passes add to it.
 
     @property
@@ -42,7 +43,6 @@ class Observations:
     input_sums: dict[int, Tensor] = field(default_factory=dict)
     activations: Counter[int] = field(default_factory=Counter)  # how often each size occurred
     differenced: set[str] = field(default_factory=set)  # operations with no exact tangent
-    unskipped: set[str] = field(default_factory=set)  # blocks that leave more than their result
     vmap_failed: bool = False
     out_of_memory: bool = False
     prefix_too_large: bool = False
@@ -68,16 +68,18 @@ class Use:
     number: int
     grid: Grid
     real: Tensor
-    keys: Tensor | None  # (examples, tokens or 1), if it is explored
+    examples: int
+    owners: Tensor | None  # each row's example, unless that is the first dimension of `grid`
     graph: LocalGraph | None  # if it was kept
     readouts: list[Readout]
+    keys: Tensor | None = None  # (examples, tokens or 1), if it is explored
 
 
 class Turn(NamedTuple):
     """One call of a layer that has the shape of an output."""
 
     joins: int | None  # the output's, if it is one
-    modules: list[nn.Module | None]  # that were running
+    blocks: set[str]  # that were running
 
 
 @dataclass

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.func import debug_unwrap
 
 from ..errors import ForwardModeError
-from ..mode import Mode
 from ..replay.replay import Replay
 from ..structure import Output
+from .base import Scene
 from .differentiator import Differentiator
 from .forward_mode import along_directions
 from .records import Observations
@@ -40,27 +41,27 @@ def forward_slopes(
     made = list[Differentiator]()
 
     def evaluate(direction: Tensor, running: range) -> tuple[Differentiator, list[Tensor]]:
-        def make() -> Differentiator:
+        def make(scene: Scene) -> Differentiator:
             nonlocal outputs
             outputs = () if made and made.pop().overran else outputs
-            made.append(Differentiator(tangents_of(direction, running), outputs, watch))
+            made.append(Differentiator(scene, tangents_of(direction, running), outputs, watch))
             return made[0]
 
-        def is_constant(loss: Tensor, handler: Differentiator, mode: Mode) -> bool:
-            mode.leaves(loss)
-            return handler.slope(loss) is None
+        def is_constant(loss: Tensor, run: Differentiator) -> bool:
+            run.leaves(loss)
+            return run.slope(loss) is None
 
         with torch.enable_grad():
-            loss, handler, mode = replay.differentiate(make, is_constant)
-            mode.leaves(loss)
-            slope = handler.slope(loss)
-        if slope is None and (handler.live or not mode.touched) and not allow_constant:
-            cause = "it is detached, rounded or made with `.item()`" if handler.live else None
+            loss, run = replay.differentiate(partial(replay.run, make), is_constant)
+            run.leaves(loss)
+            slope = run.slope(loss)
+        if slope is None and (run.live or not run.touched) and not allow_constant:
+            cause = "it is detached, rounded or made with `.item()`" if run.live else None
             raise ForwardModeError.of_constant(cause)
-        handler.seen.touched = set(mode.touched)
-        return handler, [loss.detach(), torch.zeros_like(loss) if slope is None else slope]
+        run.seen.touched = set(run.touched)
+        return run, [loss.detach(), torch.zeros_like(loss) if slope is None else slope]
 
-    handler, (losses, values) = along_directions(count, chunk or count, evaluate)
-    seen = handler.seen
+    run, (losses, values) = along_directions(count, chunk or count, evaluate)
+    seen = run.seen
     seen.input_sums = {index: debug_unwrap(sums) for index, sums in seen.input_sums.items()}
     return Slopes(losses[0].clone(), values.cpu().double(), seen)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..._directions.moves import Move
 from ..._directions.pieces import Factored
@@ -19,16 +21,15 @@ from ..duals import Args, Kwargs
 from ..errors import HiddenUseError
 from ..kernels.opaque import Opaque
 from ..linear import Linear, OutputFinder
-from ..mode import Mode
-from ..names import place_of
 from ..replay.replay import Replay
-from .handler import Handler
+from .base import BlockCall, Pass, Scene
 from .observation import Observation
 
+_SAME = 1e-6  # of the loss
 _LARGEST_COPY = 2**22  # elements; a larger weight's change is applied to the activations instead
 
 
-class Trial(Handler):
+class Trial(Pass):
     """Each use of a parameter gets its moved value, which is dropped again at once.
 
     If the move was written to the parameters instead, `backup` holds their old values. Given an
@@ -36,61 +37,65 @@ class Trial(Handler):
     """
 
     def __init__(
-        self, replay: Replay, move: Move, backup: Mapping[int, Tensor], seen: Observation | None
+        self, scene: Scene, move: Move, backup: Mapping[int, Tensor], seen: Observation | None
     ) -> None:
+        self.swaps = scene.needs_mode or bool(move.indices and not backup)
+        super().__init__(scene)
         self._move, self._backup, self._seen = move, backup, seen
-        self.swaps = replay.needs_mode or bool(move.indices and not backup)
         self._finder = OutputFinder(seen.probe.structure.outputs if seen else ())
         course = seen.course if seen else []
-        self._busy = {x for turn in course if turn.joins is not None for x in turn.modules}
-        self._course = iter([turn.joins for turn in course if not self._is_unseen(turn.modules)])
+        self._busy = {name for turn in course if turn.joins is not None for name in turn.blocks}
+        self._course = iter([x.joins for x in course if self.swaps or x.blocks <= self._busy])
         self._readouts = iter(seen.readouts if seen else ())
         self.sums: list[Tensor] = []
 
-    def ignores(self, block: nn.Module) -> bool:
-        return not (self.swaps or block in self._busy)
+    def block(self, call: BlockCall) -> Any:
+        """One that holds no output runs unseen, at the speed of inference."""
+        if (result := self.from_prefix(call)) is not NotImplemented:
+            return result
+        if self.swaps or call.name in self._busy:
+            return call.watched()
+        with self.paused():
+            return call.plain(*call.args, **call.kwargs)
 
-    def _is_unseen(self, modules: list[nn.Module | None]) -> bool:
-        return any(x is not None and place_of(x).is_block and self.ignores(x) for x in modules)
-
-    def parameter(self, mode: Mode, index: int) -> Tensor:
+    def parameter(self, index: int) -> Tensor:
         moves = index in self._move.indices and not self._backup
-        return self._move.value(index) if moves else super().parameter(mode, index)
+        return self._move.value(index) if moves else super().parameter(index)
 
-    def unmoved(self, mode: Mode, index: int) -> Tensor:
-        return self._backup[index] if index in self._backup else super().unmoved(mode, index)
+    def unmoved(self, index: int) -> Tensor:
+        return self._backup[index] if index in self._backup else super().unmoved(index)
 
-    def attached(self, mode: Mode, tensor: Tensor) -> Tensor:
-        return super().attached(mode, tensor) if self.swaps else tensor
+    def attached(self, tensor: Tensor) -> Tensor:
+        return super().attached(tensor) if self.swaps else tensor
 
-    def _large_change(self, mode: Mode, weight: Any) -> Factored | None:
-        index = mode.position(weight)
+    def _large_change(self, weight: Any) -> Factored | None:
+        index = self.position(weight)
         large = index is not None and weight.numel() > _LARGEST_COPY and not self._backup
         return self._move.factored.get(index) if large else None  # type: ignore[arg-type]
 
-    def embedding(self, mode: Mode, ids: Tensor, weight: Tensor, padding: int | None) -> Tensor:
-        if (change := self._large_change(mode, weight)) is None:
-            return super().embedding(mode, ids, weight, padding)
+    def embedding(self, ids: Tensor, weight: Tensor, padding: int | None) -> Tensor:
+        if (change := self._large_change(weight)) is None:
+            return super().embedding(ids, weight, padding)
         return F.embedding(ids, weight.detach()).add_(change.left.T[ids] @ change.right)
 
-    def linear(self, mode: Mode, layer: Linear) -> Tensor:
+    def linear(self, layer: Linear) -> Tensor:
         self._see(layer)
         make_room(layer.output_bytes, layer.x.device)
-        if layer.transposed or (change := self._large_change(mode, layer.weight)) is None:
-            return super().linear(mode, layer)
-        x = mode.swap(layer.x)
-        result = layer(x, layer.weight.detach(), mode.swap(layer.bias))
+        if layer.transposed or (change := self._large_change(layer.weight)) is None:
+            return super().linear(layer)
+        x = self.swap(layer.x)
+        result = layer(x, layer.weight.detach(), self.swap(layer.bias))
         terms = x.to(change.right).reshape(-1, x.shape[-1]) @ change.right.T
         if result.dtype != terms.dtype:
             return result.add_((terms.to(result) @ change.left.to(result)).view(result.shape))
         result.view(len(terms), -1).addmm_(terms, change.left)
         return result
 
-    def fused_linear(self, mode: Mode, layer: Linear, call: Opaque) -> Any:
+    def fused_linear(self, layer: Linear, call: Opaque) -> Any:
         if not self._finder.is_fused(layer):
             return NotImplemented
         self._see(layer)
-        return call.swapped(mode.swap).constant()
+        return call.swapped(self.swap).constant()
 
     def _see(self, layer: Linear) -> None:
         """The output layers are found again by counting the layers that have their shape."""
@@ -99,9 +104,7 @@ class Trial(Handler):
         if joins == 0:
             self._compare(layer.x)
 
-    def after(
-        self, mode: Mode, func: Callable[..., Any], args: Args, kwargs: Kwargs, result: Any
-    ) -> Any:
+    def after(self, func: Callable[..., Any], args: Args, kwargs: Kwargs, result: Any) -> Any:
         if self._finder.is_last_join(func, args):
             self._compare(result)
         return result
@@ -135,6 +138,26 @@ def trial_outputs(observation: Observation, move: Move) -> tuple[Tensor, Tensor]
     return values[0], values[1:]
 
 
+def check_prefix(observation: Observation) -> bool:
+    """Whether the loss is the same without the frozen prefix, as far as kernels repeat it."""
+    prefix, observed = observation.prefix, observation.reading.value
+    if prefix is None or not math.isfinite(observed):
+        return prefix is None
+
+    def loss(*, skips: bool) -> float:
+        prefix.skips = skips and prefix.fits
+        value = _try(observation.replay, Move((), torch.zeros), observation)[0].item()
+        return value if prefix.skips == skips else math.nan
+
+    skipped, tolerance = loss(skips=True), _SAME * abs(observed)
+    is_safe = abs(skipped - observed) <= tolerance
+    if not is_safe or observation.replay.weigh:  # all ranks must make the same calls
+        whole = loss(skips=False)
+        is_safe = abs(skipped - whole) <= tolerance + 4 * abs(whole - observed)
+    observation.note_skipping(is_safe=is_safe)
+    return is_safe
+
+
 def _try(
     replay: Replay, move: Move, seen: Observation | None, *, in_place: bool = False
 ) -> tuple[Tensor, Trial]:
@@ -144,8 +167,8 @@ def _try(
     """
 
     def run(backup: Mapping[int, Tensor]) -> tuple[Tensor, Trial]:
-        prefix = seen.prefix if seen else None
-        loss, trial, _ = replay.run(lambda: Trial(replay, move, backup, seen), prefix)
+        make = partial(Trial, move=move, backup=backup, seen=seen)
+        loss, trial = (seen or replay).run(make)
         return loss.detach().clone(), trial
 
     moving = [replay.params[index] for index in move.indices]

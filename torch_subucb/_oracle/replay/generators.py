@@ -13,6 +13,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._private import target_of
+
+KERNEL_THREADS = "subucb-kernel"
+# Their threads only show progress or move data, and run no code of the user's.
+_HELPERS = ("tqdm", "multiprocessing.queues", "torch.utils.data._utils.pin_memory", "tensorboard")
 _FUNCTIONS = "rand randn randint randperm bernoulli multinomial normal poisson"
 _METHODS = "uniform_ normal_ random_ bernoulli_ exponential_"
 
@@ -83,6 +88,7 @@ class _SpareDraws:
 
     def __init__(self) -> None:
         self.owner: int | None = None  # the thread whose closure is running
+        self._placed: list[list[tuple[Any, str, Any]]] = []  # by open call, with the originals
         self._torch = torch.Generator().manual_seed(random.SystemRandom().getrandbits(63))
         self._draws: dict[Any, dict[str, _Draw]] = {}
         for module, spare in ((random, random.Random()), (np.random, np.random.RandomState())):
@@ -107,22 +113,31 @@ class _SpareDraws:
 
     @contextmanager
     def for_other_threads(self) -> Iterator[None]:
-        """A function that someone else has replaced, as a test's mock does, is left alone."""
-        placed = [
-            (owner, name, vars(owner).get(name), draw)
-            for owner, draws in self._draws.items()
-            for name, draw in draws.items()
-            if getattr(owner, name) is draw.__wrapped__  # type: ignore[attr-defined]
-        ]
+        """Whatever is installed within it is taken out again."""
         earlier, self.owner = self.owner, threading.get_ident()
+        self._placed.append([])
         try:
-            for owner, name, _, draw in placed:
-                setattr(owner, name, draw)
             yield
         finally:
             self.owner = earlier
-            for owner, name, original, _ in placed:
+            for owner, name, original in self._placed.pop():
                 delattr(owner, name) if original is None else setattr(owner, name, original)
+
+    def install(self, threads: Iterable[threading.Thread]) -> None:
+        """If one of these may draw. A function that someone else has replaced is left alone."""
+        if not any(map(_may_draw, threads)):
+            return
+        for owner, draws in self._draws.items():
+            for name, draw in draws.items():
+                if getattr(owner, name) is draw.__wrapped__:  # type: ignore[attr-defined]
+                    self._placed[-1].append((owner, name, vars(owner).get(name)))
+                    setattr(owner, name, draw)
+
+
+def _may_draw(thread: threading.Thread) -> bool:
+    code = getattr(target_of(thread), "__module__", None) or type(thread).__module__
+    helps = code.startswith(_HELPERS) or thread.name.startswith(KERNEL_THREADS)
+    return thread is not threading.current_thread() and not helps
 
 
 SPARE_DRAWS = _SpareDraws()

@@ -8,7 +8,9 @@
 | `parametrize._maybe_set` | PEFT sets a weight to itself on each call, which `jvp` refuses. |
 | `clip_grad` | In a ported closure, `clip_grad_value_` would fail for lack of gradients. |
 | Accelerate's offloading | It would leave a transform's wrappers in the modules. |
-| the global random functions | Their generators are rewound, so other threads need spare ones. |
+| `Thread.start` | The global generators are rewound, so other threads need spare ones. |
+
+While such a thread exists, as a data loader's may, the global random functions are replaced too.
 
 Patches are process-wide, as are torch's forward-mode level and its generators. So threads take
 turns to call their closures, and a thread that is not stepping gets the original behaviour.
@@ -96,6 +98,11 @@ def _place_offloaded(original: Callable[..., None], *args: Any, **kwargs: Any) -
         original(*args, **tree_map_only(Tensor, plain, kwargs))
 
 
+def _start_thread(original: Callable[..., None], thread: threading.Thread) -> None:
+    SPARE_DRAWS.install([thread])
+    original(thread)
+
+
 @contextmanager
 def patched(modules: Router, functions: Router) -> Iterator[None]:
     """Send this thread's calls of modules and of autograd functions to the two routers."""
@@ -123,5 +130,7 @@ def patched(modules: Router, functions: Router) -> Iterator[None]:
         _reroute(stack, clip_grad, GROUP_GRADIENTS, _group_gradients)
         hooks = sys.modules.get("accelerate.hooks")
         _reroute(stack, hooks, "set_module_tensor_to_device", _place_offloaded)
+        _reroute(stack, threading.Thread, "start", _start_thread)
         stack.enter_context(SPARE_DRAWS.for_other_threads())
+        SPARE_DRAWS.install(threading.enumerate())
         yield

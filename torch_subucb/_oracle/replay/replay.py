@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,22 +13,34 @@ import torch
 from torch import Tensor
 
 from ..._directions.batch import Params
+from ..classifier import Classifier
 from ..duals import is_autocast
-from ..errors import StopPass, explain_unrouted
+from ..errors import Resurvey, explain_unrouted
 from ..findings import Findings
 from ..mode import Mode
-from ..passes.handler import Handler
+from ..passes.base import Pass, Scene
 from ..rules import call_function, call_module
 from .constants import Constants, is_marked
 from .generators import RandomState
-from .module_state import ModuleState
+from .interrupts import deliver
 from .patches import TURN, patched
 from .prefix import Prefix
+from .snapshot import Snapshot
 from .weighing import split_weight
 
-_H = TypeVar("_H", bound=Handler)
+_P = TypeVar("_P", bound=Pass)
 Closure = Callable[[], Any]
-_MOST_EXAMINATIONS = 4  # passes in a row; a closure may make new modules on every call
+
+
+@dataclass
+class OwnedClosure:
+    """One that writes to the attributes of its `owners`, as a trainer does with its tallies."""
+
+    closure: Closure
+    owners: tuple[object, ...]
+
+    def __call__(self) -> Any:
+        return self.closure()
 
 
 class Replay:
@@ -47,11 +60,11 @@ class Replay:
         self._closure, self.params, self.weigh = closure, params, weigh
         self.findings = findings or Findings()
         self.weight = 1.0  # of this rank's loss, if `weigh`
-        self._device_types = {param.device.type for param in params.values()}
+        self.device_types = {param.device.type for param in params.values()}
         self._autocast = {
-            kind: torch.get_autocast_dtype(kind) for kind in filter(is_autocast, self._device_types)
+            kind: torch.get_autocast_dtype(kind) for kind in filter(is_autocast, self.device_types)
         }
-        self._modules = ModuleState(self.findings.writers)
+        self._snapshot = Snapshot(self.findings.writers)
         self._before: RandomState | None = None
         self._after: RandomState | None = None
         self.calls = 0
@@ -60,73 +73,78 @@ class Replay:
         self.needs_mode = False  # a trial must see every operator, even with the weights in place
         self._sum_backward = False  # the loss is the sum of what it calls `backward` on
 
-    def run(self, make: Callable[[], _H], prefix: Prefix | None = None) -> tuple[Tensor, _H, Mode]:
-        """The loss under a new handler. A pass that learns what it needed earlier is run again."""
-        examinations = 0
+    def survey(self) -> Classifier:
+        """Begin the findings that replace the present ones."""
+        classifier = Classifier(self.findings)
+        self.findings = classifier.findings
+        return classifier
+
+    def run(
+        self,
+        make: Callable[[Scene], _P],
+        prefix: Prefix | None = None,
+        classifier: Classifier | None = None,
+    ) -> tuple[Tensor, _P]:
+        """The loss in a new pass. If that meets something new, it is repeated as a survey."""
+        cause = None
         while True:
-            mode = self._mode(handler := make(), prefix)
-            mode.may_examine = examinations < _MOST_EXAMINATIONS
-            skips = prefix is not None and prefix.safe and not prefix.recording
+            state = self._snapshot, prefix, self.constants, self.lift_no_grad, self.needs_mode
+            run = make(Scene(self.params, self.findings, classifier, *state))
             try:
-                loss = self._loss(mode)
-            except (Exception, StopPass) as error:
-                if not _must_repeat(mode, skipped=skips):
+                loss = self._loss(run)
+            except Resurvey as asked:
+                cause = cause if classifier else asked.__context__
+            except Exception as error:
+                if not run.is_void:
                     explain_unrouted(error)
                     raise
-            if not _must_repeat(mode, skipped=skips):
-                return loss, handler, mode
-            examinations += mode.examined
+            if not run.is_void:
+                break
+            classifier = classifier or self.survey()
+            classifier.next_pass()
+        if isinstance(cause, RuntimeError) and classifier and not classifier.examinations:
+            raise cause  # no kernel explains that error, so it was the closure's own
+        return loss, run
 
     def differentiate(
-        self,
-        make: Callable[[], _H],
-        is_constant: Callable[[Tensor, _H, Mode], bool],
-        prefix: Prefix | None = None,
-    ) -> tuple[Tensor, _H, Mode]:
+        self, run: Callable[[], tuple[Tensor, _P]], is_constant: Callable[[Tensor, _P], bool]
+    ) -> tuple[Tensor, _P]:
         """`no_grad` means what it means to backprop, unless that leaves nothing to learn from."""
-        found = self.run(make, prefix)
-        if self.lift_no_grad and True in found[2].read_under:
+        found = run()
+        if self.lift_no_grad and True in found[1].read_under:
             self.lift_no_grad = False
-            found = self.run(make, prefix)
-        if is_constant(*found) and not self.lift_no_grad and False in found[2].read_under:
+            found = run()
+        if is_constant(*found) and not self.lift_no_grad and False in found[1].read_under:
             self.lift_no_grad = True
-            found = self.run(make, prefix)
-        if found[2].constants is not None:
-            self.constants, self.needs_mode = found[2].constants, found[2].needed
+            found = run()
+        if found[1].constants is not None:
+            self.constants, self.needs_mode = found[1].constants, found[1].needed
         return found
 
-    def _mode(self, handler: Handler, prefix: Prefix | None) -> Mode:
-        constants, lift = None, handler.swaps and (self.lift_no_grad or not handler.follows)
-        if handler.follows and not handler.surveys:
-            constants = Constants()
-        elif handler.swaps and not handler.follows and self.constants is not None:
-            constants, lift = self.constants.rewound(), self.lift_no_grad
-        if prefix is not None:
-            prefix.begin()
-        return Mode(
-            handler, self.params, self.findings, self._modules, constants, prefix, lift_no_grad=lift
-        )
-
-    def _loss(self, mode: Mode) -> Tensor:
-        result, parts = self._call(mode), mode.backward_losses
+    def _loss(self, run: Pass) -> Tensor:
+        result, parts = self._call(run), run.backward_losses
         with torch.enable_grad():
-            loss = scalar_loss(mode.swap(result))
-            if parts and (mode.handler.follows or self.constants is None):
+            loss = scalar_loss(run.swap(result))
+            if parts and (run.follows or self.constants is None):
                 self._sum_backward = not is_marked(result) and _adds_up(parts, loss)
             return scalar_loss(sum(parts)) if parts and self._sum_backward else loss
 
-    def _call(self, mode: Mode) -> Any:
+    def _call(self, run: Pass) -> Any:
+        deliver()
         first, whole = self._after is None, False
-        mode.counts = [] if first and self.weigh else None
+        run.counts = [] if first and self.weigh else None
         self.calls += 1
+        if run.scene.prefix is not None:
+            run.scene.prefix.begin()
         with TURN, ExitStack() as stack:
-            routers = partial(call_module, mode), partial(call_function, mode)
-            stack.enter_context(patched(*routers))
+            stack.enter_context(patched(partial(call_module, run), partial(call_function, run)))
             # Between passes the generators are other threads' again.
-            stack.callback((outside := RandomState(self._device_types)).restore)
+            stack.callback((outside := RandomState(self.device_types)).restore)
             self._before = self._before or outside
             self._before.restore()
-            stack.callback(lambda: self._modules.restore(record=whole))
+            stack.callback(lambda: self._snapshot.restore(record=whole))
+            for owner in getattr(self._closure, "owners", ()):
+                self._snapshot.enter(owner)
             # Autocast's cache would serve a pass the weights of an earlier one.
             torch.clear_autocast_cache()
             stack.callback(torch.clear_autocast_cache)
@@ -135,25 +153,24 @@ class Replay:
             for kind, dtype in self._autocast.items():
                 stack.enter_context(torch.autocast(kind, dtype))
             stack.enter_context(torch.compiler.set_stance("force_eager"))
-            with torch.set_grad_enabled(mode.handler.swaps), mode:
+            run.mode = Mode(run)
+            stack.callback(setattr, run, "mode", nullcontext())  # or it is a cycle
+            with torch.set_grad_enabled(run.swaps), run.mode:
                 result, count = split_weight(self._closure())
-            whole = not mode.stale
+            whole = not run.is_void
             if first and whole:
-                self._after = RandomState(self._device_types)
-                self.weight = count if count is not None else sum(mode.counts or [1.0])
+                self._after = RandomState(self.device_types)
+                self.weight = count if count is not None else sum(run.counts or [1.0])
         return result
 
-    def finish(self, *, modules: bool = True) -> None:
+    def finish(self, *, modules: bool = True) -> Findings:
+        """It returns the findings for the next step."""
         if self._before is not None and self._after is not None:
             with TURN:
                 self._after.restore_changes(self._before)
         if modules:
-            self._modules.finish()
-
-
-def _must_repeat(mode: Mode, *, skipped: bool) -> bool:
-    """Also if the pass read the result of a block that it `skipped`."""
-    return mode.stale or (skipped and mode.prefix is not None and not mode.prefix.safe)
+            self._snapshot.finish()
+        return replace(self.findings, writers=frozenset(self._snapshot.writers))
 
 
 def _adds_up(parts: list[Tensor], loss: Tensor) -> bool:

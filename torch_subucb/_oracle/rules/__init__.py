@@ -3,15 +3,7 @@
 from . import attention, autograd, cross_entropy, decompositions, elementwise, linear  # noqa: F401
 from .functions import call_function
 from .modules import call_module
-from .opaque import call_opaque_operator, lacks_forward_rule
-from .table import RULES, Stage, operator_name
+from .opaque import evaluate
+from .table import RULES, operator_name
 
-__all__ = [
-    "RULES",
-    "Stage",
-    "call_function",
-    "call_module",
-    "call_opaque_operator",
-    "lacks_forward_rule",
-    "operator_name",
-]
+__all__ = ["RULES", "call_function", "call_module", "evaluate", "operator_name"]

@@ -10,7 +10,7 @@ from the blocks too, in every pass of a step.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -19,11 +19,9 @@ from torch import Tensor
 from ..._directions.streams import working_dtype
 from ..duals import Kwargs, full_precision, is_autocast, join, plus, split
 from ..operators import bind
+from ..passes.base import Pass, Stage
 from .elementwise import dropout_mask
-from .table import Stage, rule
-
-if TYPE_CHECKING:
-    from ..mode import Mode
+from .table import rule
 
 _FEWEST = 2**20  # scores handled at a time
 _PER_QUERY = 64  # scores at a time for each query and head, if that makes more
@@ -82,14 +80,14 @@ def _score_factors(q: Tensor, dq: Tensor | None, k: Tensor, dk: Tensor | None) -
 
 
 @rule(F.scaled_dot_product_attention, stage=Stage.ALWAYS)
-def _attention(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
-    call = mode.swap(bind("query key value attn_mask dropout_p is_causal", args, kwargs))
-    if mode.packed:
+def _attention(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
+    call = run.swap(bind("query key value attn_mask dropout_p is_causal", args, kwargs))
+    if run.packed:
         return NotImplemented
-    redraws = bool(call.get("dropout_p")) and mode.constants is not None
-    mode.needed |= redraws
-    mode.handler.attention(call)
-    return _in_blocks(dict(call)) if redraws or mode.stage is Stage.TANGENTS else func(**call)
+    redraws = bool(call.get("dropout_p")) and run.constants is not None
+    run.needed |= redraws
+    run.attention(call)
+    return _in_blocks(dict(call)) if redraws or run.stage is Stage.TANGENTS else func(**call)
 
 
 def _in_blocks(call: Kwargs) -> Tensor:

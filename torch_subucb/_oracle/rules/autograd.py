@@ -6,7 +6,7 @@ module, which may turn out to be an inference kernel.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,18 +16,16 @@ from ..._private import set_grad_enabled, without_transforms
 from ..duals import is_packed, plain, split, tensors_in
 from ..errors import ForwardModeError
 from ..operators import EXPORTS, named, writes_first_operand
-from .table import Stage, rule
-
-if TYPE_CHECKING:
-    from ..mode import Mode
+from ..passes.base import Pass, Stage
+from .table import rule
 
 _WANTS_GRAD = "_wants_grad"
 _tensor: Any = Tensor  # its properties have no types
 
 
 @rule(Tensor.backward, stage=Stage.ALWAYS)
-def _backward(mode: Mode, func: Any, loss: Tensor, *_: Any, **__: Any) -> None:
-    mode.backward_losses.append(loss)
+def _backward(run: Pass, func: Any, loss: Tensor, *_: Any, **__: Any) -> None:
+    run.backward_losses.append(loss)
 
 
 @rule(
@@ -38,15 +36,15 @@ def _ignore(*_: Any, **__: Any) -> None:
 
 
 @rule(Tensor.requires_grad_, stage=Stage.ALWAYS)
-def _requires_grad(mode: Mode, func: Any, tensor: Tensor, *_: Any, **__: Any) -> Tensor:
+def _requires_grad(run: Pass, func: Any, tensor: Tensor, *_: Any, **__: Any) -> Tensor:
     vars(tensor)[_WANTS_GRAD] = True
     return tensor
 
 
 @rule(_tensor.grad.__get__, stage=Stage.ALWAYS)
-def _grad(mode: Mode, func: Any, tensor: Tensor) -> Any:
-    wanted = _WANTS_GRAD in vars(tensor) and not mode.is_parameter(tensor)
-    if wanted and mode.backward_losses and mode.handler.follows:
+def _grad(run: Pass, func: Any, tensor: Tensor) -> Any:
+    wanted = _WANTS_GRAD in vars(tensor) and not run.is_parameter(tensor)
+    if wanted and run.backward_losses and run.follows:
         raise ForwardModeError(
             "The closure reads a gradient that its own `backward` would give, as gradient caching "
             "does. No activations are kept here, so the plain loss takes no more memory."
@@ -55,42 +53,40 @@ def _grad(mode: Mode, func: Any, tensor: Tensor) -> Any:
 
 
 @rule(torch.autograd.grad, Tensor.register_hook, stage=Stage.ALWAYS)
-def _backprop(mode: Mode, func: Any, *args: Any, **_: Any) -> Any:
+def _backprop(run: Pass, func: Any, *args: Any, **_: Any) -> Any:
     hooks = func is Tensor.register_hook
-    if not mode.handler.follows or (hooks and args[0].requires_grad):
+    if not run.follows or (hooks and args[0].requires_grad):
         return NotImplemented
     raise ForwardModeError(f"The closure calls `{func.__name__}`, which needs backprop.")
 
 
 @rule(set_grad_enabled, stage=Stage.ALWAYS)
-def _set_grad_enabled(mode: Mode, func: Any, enabled: bool) -> None:
-    if (
-        mode.lift_no_grad
-    ):  # grad mode stays on for the tripwire, so each exit looks like an enabling
-        mode.no_grad = max(mode.no_grad + (-1 if enabled else 1), 0)
+def _set_grad_enabled(run: Pass, func: Any, enabled: bool) -> None:
+    if run.lift_no_grad:  # grad mode stays on for the tripwire, so each exit looks like an enabling
+        run.no_grad = max(run.no_grad + (-1 if enabled else 1), 0)
     else:
-        mode.no_grad = int(not enabled)
+        run.no_grad = int(not enabled)
         func(enabled)
 
 
 @rule(*named("detach"), _tensor.data.__get__, stage=Stage.ALWAYS)
-def _detach(mode: Mode, func: Any, input: Tensor) -> Any:
+def _detach(run: Pass, func: Any, input: Tensor) -> Any:
     if is_packed(input):
         return NotImplemented
-    return func(mode.swap(mode.constant(input)))
+    return func(run.swap(run.constant(input)))
 
 
 @rule(Tensor.detach_, stage=Stage.ALWAYS)
-def _detach_in_place(mode: Mode, func: Any, tensor: Tensor) -> Any:
+def _detach_in_place(run: Pass, func: Any, tensor: Tensor) -> Any:
     """A transform refuses to do this, so later uses get a stand-in."""
-    if mode.constants is None:
+    if run.constants is None:
         return NotImplemented
-    mode.detached[id(tensor)] = tensor, mode.constant(tensor).detach()
-    return mode.detached[id(tensor)][1]
+    run.detached[id(tensor)] = tensor, run.constant(tensor).detach()
+    return run.detached[id(tensor)][1]
 
 
 @rule(_tensor.data.__set__, stage=Stage.DIFFERENTIATING)
-def _set_data(mode: Mode, func: Any, tensor: Tensor, value: Tensor) -> Any:
+def _set_data(run: Pass, func: Any, tensor: Tensor, value: Tensor) -> Any:
     """A frozen weight that is converted on first use must not keep a transform's wrapper."""
     if debug_unwrap(tensor) is not tensor or split(value)[1] is not None:
         return NotImplemented
@@ -99,12 +95,12 @@ def _set_data(mode: Mode, func: Any, tensor: Tensor, value: Tensor) -> Any:
 
 
 @rule(*EXPORTS, Tensor.data_ptr, stage=Stage.ALWAYS)
-def _export(mode: Mode, func: Any, tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
+def _export(run: Pass, func: Any, tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
     if tensor.is_floating_point() and tensor.numel() > 1:
-        mode.lose("exports", tensor)
+        run.lose("exports", tensor)
     if func is not Tensor.data_ptr:
-        tensor = mode.swap(mode.constant(tensor))
-    mode.moving = False
+        tensor = run.swap(run.constant(tensor))
+    run.moving = False
     with without_transforms():
         return func(tensor if is_packed(tensor) else plain(tensor), *args, **kwargs)
 
@@ -113,30 +109,30 @@ _ROUNDINGS = "round floor ceil trunc sign round_ floor_ ceil_ trunc_ sign_ char 
 
 
 @rule(*named(_ROUNDINGS), stage=Stage.ALWAYS)
-def _round(mode: Mode, func: Any, input: Tensor, *args: Any, **kwargs: Any) -> Any:
-    if not (mode.handler.follows and input.is_floating_point()):
+def _round(run: Pass, func: Any, input: Tensor, *args: Any, **kwargs: Any) -> Any:
+    if not (run.follows and input.is_floating_point()):
         return NotImplemented
-    mode.lose("rounds", input)
-    if writes_first_operand(func) or not mode.handler.surveys:
+    run.lose("rounds", input)
+    if writes_first_operand(func) or not run.graphs:
         return NotImplemented
-    return func(mode.swap(input).detach(), *args, **kwargs)  # no slope passes, so no edge does
+    return func(run.swap(input).detach(), *args, **kwargs)  # no slope passes, so no edge does
 
 
 _LOOKUPS = named("floor_divide __floordiv__ fix bucketize searchsorted quantize_per_tensor")
 
 
 @rule(*_LOOKUPS, *named("div div_ divide"), stage=Stage.ALWAYS)
-def _round_otherwise(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
-    rounds = mode.handler.follows and (func in _LOOKUPS or kwargs.get("rounding_mode"))
+def _round_otherwise(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
+    rounds = run.follows and (func in _LOOKUPS or kwargs.get("rounding_mode"))
     if rounds and any(x.is_floating_point() for x in tensors_in(args)):
-        mode.lose("rounds", args)
+        run.lose("rounds", args)
     return NotImplemented
 
 
 @rule(Tensor.to, Tensor.type, stage=Stage.ALWAYS)
-def _cast(mode: Mode, func: Any, tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
-    for dtype in (*args, *kwargs.values()) if mode.handler.follows else ():
+def _cast(run: Pass, func: Any, tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
+    for dtype in (*args, *kwargs.values()) if run.follows else ():
         coarse = type(dtype) is torch.dtype and (dtype.itemsize == 1 or not dtype.is_floating_point)
         if coarse and dtype is not torch.bool and tensor.is_floating_point():
-            mode.lose("rounds", tensor)
+            run.lose("rounds", tensor)
     return NotImplemented

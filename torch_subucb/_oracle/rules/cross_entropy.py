@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -14,10 +14,8 @@ from torch.func import debug_unwrap
 from ..._directions.streams import working_dtype
 from ..._private import outside_transforms
 from ..duals import has_graph, join, split
+from ..passes.base import Pass
 from .table import rule
-
-if TYPE_CHECKING:
-    from ..mode import Mode
 
 _FEWEST = 2**20  # elements handled at a time
 _MOST_BLOCKS = 32
@@ -51,7 +49,7 @@ class RowLosses(Function):
 
 
 @rule(F.cross_entropy)
-def _cross_entropy(mode: Mode, func: Any, input: Tensor, target: Tensor, **options: Any) -> Any:
+def _cross_entropy(run: Pass, func: Any, input: Tensor, target: Tensor, **options: Any) -> Any:
     logits, dlogits = split(input)
     unusual = ("weight", "size_average", "reduce")
     plain = all(options.get(name) is None for name in unusual) and not options["label_smoothing"]

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from types import FunctionType
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.func import debug_unwrap
-from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from ..._private import (
+    IN_PROJECTION,
     grouped_mm,
     pack_padded_sequence,
     pad_packed_sequence,
@@ -23,10 +24,9 @@ from ..._private import (
 from ..duals import as_list
 from ..errors import ForwardModeError
 from ..operators import RECURRENT
-from .table import Stage, rule
-
-if TYPE_CHECKING:
-    from ..mode import Mode
+from ..passes.base import Pass, Stage
+from .opaque import evaluate
+from .table import rule
 
 
 @contextmanager
@@ -36,24 +36,46 @@ def _unfused() -> Iterator[None]:
     try:
         for backend in backends:
             backend.enabled = False
-        with sdpa_kernel(SDPBackend.MATH):
-            yield
+        yield
     finally:
         for backend, was_enabled in zip(backends, enabled, strict=True):
             backend.enabled = was_enabled
 
 
-@rule(F.multi_head_attention_forward, *RECURRENT, stage=Stage.ALWAYS)
-def _fused_layer(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
+@rule(F.multi_head_attention_forward, stage=Stage.ALWAYS)
+def _multi_head_attention(run: Pass, func: Any, query: Tensor, *args: Any, **kwargs: Any) -> Any:
+    """torch's own code, as though it stood in the closure, so that its linear layers are seen."""
+    batch_first = query.ndim == 3 and getattr(run.frames[-1].module, "batch_first", False)
+
+    def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """That code puts the tokens first, whatever the model does."""
+        if not batch_first:
+            return F.linear(x, weight, bias)
+        by_example = x.reshape(-1, query.shape[1], x.shape[-1]).transpose(0, 1)
+        return F.linear(by_example, weight, bias).transpose(0, 1).reshape(*x.shape[:-1], -1)
+
+    def projections(q: Tensor, k: Tensor, v: Tensor, *layer: Any) -> list[Tensor]:
+        """Each input goes through the whole weight, which is one layer."""
+        parts = {id(x): linear(x, *layer) for x in {id(x): x for x in (q, k, v)}.values()}
+        return [parts[id(x)].chunk(3, -1)[n].contiguous() for n, x in enumerate((q, k, v))]
+
+    names = {"has_torch_function": lambda _: False, "linear": linear, IN_PROJECTION: projections}
+    inlined = FunctionType(func.__code__, func.__globals__ | names, argdefs=func.__defaults__)
+    with run.resumed():
+        return inlined(query, *args, **kwargs)
+
+
+@rule(*RECURRENT, stage=Stage.ALWAYS)
+def _recurrent(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
     """Only the unfused kernel has a forward rule. With dropout, every pass must run that one."""
     draws = any(type(x) is float and x > 0 for x in (*args, *kwargs.values()))
-    if mode.constants is None or not (draws or mode.stage > Stage.ALWAYS):
+    if run.constants is None or not (draws or run.stage > Stage.ALWAYS):
         return NotImplemented
-    mode.needed |= draws
-    args, kwargs = mode.swap((mode.handler.other_layer(mode, args), kwargs))
-    packed = func in RECURRENT and torch.is_tensor(args[1]) and not args[1].is_floating_point()
+    run.needed |= draws
+    args, kwargs = run.swap((run.other_layer(args), kwargs))
+    packed = torch.is_tensor(args[1]) and not args[1].is_floating_point()
     with _unfused():
-        return _by_sequence(func, *args) if packed else mode.evaluate(func, args, kwargs)
+        return _by_sequence(func, *args) if packed else evaluate(run, func, args, kwargs)
 
 
 def _by_sequence(func: Any, data: Tensor, sizes: Tensor, state: Any, *rest: Any) -> Any:
@@ -71,7 +93,7 @@ def _by_sequence(func: Any, data: Tensor, sizes: Tensor, state: Any, *rest: Any)
 
 
 @rule(pack_padded_sequence, pad_packed_sequence, stage=Stage.DIFFERENTIATING)
-def _rearrange(mode: Mode, func: Any, data: Tensor, sizes: Tensor, first: bool, *pad: Any) -> Any:
+def _rearrange(run: Pass, func: Any, data: Tensor, sizes: Tensor, first: bool, *pad: Any) -> Any:
     """Packing and unpacking sequences only move rows. Move the rows' numbers, then gather."""
     leading = 2 if func is pack_padded_sequence else 1
     rows = data.flatten(0, leading - 1)
@@ -84,7 +106,7 @@ def _rearrange(mode: Mode, func: Any, data: Tensor, sizes: Tensor, first: bool, 
 
 @rule(grouped_mm, "transformers.grouped_mm_fallback", stage=Stage.DIFFERENTIATING)
 def _grouped_mm(
-    mode: Mode, func: Any, a: Tensor, b: Tensor, offs: Any = None, bias: Any = None, **options: Any
+    run: Pass, func: Any, a: Tensor, b: Tensor, offs: Any = None, bias: Any = None, **options: Any
 ) -> Any:
     """Mixture-of-experts layers: consecutive rows of `a` times one matrix of `b` each."""
     if a.ndim != 2 or b.ndim != 3 or bias is not None:
@@ -96,18 +118,18 @@ def _grouped_mm(
 
 
 @rule(weight_norm, stage=Stage.DIFFERENTIATING)
-def _weight_norm(mode: Mode, func: Any, v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
+def _weight_norm(run: Pass, func: Any, v: Tensor, g: Tensor, dim: int = 0) -> Tensor:
     return v * (g / torch.norm_except_dim(v, 2, dim))
 
 
 @rule(torch.cdist, stage=Stage.DIFFERENTIATING)
-def _cdist(mode: Mode, func: Any, x1: Tensor, x2: Tensor, p: float = 2.0, **_: Any) -> Tensor:
+def _cdist(run: Pass, func: Any, x1: Tensor, x2: Tensor, p: float = 2.0, **_: Any) -> Tensor:
     return torch.linalg.vector_norm(x1[..., :, None, :] - x2[..., None, :, :], p, dim=-1)
 
 
 @rule(F.embedding_bag, stage=Stage.DIFFERENTIATING)
 def _embedding_bag(
-    mode: Mode, func: Any, /, input: Tensor, weight: Tensor, offsets: Tensor | None, **call: Any
+    run: Pass, func: Any, /, input: Tensor, weight: Tensor, offsets: Tensor | None, **call: Any
 ) -> Any:
     if call["max_norm"] is not None or call["padding_idx"] is not None:
         return NotImplemented

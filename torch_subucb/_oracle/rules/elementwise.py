@@ -6,7 +6,7 @@ These rules take plain and dual operands apart, and do only the work that is not
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -17,10 +17,8 @@ from ..._directions.streams import working_dtype
 from ..._private import tree_map_only, without_transforms
 from ..duals import join, split
 from ..operators import SOFTMAXES, named
-from .table import Stage, rule
-
-if TYPE_CHECKING:
-    from ..mode import Mode
+from ..passes.base import Pass, Stage
+from .table import rule
 
 _DERIVATIVES = {F.silu: torch.ops.aten.silu_backward, F.gelu: torch.ops.aten.gelu_backward}
 
@@ -33,7 +31,7 @@ def plus_product(total: Tensor, a: Tensor, b: Tensor) -> Tensor:
 
 
 @rule(*named("add __add__ __radd__"))
-def _add(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
+def _add(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
     if kwargs or len(args) != 2:
         return NotImplemented
     (x, dx), (y, dy) = map(split, args)
@@ -43,7 +41,7 @@ def _add(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 @rule(*named("mul __mul__ __rmul__"))
-def _multiply(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
+def _multiply(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
     if kwargs or len(args) != 2:
         return NotImplemented
     (x, dx), (y, dy) = map(split, args)
@@ -55,7 +53,7 @@ def _multiply(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 @rule(*named("pow __pow__"))
-def _square(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
+def _square(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
     if kwargs or type(args[1]) not in (int, float) or args[1] != 2:
         return NotImplemented
     x, dx = split(args[0])
@@ -63,7 +61,7 @@ def _square(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 @rule(*_DERIVATIVES)
-def _activation(mode: Mode, func: Any, input: Tensor, inplace: bool = False, **kwargs: Any) -> Any:
+def _activation(run: Pass, func: Any, input: Tensor, inplace: bool = False, **kwargs: Any) -> Any:
     """The derivative is computed once, for all directions."""
     x, dx = split(input)
     if inplace or dx is None:
@@ -82,7 +80,7 @@ def dropout_mask(like: Tensor, p: float, *, inplace: bool = False) -> Tensor:
 
 
 @rule(F.dropout, stage=Stage.DIFFERENTIATING)
-def _dropout(mode: Mode, func: Any, input: Tensor, p: float, training: bool, inplace: bool) -> Any:
+def _dropout(run: Pass, func: Any, input: Tensor, p: float, training: bool, inplace: bool) -> Any:
     if not training or not p:
         return NotImplemented
     mask = dropout_mask(input, p, inplace=inplace)
@@ -90,13 +88,13 @@ def _dropout(mode: Mode, func: Any, input: Tensor, p: float, training: bool, inp
 
 
 @rule(F.layer_norm)
-def _layer_norm(mode: Mode, func: Any, input: Tensor, shape: Any, **options: Any) -> Any:
+def _layer_norm(run: Pass, func: Any, input: Tensor, shape: Any, **options: Any) -> Any:
     """With z = (x - μ) / σ:  ż = (ẋ - mean(ẋ) - z mean(z ẋ)) / σ."""
     (x, dx), (weight, dweight), (bias, dbias) = map(
         split, (input, options["weight"], options["bias"])
     )
     if dx is None or dweight is not None or dbias is not None or len(shape) != 1:
-        return _in_single_precision(mode, func, input, shape, **options)
+        return _in_single_precision(run, func, input, shape, **options)
     wide, dx = (own.to(working_dtype(own)) for own in (x, dx))
     z, _, inverse = torch.native_layer_norm(wide, shape, None, None, options["eps"])
     along = (dx * z).mean(-1, keepdim=True)
@@ -108,7 +106,7 @@ def _layer_norm(mode: Mode, func: Any, input: Tensor, shape: Any, **options: Any
 
 
 @rule(F.rms_norm, F.group_norm, F.log_softmax, *named("log_softmax"), *SOFTMAXES)
-def _in_single_precision(mode: Mode, func: Any, *args: Any, **kwargs: Any) -> Any:
+def _in_single_precision(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
     """These tangents are differences of large terms. The kernels, too, accumulate in 32 bits."""
     x, dx = split(args[0]) if args else (None, None)
     if x is None or dx is None or x.element_size() > 2:

@@ -9,23 +9,23 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import Function
 
 from ..._private import tree_map_only
+from ..classifier import is_kernel
 from ..duals import Args, Kwargs, has_graph, in_own_vmap
-from ..kernels.examine import Verdict, examine
+from ..findings import Verdict
+from ..kernels.examine import examine
 from ..kernels.opaque import Opaque, is_dense_float
 from ..linear import Linear
+from ..passes.base import Pass
 from ..replay.constants import mark
-from .opaque import is_kernel, run_opaque, verdict_on
+from .opaque import run_opaque, verdict_on
 from .table import TANGENT_RULES
-
-if TYPE_CHECKING:
-    from ..mode import Mode
 
 
 class _NoContext:
@@ -60,60 +60,60 @@ def _fused_linear(args: Args) -> Linear | None:
 
 
 def call_function(
-    mode: Mode, function: type[Function], apply: Callable[..., Any], args: Args, kwargs: Kwargs
+    run: Pass, function: type[Function], apply: Callable[..., Any], args: Args, kwargs: Kwargs
 ) -> Any:
-    if mode.away or (mode.prefix and mode.prefix.watched):
+    if run.away:
         return apply(*args, **kwargs)
-    if mode.params and torch.is_inference_mode_enabled():
-        with mode.inference_as_no_grad():
-            return call_function(mode, function, apply, args, kwargs)
+    if run.params and torch.is_inference_mode_enabled():
+        with run.inference_as_no_grad():
+            return call_function(run, function, apply, args, kwargs)
     if function.__name__ == "CheckpointFunction":  # there is no backward to save for
         return args[0](*args[2:])
     if kwargs and _is_modern(function):
         bound = inspect.signature(function.forward).bind(*args, **kwargs)
         args, kwargs = bound.args, bound.kwargs
-    with mode.paused(), mode.saving:
-        mode.moving = False
-        if mode.stopped:
-            args, kwargs = tree_map_only(Tensor, mode.constant, (args, kwargs))
-        result = _run(mode, function, apply, args, kwargs)
+    with run.paused(), run.saving:
+        run.moving = False
+        if run.stopped:
+            args, kwargs = tree_map_only(Tensor, run.constant, (args, kwargs))
+        result = _run(run, function, apply, args, kwargs)
         if result is not NotImplemented:
-            moving = mode.moving
-            result = mode.handler.after(mode, apply, (), {}, result)
+            moving = run.moving
+            result = run.after(apply, (), {}, result)
             if moving:
                 mark(result)
             return result
     return _forward(function, *args, **kwargs)
 
 
-def _run(mode: Mode, function: type[Function], apply: Any, args: Args, kwargs: Kwargs) -> Any:
+def _run(run: Pass, function: type[Function], apply: Any, args: Args, kwargs: Kwargs) -> Any:
     """The result, or NotImplemented if the mode should follow the function's own operators."""
-    name, handler = function.__name__, mode.handler
+    name = function.__name__
     if in_own_vmap((args, kwargs)):
-        args, kwargs = mode.swap((args, kwargs))
+        args, kwargs = run.swap((args, kwargs))
         return apply(*args, **kwargs)
     if (layer := _fused_linear(args)) is not None:
-        result = handler.fused_linear(mode, layer, Opaque.of(name, apply, args, kwargs))
+        result = run.fused_linear(layer, Opaque.of(name, apply, args, kwargs))
         if result is not NotImplemented:
             return result
-    args, kwargs = mode.swap((args, kwargs))
+    args, kwargs = run.swap((args, kwargs))
     call = Opaque.of(name, apply, args, kwargs)
     has_backward = function.backward is not Function.backward or function.vjp is not Function.vjp
     # Where autograd follows it, in a survey or in the loss head, its own `backward` serves.
     native = has_backward and any(map(has_graph, call.operands))
     if (rule := TANGENT_RULES.get(function)) is not None:
-        return handler.opaque(mode, call, Verdict(rule=rule, backward=has_backward or None))
+        return run.opaque(call, Verdict(rule=rule, backward=has_backward or None))
     if _is_modern(function) and function.jvp is not Function.jvp and not native:
         return apply(*args, **kwargs)
     judge = partial(examine, only_affine=native, trace=partial(_forward, function))
-    verdict = verdict_on(mode, call, mode.findings.verdicts, function, judge, again=not native)
+    verdict = verdict_on(run, call, function, judge, again=not native)
     rounds = verdict.backward is not False and not verdict.traceable
     if verdict.affine and is_kernel(call, verdict) and (verdict.affine.mixes or rounds):
-        mode.lose("calls")
-        return run_opaque(mode, call, verdict)
+        run.lose("calls")
+        return run_opaque(run, call, verdict)
     if native:
-        return handler.opaque(mode, call, Verdict(backward=True))
+        return run.opaque(call, Verdict(backward=True))
     reads_more = any(callable(x) for x in call.leaves)  # it may run a model of its own
     if verdict.traceable or (reads_more and verdict.backward is None and verdict.width is None):
         return NotImplemented
-    return handler.opaque(mode, call, verdict)
+    return run.opaque(call, verdict)

@@ -1,8 +1,8 @@
-"""Calls of modules: blocks that can be skipped, and layers that only run forward.
+"""Calls of modules: blocks, and layers that only run forward.
 
 A module comes under suspicion when its own code detaches, rounds or exports its input, or calls a
-custom operator. It is then examined by its values, and from the next pass on its `forward` runs
-as one opaque call. Its hooks stay outside that call.
+custom operator. A survey then examines it by its values. If it proves opaque, its `forward` runs as
+one call from the next pass on. Its hooks stay outside that call.
 """
 
 from __future__ import annotations
@@ -11,84 +11,79 @@ import threading
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.func import functional_call
 
 from ..._private import tree_map_only
+from ..classifier import is_opaque
 from ..duals import Args, Kwargs, has_graph, in_own_vmap, tensors_in
 from ..errors import ForwardModeError, is_captured_write, is_out_of_memory
-from ..findings import Verdicts
-from ..kernels.affine import EXACT
-from ..kernels.examine import Verdict, examine
+from ..findings import Verdict
 from ..kernels.opaque import Opaque
-from ..names import Frame, place_of
+from ..names import Frame, Place
+from ..passes.base import BlockCall, Pass, Stage
 from ..replay.constants import is_marked, mark
-from .opaque import is_kernel, run_opaque, verdict_on
-from .table import TANGENT_RULES, Stage
-
-if TYPE_CHECKING:
-    from ..mode import Mode
+from ..replay.interrupts import deliver
+from .opaque import run_opaque, verdict_on
+from .table import TANGENT_RULES
 
 _Call = Callable[..., Any]
-_BASIC = Tensor | int | float | str | torch.dtype | torch.device | None
 
 
-def call_module(mode: Mode, module: nn.Module, call: _Call, args: Args, kwargs: Kwargs) -> Any:
-    opaque = module in mode.findings.opaque or type(module) in TANGENT_RULES
+def call_module(run: Pass, module: nn.Module, call: _Call, args: Args, kwargs: Kwargs) -> Any:
+    opaque = type(module) in TANGENT_RULES or run.findings.suspect(module).opaque
     if not opaque:
-        mode.state.enter(module)
-    if mode.away:
+        run.scene.snapshot.enter(module)
+    if run.away:
         return call(module, *args, **kwargs)
-    if mode.prefix and mode.prefix.watched:
-        if not opaque:
-            return call(module, *args, **kwargs)
-        with mode.paused():
-            return call(module, *args, **kwargs)
-    if mode.params and torch.is_inference_mode_enabled():
-        with mode.inference_as_no_grad():
-            return call_module(mode, module, call, args, kwargs)
-    if place_of(module).is_block:
-        mode.handler.block(mode, module, args)
-        result = (
-            mode.prefix.call(mode, module, call, args, kwargs) if mode.prefix else NotImplemented
+    deliver()
+    if run.params and torch.is_inference_mode_enabled():
+        with run.inference_as_no_grad():
+            return call_module(run, module, call, args, kwargs)
+    if len(run.frames) == 1:
+        run.enter(module)
+    place = run.findings.names.of(module)
+    own = partial(_with_opaque_forward, run, call) if opaque else call
+    if not place.is_block:
+        return _in_frame(run, module, place, own, args, kwargs)
+    run.depth += 1
+    try:
+        watched = partial(_in_frame, run, module, place, own, args, kwargs)
+        return run.block(
+            BlockCall(module, place.name, args, kwargs, watched, partial(call, module))
         )
-        if result is not NotImplemented:
-            return result
-        if mode.handler.ignores(module):
-            with mode.paused():
-                return call(module, *args, **kwargs)
-    if opaque:
-        call = partial(_with_opaque_forward, mode, call)
-    if not mode.handler.follows:
+    finally:
+        run.depth -= 1
+
+
+def _in_frame(
+    run: Pass, module: nn.Module, place: Place, call: _Call, args: Args, kwargs: Kwargs
+) -> Any:
+    if not run.follows:
         return call(module, *args, **kwargs)
-    return _watch(mode, module, call, args, kwargs)
-
-
-def _watch(mode: Mode, module: nn.Module, call: _Call, args: Args, kwargs: Kwargs) -> Any:
-    mode.handler.enter(mode, module)
-    mode.frames[-1].is_leaf = False
-    mode.frames.append(frame := Frame(module))
+    run.frames[-1].is_leaf = False
+    run.frames.append(frame := Frame(module, place.name, place.is_block))
     try:
         result = call(module, *args, **kwargs)
     except RuntimeError as error:
-        if not (_may_be_ours(error) and (mode.stage > Stage.ALWAYS or frame.losses)):
+        if not (_may_be_ours(error) and (run.stage > Stage.ALWAYS or frame.losses)):
             raise
         frame.losses.add("exports")  # code that reads a tensor's memory fails on a wrapper
-        if (found := _discover(mode, module, args, kwargs, None)) is NotImplemented:
+        if (found := _suspect(run, module, args, kwargs, None)) is NotImplemented:
             raise
         return found
     else:
-        if mode.handler.surveys and frame.is_leaf and not (frame.losses or mode.stopped):
-            with mode.paused():  # an extension's code is not seen at all
+        if run.graphs and frame.is_leaf and not (frame.losses or run.stopped):
+            with run.paused():  # an extension's code is not seen at all
                 unseen = _graphs((args, kwargs)) and not _graphs([result])
             frame.losses.update(["exports"] * unseen)
-        found = _discover(mode, module, args, kwargs, result) if frame.losses else NotImplemented
-        return mode.handler.leave(mode, result if found is NotImplemented else found)
+        found = _suspect(run, module, args, kwargs, result) if frame.losses else NotImplemented
+        return run.leave(result if found is NotImplemented else found)
     finally:
-        mode.frames.pop()
+        run.frames.pop()
 
 
 def _may_be_ours(error: RuntimeError) -> bool:
@@ -100,63 +95,19 @@ def _graphs(values: Any) -> bool:
     return any(map(has_graph, tensors_in(values)))
 
 
-def _discover(mode: Mode, module: nn.Module, args: Args, kwargs: Kwargs, result: Any) -> Any:
-    """The result with its tangent, if the module proves opaque. The pass is then run again."""
-    caller, frame = mode.frames[-2:]
-    with mode.paused():
+def _suspect(run: Pass, module: nn.Module, args: Args, kwargs: Kwargs, result: Any) -> Any:
+    """The result with its tangent, if the module proves opaque."""
+    (caller, frame), known = run.frames[-2:], run.findings.suspect(module)
+    with run.paused():
         if not any(x.is_floating_point() for x in tensors_in([result])):
             caller.losses |= frame.losses  # it may be the first part of a kernel
-        known = mode.findings.suspected.get(module, frozenset())
-        if (
-            mode.stopped
-            or module in mode.findings.opaque
-            or frame.losses <= known
-            or in_own_vmap(args)
-        ):
+        if run.stopped or known.opaque or frame.losses <= known.losses or in_own_vmap(args):
             return NotImplemented
-        frame.losses |= known
-        held = replace(frame, module=None), Verdicts()
-        call = _opaque(mode, module, module.forward, args, kwargs)
-        if not call.is_telling():
+        if run.scene.classifier is None and run.findings.clears(module, frame.losses):
             return NotImplemented
-        mode.findings.suspected[module] = frozenset(frame.losses)
-        verdict = verdict_on(mode, call, held[1], module.training, partial(_judge, mode, held[0]))
-        if not _is_opaque(call, verdict):
-            return NotImplemented
-        if not mode.may_examine:
-            raise ForwardModeError(f"Make the `{call.kind}` once, outside the closure.")
-        mode.findings.opaque[module] = held
-        return _run(mode, call, verdict)
-
-
-def _is_pure(call: Opaque) -> bool:
-    """Whether it is given nothing, such as a cache, that running it again could change."""
-    return all(isinstance(x, _BASIC) for x in call.leaves)
-
-
-def _judge(mode: Mode, frame: Frame, call: Opaque, moving: list[bool]) -> Verdict:
-    """Only a module that leaves torch, or a frozen one that rounds, can be differenced."""
-    losses, (args, kwargs, params) = frame.losses, call.arguments[0]
-    trains = any(x.ndim > 1 for x in params.values())
-    smooth = frame.is_leaf and ("exports" in losses or ("rounds" in losses and not trains))
-    simple = _is_pure(call) and len(tensors_in((args, kwargs))) == 1
-    if not (smooth or (simple and (frame.is_leaf or not trains))):
-        return Verdict(moving=moving)
-    if mode.may_examine:  # the pass must not keep what these calls do to the module
-        mode.stale = mode.examined = True
-    may_trace = losses <= {"detaches", "exports"}
-    verdict = examine(call, moving, only_affine=not smooth, may_trace=may_trace)
-    affine = verdict.affine
-    if losses == {"detaches"} and affine and not (affine.mixes and affine.error <= 8 * EXACT):
-        verdict.affine = None  # a user's own stop-gradient
-    if verdict.traceable and (may_trace or not is_kernel(call, verdict)):
-        return Verdict(moving=moving)
-    width = verdict.width if smooth else None
-    return Verdict(verdict.affine, width, losses=frozenset(losses), moving=moving)
-
-
-def _is_opaque(call: Opaque, verdict: Verdict) -> bool:
-    return is_kernel(call, verdict) or verdict.width is not None or verdict.rule is not None
+        call = _opaque(run, module, module.forward, args, kwargs)
+        verdict = run.classifier().classify_module(frame, call) if call.is_telling() else None
+        return NotImplemented if verdict is None else _run(run, call, verdict)
 
 
 class _Holder(nn.Module):
@@ -167,46 +118,46 @@ class _Holder(nn.Module):
         self.module, self.forward = module, forward
 
 
-def _opaque(mode: Mode, module: nn.Module, forward: _Call, args: Args, kwargs: Kwargs) -> Opaque:
+def _opaque(run: Pass, module: nn.Module, forward: _Call, args: Args, kwargs: Kwargs) -> Opaque:
     """Its trainable parameters are operands too."""
 
-    def run(args: Args, kwargs: Kwargs, params: dict[str, Tensor]) -> Any:
+    def call(args: Args, kwargs: Kwargs, params: dict[str, Tensor]) -> Any:
         if not params:
             return forward(*args, **kwargs)
         return functional_call(_Holder(module, forward), params, args, kwargs)
 
-    params = {name: x for name, x in module.named_parameters("module") if id(x) in mode.trainable}
-    mode.moving, operands = False, (args, kwargs, params)
-    if mode.stopped:
-        operands = tree_map_only(Tensor, mode.constant, operands)
-    return replace(Opaque.of(place_of(module).name, run, mode.swap(operands), {}), module=module)
+    params = {name: x for name, x in module.named_parameters("module") if id(x) in run.trainable}
+    run.moving, operands = False, (args, kwargs, params)
+    if run.stopped:
+        operands = tree_map_only(Tensor, run.constant, operands)
+    name = run.findings.names.of(module).name
+    return replace(Opaque.of(name, call, run.swap(operands), {}), module=module)
 
 
-def _run(mode: Mode, call: Opaque, verdict: Verdict) -> Any:
-    moving = mode.moving or any(map(is_marked, call.operands))
-    result = mode.handler.after(mode, call.function, (), {}, run_opaque(mode, call, verdict))
+def _run(run: Pass, call: Opaque, verdict: Verdict) -> Any:
+    moving = run.moving or any(map(is_marked, call.operands))
+    result = run.after(call.function, (), {}, run_opaque(run, call, verdict))
     if moving:
         mark(result)
     return result
 
 
 def _with_opaque_forward(
-    mode: Mode, call: _Call, module: nn.Module, /, *args: Any, **kwargs: Any
+    run: Pass, call: _Call, module: nn.Module, /, *args: Any, **kwargs: Any
 ) -> Any:
     own, forward, thread = vars(module).get("forward"), module.forward, threading.get_ident()
 
+    def judge(call: Opaque, moving: list[bool]) -> Verdict:
+        return run.classifier().judge_module(run.findings.suspect(module), call, moving)
+
     def opaque_forward(*args: Any, **kwargs: Any) -> Any:
-        if threading.get_ident() == thread and not mode.away and not in_own_vmap(args):
-            with mode.paused():
-                opaque = _opaque(mode, module, forward, args, kwargs)
-                if (rule := TANGENT_RULES.get(type(module))) is not None:
-                    verdict = Verdict(rule=rule)
-                else:
-                    frame, verdicts = mode.findings.opaque[module]
-                    judge = partial(_judge, mode, frame)
-                    verdict = verdict_on(mode, opaque, verdicts, module.training, judge)
-                if _is_opaque(opaque, verdict):
-                    return _run(mode, opaque, verdict)
+        if threading.get_ident() == thread and not run.away and not in_own_vmap(args):
+            with run.paused():
+                opaque = _opaque(run, module, forward, args, kwargs)
+                rule = TANGENT_RULES.get(type(module))
+                verdict = Verdict(rule=rule) if rule else verdict_on(run, opaque, module, judge)
+                if is_opaque(opaque, verdict):
+                    return _run(run, opaque, verdict)
         return forward(*args, **kwargs)
 
     vars(module)["forward"] = opaque_forward

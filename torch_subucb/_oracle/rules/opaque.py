@@ -5,27 +5,24 @@ from __future__ import annotations
 import re
 from collections.abc import Callable
 from operator import gt
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 from torch import nn
 from torch.autograd import Function
 
 from ..._private import is_custom_operator, outside_transforms
+from ..classifier import Judge, is_kernel
 from ..duals import Args, Kwargs, in_own_vmap, is_packed, join, plus, split, tensors_in
-from ..findings import Verdicts
+from ..findings import Verdict
 from ..kernels.affine import Kernel
-from ..kernels.examine import Verdict, examine
+from ..kernels.examine import examine
 from ..kernels.opaque import Opaque, unpacked
 from ..linear import Linear
-from ..replay.constants import is_marked
-from .table import RULES, TANGENT_RULES, Rule, Stage, operator_name
-
-if TYPE_CHECKING:
-    from ..mode import Mode
+from ..passes.base import Pass, Stage
+from .table import RULES, TANGENT_RULES, Rule, operator_name
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _NO_RULE = re.compile(r"forward(?:-mode)? (?:AD|derivative)")
-_MOST_VERDICTS = 4096
 
 
 def register_rule(target: Any) -> Callable[[_F], _F]:
@@ -53,9 +50,9 @@ def register_rule(target: Any) -> Callable[[_F], _F]:
         raise TypeError(f"A rule is for an operator, or a class of module or function: {target!r}.")
 
     def register(rule: _F) -> _F:
-        def apply(mode: Mode, func: Any, /, *args: Any, **kwargs: Any) -> Any:
-            call = Opaque.of(_name(func), func, *mode.swap((args, kwargs)))
-            return mode.handler.opaque(mode, call, Verdict(rule=rule, backward=backward))
+        def apply(run: Pass, func: Any, /, *args: Any, **kwargs: Any) -> Any:
+            call = Opaque.of(_name(func), func, *run.swap((args, kwargs)))
+            return run.opaque(call, Verdict(rule=rule, backward=backward))
 
         operator = getattr(target, "_opoverload", target)  # behind what `custom_op` returns
         backward = None if is_custom_operator(operator) else True
@@ -68,54 +65,33 @@ def register_rule(target: Any) -> Callable[[_F], _F]:
     return register
 
 
-def lacks_forward_rule(error: RuntimeError) -> bool:
-    return bool(_NO_RULE.search(str(error)))
-
-
 def _name(func: Any) -> str:
     return operator_name(func) if is_custom_operator(func) else getattr(func, "__name__", str(func))
 
 
-def moving_operands(call: Opaque) -> list[bool]:
-    return [is_marked(x) or split(x)[1] is not None for x in call.operands]
-
-
 def verdict_on(
-    mode: Mode,
-    call: Opaque,
-    verdicts: Verdicts,
-    owner: Any,
-    judge: Callable[..., Verdict],
-    *,
-    again: bool = True,
+    run: Pass, call: Opaque, callee: Any, judge: Judge = examine, *, again: bool = True
 ) -> Verdict:
-    """What is known of `call`. A pass that follows tangents has `judge` find out what is not.
+    """What is known of `call`. A pass that follows tangents has a survey find out what is not.
 
     It does so `again` if operands move that did not before.
     """
-    key, moving = (owner, call.signature), moving_operands(call)
-    known = verdicts.get(key)
-    if mode.handler.follows and call.slots:
-        earlier = known.moving if known else [False] * len(moving)
+    known = run.findings.verdicts.get(key := call.key(callee))
+    if run.follows and call.slots:
+        moving, earlier = call.moving, known.moving if known else [False] * len(call.slots)
         wanted = known is None or (again and any(map(gt, moving, earlier)))
         if wanted and call.is_telling():
-            if len(verdicts) >= _MOST_VERDICTS:
-                verdicts.clear()
-            known = verdicts[key] = judge(call, list(map(max, moving, earlier)))
+            known = run.classifier().classify(key, call, list(map(max, moving, earlier)), judge)
     return known or Verdict()
 
 
-def is_kernel(call: Opaque, verdict: Verdict) -> bool:
-    return verdict.affine is not None and verdict.affine.covers(moving_operands(call))
-
-
-def run_opaque(mode: Mode, call: Opaque, verdict: Verdict) -> Any:
+def run_opaque(run: Pass, call: Opaque, verdict: Verdict) -> Any:
     """The result of a call whose operands are stand-ins."""
     if (affine := verdict.affine) is None or not is_kernel(call, verdict) or call.is_empty:
-        return mode.handler.opaque(mode, call, verdict)
+        return run.opaque(call, verdict)
     result = call.evaluate()
     with outside_transforms():
-        mode.needed |= is_packed(result)  # a trial must unpack it too
+        run.needed |= is_packed(result)  # a trial must unpack it too
         kernel = Kernel(call, affine, unpacked(result), verdict)
     x, bias = (
         call.operands[affine.input],
@@ -123,23 +99,32 @@ def run_opaque(mode: Mode, call: Opaque, verdict: Verdict) -> Any:
     )
     del result
     if affine.mixes:
-        return mode.handler.linear(mode, Linear(x, kernel, bias))
+        return run.linear(Linear(x, kernel, bias))
     dx, dbias = split(x)[1], split(bias)[1]
     return join(kernel(x, bias), plus(None if dx is None else kernel.tangent(dx), dbias))
 
 
-def call_opaque_operator(mode: Mode, func: Any, args: Args, kwargs: Kwargs) -> Any:
+def evaluate(run: Pass, func: Any, args: Args, kwargs: Kwargs) -> Any:
+    """Leave an operator to torch's own rules, if it has any."""
+    if not (run.packed or is_custom_operator(func)):
+        try:
+            return func(*args, **kwargs)
+        except RuntimeError as error:
+            if run.stage < Stage.TANGENTS or not _NO_RULE.search(str(error)):
+                raise
+    return call_opaque_operator(run, func, args, kwargs)
+
+
+def call_opaque_operator(run: Pass, func: Any, args: Args, kwargs: Kwargs) -> Any:
     """A custom operator, one with no forward rule, or any on a quantised tensor subclass."""
     if in_own_vmap((args, kwargs)):
         return func(*args, **kwargs)
-    call, packed = Opaque.of(_name(func), func, args, kwargs), mode.packed
-    verdict = verdict_on(mode, call, mode.findings.verdicts, func, examine)
+    call, packed = Opaque.of(_name(func), func, args, kwargs), run.packed
+    verdict = verdict_on(run, call, func)
     if verdict.traceable and is_custom_operator(func) and not packed:
         return func(*args, **kwargs)
-    result = run_opaque(mode, call, verdict)
-    if (
-        call.slots
-    ):  # one that writes to its arguments or returns integers is only a part of a kernel
+    result = run_opaque(run, call, verdict)
+    if call.slots:  # one that writes to its arguments, or gives integers, is part of a kernel
         whole = any(x.is_floating_point() for x in tensors_in([result]))
-        mode.lose("calls" if whole else "exports", None if whole else args)
+        run.lose("calls" if whole else "exports", None if whole else args)
     return result

@@ -1,20 +1,13 @@
-"""A rule is `rule(mode, operator, *args, **kwargs)`. It may return NotImplemented to decline."""
+"""A rule is `rule(run, operator, *args, **kwargs)`. It may return NotImplemented to decline."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Any, NamedTuple, TypeVar
 
+from ..passes.base import Stage
+
 _F = TypeVar("_F", bound=Callable[..., Any])
-
-
-class Stage(IntEnum):
-    """When a rule applies. The first kind get the closure's own arguments, the others stand-ins."""
-
-    ALWAYS = 0
-    DIFFERENTIATING = 1  # in a pass that measures slopes
-    TANGENTS = 2  # from the first tangent of such a pass on, or from its output layer
 
 
 class Rule(NamedTuple):

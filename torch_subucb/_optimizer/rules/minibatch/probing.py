@@ -17,7 +17,7 @@ from ...._directions.streams import derive, working_dtype
 from ...._oracle.passes.observation import Reading
 from ...._oracle.passes.records import Probe
 from ...._oracle.structure import Structure
-from ...plan import Plan
+from ...plan import LOOK_AGAIN, Plan
 from ...settings import Settings
 from .budget import budget_of, held_bytes
 from .state import MinibatchState
@@ -28,7 +28,14 @@ def choose_probe(
 ) -> Probe:
     sublayers = structure.sublayers
     options = [
-        Option(state.responses.get(x.key, Response()), x.outputs, state.rows, x.cost, x.joins)
+        Option(
+            state.responses.get(x.key, Response()),
+            x.outputs,
+            state.rows,
+            x.cost,
+            x.joins,
+            state.misses.get(x.key, 0),
+        )
         for x in sublayers
     ]
     if settings.directions is not None:
@@ -49,8 +56,9 @@ def choose_probe(
         KeyedNoise(derive(settings.seed, "lanes"), max((x.outputs for x in sublayers), default=0)),
         settings.chunk_size or plan.chunk(to_loss=False),
         room=room,
-        moving=structure.members if settings.skip_prefix else None,
+        skip_prefix=settings.skip_prefix,
         prefix_room=room,
+        check_prefix=settings.step % LOOK_AGAIN == 0,
         writers=state.writers,
     )
 
@@ -66,11 +74,12 @@ def learn(
     found = _distinct(reading.samples, [params[layer.key] for layer in layers])
     if found is None:
         return False
+    for number in reading.aligned:
+        state.misses.pop(probe.structure.sublayers[number].key, None)
     for direction, layer in enumerate(layers):
         known = responses.get(layer.key, Response())
-        if direction not in found:  # its rows did not line up with the output's, or it did not run
-            variance = known.variance_after(state.rows, layer.outputs)  # so that others get a turn
-            responses[layer.key] = replace(known, variance=variance)
+        if direction not in found:
+            state.misses[layer.key] = state.misses.get(layer.key, 0) + 1
             continue
         keys, tangents = found[direction]
         arms = probe.noise.draw(direction, keys, layer.outputs, tangents)

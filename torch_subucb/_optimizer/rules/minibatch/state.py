@@ -10,17 +10,16 @@ from ...._directions.batch import Params
 from ...._directions.streams import working_dtype
 from ...._directions.whitening import InputStatistics
 from ...._oracle.kernels.held import HeldWeight
-from ...._stored import stored
 from ...controller import Controller
 
 
-@stored
 @dataclass
 class MinibatchState:
     responses: dict[int, Response] = field(default_factory=dict)  # by sublayer
     writers: dict[int, HeldWeight] = field(default_factory=dict)  # by sublayer, if it is quantised
     inputs: dict[int, InputStatistics] = field(default_factory=dict)  # by weight
     resting: list[int] = field(default_factory=list)  # sublayers that only exploring steps train
+    misses: dict[int, int] = field(default_factory=dict)  # by sublayer, as `Option` has them
     rows: int = 16  # that the latest direction sampled
     allowance: float = STEP.first_allowance  # forward passes that exploring may yet take
     controller: Controller = field(default_factory=Controller)

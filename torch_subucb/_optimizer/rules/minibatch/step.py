@@ -18,7 +18,7 @@ from ...._oracle.passes.observation import Guess, Reading
 from ...._oracle.passes.records import Probe
 from ...closure_objective import ClosureObjective
 from ...plan import Plan
-from ...report import StepReport, Trial, detour_of
+from ...report import UNMATCHED, StepReport, Trial, detour_of
 from ...settings import Settings
 from .budget import affordable
 from .estimates import Estimate, estimate
@@ -52,6 +52,8 @@ def minibatch_step(
     aligned = {probe.structure.sublayers[n].key: own for n, own in reading.aligned.items()}
     for sublayer in (*probe.structure.sublayers, *plan.structure.sublayers):
         sublayer.by_token = aligned.get(sublayer.key, sublayer.by_token) and not sublayer.pooled
+    unmatched = {probe.structure.sublayers[n].key for n in reading.unmatched}
+    plan.structure.drop(unmatched - state.responses.keys(), UNMATCHED)
 
     head, hidden = _choose(objective, state, probe, settings)
     if not math.isfinite(head.slope + hidden.slope):
@@ -73,7 +75,7 @@ def minibatch_step(
 
 def _detour(reading: Reading, probe: Probe) -> str | None:
     seen = reading.seen
-    prefix = "no skip" if seen.unskipped else "early blocks" if seen.prefix_too_large else None
+    prefix = "early blocks" if seen.prefix_too_large else None if reading.skips else "no skip"
     return detour_of(seen) or (prefix if reading.kept or probe.explore else "inputs")
 
 

@@ -1,0 +1,110 @@
+"""From a run's state as an earlier release stored it to today's schema, version by version."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+
+def migrated(plain: Any, version: int | None) -> Any:
+    """`version` is None for an optimizer that was pickled before version 7, which stored none."""
+    if plain is None:
+        return None
+    version = version or _version_of_pickle(plain)
+    parked = [migrated(own, version) for own in plain.get("parked", ())]
+    for last, migrate in _MIGRATIONS.items():
+        plain = migrate(plain) if version <= last else plain
+    return plain | {"parked": parked}
+
+
+def _version_of_pickle(plain: dict[str, Any]) -> int:
+    if "doubt" in plain:
+        return 1 if plain["type"] == "Memory" else 2
+    return 6 if "progress" in plain else 4
+
+
+def _from_version_6(old: dict[str, Any]) -> dict[str, Any]:
+    """And from 5. Output layers were known by their values. The next step surveys them again."""
+    if plan := old.get("plan"):
+        dropped = ("structure", "network", "stem", "outputs", "examples")
+        plan = {key: x for key, x in plan.items() if key not in dropped} | {"outdated": True}
+    return old | {"plan": plan}
+
+
+def _from_version_4(old: dict[str, Any]) -> dict[str, Any]:
+    """And from 3. Windows, the inputs' statistics and the counts of steps carry over.
+
+    Responses were to single layers, and step scales belonged to other controllers. The next steps
+    measure both anew.
+    """
+
+    def sampler(own: dict[str, Any]) -> dict[str, Any]:
+        return own | {name: _only(own[name], "type step") for name in ("gaussian", "ucb")}
+
+    def block(own: dict[str, Any]) -> dict[str, Any]:
+        controller = {"type": "Controller", "steps": own["sampler"]["gaussian"]["uses"]}
+        return _only(own, "type credit") | {
+            "sampler": sampler(own["sampler"]),
+            "controller": controller,
+        }
+
+    def statistics(own: dict[str, Any]) -> dict[str, Any]:
+        variance = (
+            own["covariance"].diagonal() if own["covariance"].ndim == 2 else own["covariance"]
+        )
+        square = variance + own["mean"].square()
+        return _only(own, "batches mean") | {"type": "InputStatistics", "square": square}
+
+    new = dict(old)
+    if own := old.get("minibatch"):
+        new["minibatch"] = {
+            "type": "MinibatchState",
+            "inputs": {index: statistics(x) for index, x in own["moments"].items()},
+            "controller": {"type": "Controller", "steps": own["steps"]},
+        }
+    if own := old.get("deterministic"):
+        new["deterministic"] = own | {"sampler": sampler(own["sampler"])}
+    if own := old.get("shared"):
+        new["shared"] = own | {"blocks": {name: block(x) for name, x in own["blocks"].items()}}
+    return new
+
+
+def _from_version_2(old: dict[str, Any]) -> dict[str, Any]:
+    """Of the fields that were renamed, one is still read."""
+    return {"probation" if key == "doubt" else key: value for key, value in old.items()}
+
+
+def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
+    """The windows, scales and statistics carry over. The next step surveys the closure again.
+
+    Version 1 had no responses to carry over, so the minibatch rule begins by exploring.
+    """
+    new = {"type": "State", **_only(old, "differencer last_loss doubt")}
+    new["paper"] = {"type": "PaperState", **_only(old, "window bound")}
+    if (plan := old["plan"]) is None:
+        return new
+    inputs = {i: _only(kept, "type batches mean square") for i, kept in plan["inputs"].items()}
+    kept = _only(plan, "type trainable used idle language_model weight_bytes vmap")
+    new["plan"] = {**kept, "inputs": inputs, "outdated": True}
+    new["shared"] = {"type": "SharedState", "blocks": {}}
+    for block in plan["blocks"]:
+        sampler = {"type": "Sampler", **_only(block, "window gaussian ucb patience waited")}
+        if block["name"] == "all" and old["doubt"] == 0:
+            own = {"type": "DeterministicState", "sampler": sampler, "gain": block["gain"]}
+            new["deterministic"] = own
+        elif not block["per_example"]:  # those scales belong to directions that no rule draws
+            own = {"type": "Block", "sampler": sampler, **_only(block, "credit")}
+            new["shared"]["blocks"][block["name"]] = own
+    return new
+
+
+def _only(fields: dict[str, Any], names: str) -> dict[str, Any]:
+    return {name: fields[name] for name in names.split()}
+
+
+_MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
+    1: _from_version_1,
+    2: _from_version_2,
+    4: _from_version_4,
+    6: _from_version_6,
+}
