@@ -2,6 +2,9 @@
 
 import re
 import runpy
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -66,3 +69,12 @@ def test_solvers_page():
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda path: path.stem)
 def test_configs_load(path):
     assert load_config(path).output == f"runs/{path.stem}"
+
+
+def test_the_sharded_example_runs_under_torchrun():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = f"--master-port={server.getsockname()[1]}"
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--master-addr=127.0.0.1", port]
+    command = [*torchrun, "--nproc-per-node=2", ROOT / "examples/sharded_base.py"]
+    printed = subprocess.check_output(command, text=True, timeout=300)
+    assert int(re.findall(r"held-out.* (\d+)%", printed)[-1]) >= 45

@@ -75,6 +75,11 @@ version_of: Callable[[Tensor], int] = _attribute("_version")
 buffers_of: Callable[[nn.Module], dict[str, Tensor | None]] = _attribute("_buffers")
 
 
+def hooks_of(module: nn.Module) -> list[dict[int, Any]]:
+    """Those that run before its `forward`, and those that run after."""
+    return [_attribute(name)(module) for name in ("_forward_pre_hooks", "_forward_hooks")]
+
+
 def target_of(thread: object) -> Any:
     """The function that a thread of Python's runs, if it was given one."""
     return getattr(thread, "_target", None)

@@ -12,9 +12,10 @@ import torch.distributed as dist
 from accelerate import Accelerator
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor import DTensor
 from torch.nn.parallel import DistributedDataParallel
 
-from tests.helpers import flat, language_model, mlp, regression, token_batch, with_lora
+from tests.helpers import flat, language_model, mlp, regression, token_batch, trainable, with_lora
 from tests.integrations.test_trainer import make_trainer
 from torch_subucb import SubspaceUCB
 from torch_subucb.baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
@@ -73,6 +74,24 @@ def with_early_blocks(rows=slice(None), reads_them=False):
     return flat(model) - start, detours
 
 
+def with_shards(rows=slice(None), shard=False):
+    """A frozen base under FSDP2, with the adapters whole on each rank."""
+    torch.manual_seed(0)
+    model = with_lora(
+        language_model("llama", initializer_range=0.2, num_hidden_layers=7).double(),
+        target_modules="all-linear",
+    )
+    adapters, mesh = trainable(model), init_device_mesh("cpu", (2,)) if shard else None
+    for module in (*model.get_decoder().layers, model) if shard else ():
+        fully_shard(module, mesh=mesh, ignored_params=set(adapters))
+    start, optimizer = flat(adapters), SubspaceUCB(model.parameters())
+    for step in range(12):
+        batch = {key: value[rows] for key, value in token_batch("llama", step, 8).items()}
+        optimizer.step(lambda: model(**batch).loss)  # noqa: B023
+    assert not shard or any(isinstance(x, DTensor) for x in model.parameters())
+    return flat(adapters) - start
+
+
 def outcome(optimizer, closure):
     try:
         optimizer.step(closure)
@@ -109,6 +128,7 @@ def main(folder):
     found["accelerate"] = train("llama", "ucb", rows, wrap=Accelerator(cpu=True).prepare)
     found["trainer"] = with_trainer(folder, 4)
     found["early"], found["detours"] = with_early_blocks(rows, reads_them=rank == 1)
+    found["shards"] = with_shards(rows, shard=True)
     found |= faults(rank)
 
     model = mlp()

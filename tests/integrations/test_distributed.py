@@ -60,13 +60,17 @@ def test_all_ranks_stop_skipping_when_one_must(found):
     assert found[0]["detours"][1::2] == [None, "no skip"]
 
 
+def test_a_sharded_base_trains_as_a_whole_one_does(found):
+    assert_like_one_process(found, "shards", ranks.with_shards())
+
+
 def test_faults_are_agreed(found):
     for own in found:
         assert (own["first"], own["nan"]) == ("accepted", "non-finite loss")
         assert "ZeroDivisionError" in own["raises"]
         assert own["unchanged"]
         assert own["empty"] == "accepted"
-        assert "FSDP" in own["fsdp"]
+        assert "`ignored_params`" in own["fsdp"]
     assert "on rank 0" in found[1]["raises"]
     assert found[1]["alone"] == "accepted"
     assert "Another rank has died" in found[0]["death"]

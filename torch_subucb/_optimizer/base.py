@@ -184,7 +184,7 @@ class ForwardOptimizer(Optimizer, ABC):
                 warnings.warn(note, RuntimeWarning, stacklevel=4)
 
     def _agree(self, ranks: Ranks, step: int) -> None:
-        params = [param for param, _ in self._all_params()]
+        params = [x for x, _ in self._all_params() if type(x).__name__ != "DTensor"]
         seed = ranks.agree(params, self.param_groups[0]["seed"], step)
         for settings in (self.defaults, *self.param_groups):
             settings["seed"] = seed
@@ -236,10 +236,11 @@ class ForwardOptimizer(Optimizer, ABC):
 
 def _refuse_shards(param: Tensor) -> None:
     marked = hasattr(param, "_fsdp_flattened") or hasattr(param, "ds_id")
-    if marked or type(param).__name__ in ("DTensor", "FlatParameter"):
+    kind = type(param).__name__
+    if marked or kind == "FlatParameter" or (kind == "DTensor" and param.requires_grad):
         raise NotImplementedError(
-            "Sharded parameters (FSDP, DeepSpeed ZeRO-3, tensor parallelism) are not supported. "
-            "Give each rank a whole replica, or spread one over devices with `device_map`."
+            "Sharded parameters (FSDP, DeepSpeed ZeRO-3, tensor parallelism) cannot train. "
+            "Shard a frozen base with `fully_shard`, and pass its adapters as `ignored_params`."
         )
 
 

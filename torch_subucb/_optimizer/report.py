@@ -36,6 +36,8 @@ DETOURS = {
     "pass of its own. The step is the same. `chunk_size=1` says so in advance.",
     "no output": "The loss does not come from a linear output layer, so all examples share each "
     "direction, which learns far more slowly. End the model in `nn.Linear`.",
+    "head alone": "The head is the only linear layer that trains, so the other parameters share "
+    "each direction, which learns far more slowly. Train LoRA adapters or linear layers too.",
     "no layers": "No linear layer trains, so all examples share each direction, which learns far "
     "more slowly. Train LoRA adapters or linear layers too.",
 }

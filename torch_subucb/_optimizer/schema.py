@@ -26,14 +26,15 @@ from .rules.deterministic import DeterministicState
 from .rules.minibatch.state import MinibatchState
 from .rules.paper import PaperState
 from .rules.shared import Block, SharedState
+from .rules.turns import Turns
 from .sampling import Sampler
 from .state import State
 
 RECORDS: dict[str, tuple[type, str]] = {
     "State": (
         State,
-        "plan differencer last_loss probation gains paper deterministic shared minibatch progress "
-        "parked",
+        "plan differencer last_loss probation gains paper deterministic shared minibatch turns "
+        "progress parked",
     ),
     # What the survey found. Another batch could show it otherwise, so resuming needs it.
     "Plan": (
@@ -63,6 +64,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Block": (Block, "sampler credit controller"),
     "DeterministicState": (DeterministicState, "sampler gain"),
     "PaperState": (PaperState, "window bound"),
+    "Turns": (Turns, "head others credit"),
     # Their parts.
     "Controller": (
         Controller,

@@ -13,6 +13,7 @@ from .rules.deterministic import DeterministicState
 from .rules.minibatch.state import MinibatchState
 from .rules.paper import PaperState
 from .rules.shared import SharedState
+from .rules.turns import Turns
 
 MOST_PARKED = 16
 
@@ -28,6 +29,7 @@ class State:
     deterministic: DeterministicState = field(default_factory=DeterministicState)
     shared: SharedState = field(default_factory=SharedState)
     minibatch: MinibatchState = field(default_factory=MinibatchState)
+    turns: Turns = field(default_factory=Turns)
     progress: Progress = field(default_factory=Progress)
     parked: list[State] = field(default_factory=list)  # of other parameters, the latest first
 

@@ -13,6 +13,7 @@ from torch import nn
 class Place(NamedTuple):
     name: str  # as `named_modules` of the outermost module has it
     is_block: bool  # whether a list holds it and others of its class, and it has modules of its own
+    is_sharded: bool  # whether FSDP2 frees its weights between calls
     root: int  # the id of the outermost module
 
 
@@ -23,6 +24,7 @@ class Frame:
     module: nn.Module | None = None
     name: str = "the closure"
     is_block: bool = False
+    is_sharded: bool = False
     losses: set[str] = field(default_factory=set)  # the ways in which it may have lost a tangent
     is_leaf: bool = True  # whether it has called no other
 
@@ -49,5 +51,6 @@ def _places(root: nn.Module) -> dict[nn.Module, Place]:
     for name, module in modules.items():
         repeated = bool(name) and kinds[modules[name.rpartition(".")[0]], type(module)] > 1
         is_block = repeated and any(True for _ in module.children())
-        places[module] = Place(name or type(root).__name__, is_block, id(root))
+        is_sharded = hasattr(type(module), "reshard")
+        places[module] = Place(name or type(root).__name__, is_block, is_sharded, id(root))
     return places

@@ -93,7 +93,7 @@ def _steady_step(objective: Objective, state: State, settings: Settings) -> Foun
 
 
 def leaves_rest_to_shared_rule(structure: Structure) -> bool:
-    """Where the head is the only linear layer, the other parameters take every second step."""
+    """Where the head is the only linear layer, the other parameters take some of the steps."""
     return not (structure.chosen or structure.sublayers)
 
 
@@ -108,9 +108,15 @@ def _changing_step(objective: Objective, state: State, settings: Settings) -> Fo
     assert isinstance(objective, ClosureObjective)
     structure = affordable(plan, objective.rates, settings.memory)
     rest = [i for i in plan.used if i not in structure.members and objective.rates[i]]
-    if rest and leaves_rest_to_shared_rule(structure) and settings.step % 2:
-        return block_step(objective, state.shared, "all", rest, plan, settings)
-    found = minibatch_step(objective, state.minibatch, plan, settings)
+    takes_turns = bool(rest) and leaves_rest_to_shared_rule(structure)
+    found: Found | None
+    if by_head := not takes_turns or state.turns.credit < 1:
+        found = minibatch_step(objective, state.minibatch, plan, settings)
+    else:
+        trial, report = block_step(objective, state.shared, "all", rest, plan, settings)
+        found = trial, replace(report, detour="head alone")
+    if takes_turns and found is not None:
+        state.turns.record(objective.loss - found[0].value if found[0] else 0.0, by_head=by_head)
     if found is None and not objective.surveyed:  # this closure is not the one that was surveyed
         survey(objective, state)
         assert state.plan is not None

@@ -102,7 +102,7 @@ class Observer:
         trains = own if own and graph and index == own.weight and graph.has_input(own) else None
         writing = self._writing(run, index) if self.anchors and has_graph(x) else None
         if writing is not None and (graph := self._open[writing]):
-            result = graph.cross(x, result, trains, self._carry(writing, layer))
+            result = graph.cross(x, result, trains, self._carry(run, writing, layer))
         elif graph and trains:
             result = graph.cross(x, result, trains, None)
         if number is not None and self._sublayers[number].writer == index:
@@ -120,10 +120,16 @@ class Observer:
         names = [index, *(frame.name for frame in run.frames)]
         return next((n for n in self._open if self._sublayers[n].writer in names), None)
 
-    def _carry(self, number: int, layer: Linear) -> Carry:
-        """A float weight serves as it is. Any other is read once, and held."""
-        weight, key = layer.weight, self._sublayers[number].key
-        if layer.is_stored:
+    def _carry(self, run: Pass, number: int, layer: Linear) -> Carry:
+        """A float weight serves as it is. Any other is read once, and held.
+
+        So is one that FSDP is about to free, unless it is only an adapter's factor.
+        """
+        weight, sublayer = layer.weight, self._sublayers[number]
+        key, is_freed = sublayer.key, any(frame.is_sharded for frame in run.frames)
+        is_base = weight.shape.numel() == sublayer.inputs * sublayer.outputs
+        if layer.is_stored and not (is_freed and is_base):
+            weight = weight.clone() if is_freed else weight
             return partial(_times, weight if not layer.transposed else weight.T)
         if key not in self._probe.writers:
             self._probe.writers[key] = HeldWeight.of(weight, transposed=layer.transposed)

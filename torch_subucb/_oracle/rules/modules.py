@@ -28,6 +28,7 @@ from ..passes.base import BlockCall, Pass, Stage
 from ..replay.constants import is_marked, mark
 from ..replay.interrupts import deliver
 from .opaque import run_opaque, verdict_on
+from .sharded import with_hooks_aside
 from .table import TANGENT_RULES
 
 _Call = Callable[..., Any]
@@ -47,6 +48,7 @@ def call_module(run: Pass, module: nn.Module, call: _Call, args: Args, kwargs: K
         run.enter(module)
     place = run.findings.names.of(module)
     own = partial(_with_opaque_forward, run, call) if opaque else call
+    own = partial(with_hooks_aside, run, own) if place.is_sharded else own
     if not place.is_block:
         return _in_frame(run, module, place, own, args, kwargs)
     run.depth += 1
@@ -65,7 +67,7 @@ def _in_frame(
     if not run.follows:
         return call(module, *args, **kwargs)
     run.frames[-1].is_leaf = False
-    run.frames.append(frame := Frame(module, place.name, place.is_block))
+    run.frames.append(frame := Frame(module, place.name, place.is_block, place.is_sharded))
     try:
         result = call(module, *args, **kwargs)
     except RuntimeError as error:
