@@ -39,3 +39,17 @@ def test_the_summary_is_a_sentence():
     found = SubspaceUCB(model.parameters()).describe(lambda: model(**token_batch("bert")).loss)
     expected = "Training classifier, and query and value in blocks 2-5 (18 of 26 tensors)."
     assert found.summary == expected
+
+
+def test_the_same_layers_train_without_the_bandit():
+    def moved(**options):
+        model = with_lora(language_model("llama", num_hidden_layers=6), target_modules="all-linear")
+        start = {name: x.clone() for name, x in model.named_parameters()}
+        optimizer = SubspaceUCB(model.parameters(), **options)
+        for step in range(16):
+            optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
+        names = [name for name, x in model.named_parameters() if not torch.equal(x, start[name])]
+        assert tuple(names) == optimizer.describe().trained
+        return names
+
+    assert moved(ucb=False) == moved()

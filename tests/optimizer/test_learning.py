@@ -154,3 +154,25 @@ def test_lora_keeps_learning_for_a_thousand_steps():
         optimizer.step(lambda: model(ids, labels=ids).loss)  # noqa: B023
         losses += [model(held_out, labels=held_out).loss.item()] if step % 250 == 0 else []
     assert all(later < earlier - 0.01 for earlier, later in pairwise(losses))
+
+
+def test_a_wide_body_that_shared_directions_cannot_help_leaves_the_steps_to_the_head():
+    def train(part):
+        torch.manual_seed(0)
+        body = [nn.Conv1d(8, 512, 1), nn.ReLU(), nn.Conv1d(512, 512, 1), nn.ReLU(), nn.Flatten()]
+        model, teacher = nn.Sequential(*body, nn.Linear(512, 4)), torch.randn(8, 4)
+        optimizer, blocks = SubspaceUCB(part(model).parameters()), []
+
+        def loss(x):
+            return nn.functional.cross_entropy(model(x[..., None]), (x @ teacher).argmax(1))
+
+        for x in torch.randn(24, 32, 8):
+            optimizer.step(lambda x=x: loss(x))
+            blocks.append(optimizer.last_step.block)
+        return loss(torch.randn(512, 8)).item(), blocks.count("all")
+
+    with pytest.warns(RuntimeWarning, match="head is the only linear layer") as warned:
+        loss, shared = train(lambda model: model)
+    assert len(warned) == 1
+    assert 0 < shared < 8
+    assert loss < 1.1 * train(lambda model: model[-1])[0]

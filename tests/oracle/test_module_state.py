@@ -100,6 +100,14 @@ def test_a_conversion_on_first_use_is_made_once(kind):
     assert torch.equal(model[1].weight, 2 * start)
 
 
+def test_describing_puts_back_a_weight_that_was_converted():
+    model = nn.Sequential(nn.Linear(4, 8), Folds(8, 8).requires_grad_(False), nn.Linear(8, 1))
+    start, x = model[1].weight.clone(), torch.randn(8, 4)
+    SubspaceUCB(model.parameters()).describe(lambda: model(x).square().mean())
+    assert torch.equal(model[1].weight, start)
+    assert not model[1].folded
+
+
 class Centre(nn.Module):
     """It takes its mean from the first batch, as ActNorm does, and may hold a weight too."""
 
@@ -121,7 +129,7 @@ def test_a_flag_and_the_buffer_that_it_guards_stay_together(weighted):
     model, x = nn.Sequential(Centre(weighted), nn.Linear(4, 2)), torch.randn(8, 4) + 50
     expected, optimizer = copy.deepcopy(model)(x).square().mean(), SubspaceUCB(model.parameters())
     optimizer.describe(lambda: model(x).square().mean())
-    assert model[0].ready == model[0].mean.any() == weighted
+    assert not (model[0].ready or model[0].mean.any())
     torch.testing.assert_close(optimizer.step(lambda: model(x).square().mean()), expected.detach())
     assert model[0].ready
     torch.testing.assert_close(model[0].mean, x.mean(0))

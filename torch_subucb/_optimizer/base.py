@@ -160,11 +160,13 @@ class ForwardOptimizer(Optimizer, ABC):
         new = {"version": VERSION, "steps": 0, "failures": 0, "memory": None}
         return self.state.setdefault(RUN, new)  # type: ignore[call-overload]
 
-    def _context(self, closure: Closure, params: Params, groups: dict[int, Any]) -> Context:
+    def _context(
+        self, closure: Closure, params: Params, groups: dict[int, Any], *, look: bool = False
+    ) -> Context:
         run, ranks = self._run(), Ranks.of(self._process_group, next(iter(params.values())).device)
         if ranks is not None and not self._agreed:
             self._agree(ranks, run["steps"])
-        replay = Replay(closure, params, self._findings, weigh=ranks is not None)
+        replay = Replay(closure, params, self._findings, weigh=ranks is not None, look=look)
         oracle = Oracle(replay, params, ranks, self._overrides)
         seed = derive(self.param_groups[0]["seed"], run["steps"])
         return Context(oracle, params, groups, run["memory"], run["steps"], seed)

@@ -150,7 +150,8 @@ class SubspaceUCB(ForwardOptimizer):
             state = from_plain(self._run()["memory"]) or State()
         else:
             with self._own_arithmetic(params):
-                state, objective, _ = self._prepare(self._context(closure, params, groups))
+                context = self._context(closure, params, groups, look=True)
+                state, objective, _ = self._prepare(context)
                 survey(objective, state)
         options = self.param_groups[0]
         if state.plan is None and not (options["rule"] == "paper" and self._run()["steps"]):

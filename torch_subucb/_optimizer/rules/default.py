@@ -107,7 +107,7 @@ def _changing_step(objective: Objective, state: State, settings: Settings) -> Fo
         )
     assert isinstance(objective, ClosureObjective)
     structure = affordable(plan, objective.rates, settings.memory)
-    rest = [i for i in plan.used if i not in structure.members and objective.rates[i]]
+    rest = [i for i in sorted(set(plan.used) - structure.members) if objective.rates[i]]
     takes_turns = bool(rest) and leaves_rest_to_shared_rule(structure)
     found: Found | None
     if by_head := not takes_turns or state.turns.credit < 1:

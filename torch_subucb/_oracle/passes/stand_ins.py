@@ -76,12 +76,12 @@ class StandIns:
             if kind is tuple or kind is list:
                 if self.needs_swap(value):
                     return True
-            elif kind is not Tensor or value.requires_grad or value.is_inference():
-                return True
-            elif tags := value.__dict__:
-                if len(tags) > 1 or MARK not in tags or self.detached:
+            elif kind is Tensor and MARK in (tags := value.__dict__):  # any graph of its is ours
+                if len(tags) > 1 or self.detached:
                     return True
                 self.moving = True
+            elif kind is not Tensor or value.requires_grad or value.is_inference() or vars(value):
+                return True
         return False
 
     def swap(self, value: Any) -> Any:
@@ -103,7 +103,9 @@ class StandIns:
         if is_packed(value):
             self.packed = True
             return value
-        self.moving |= MARK in value.__dict__
+        if MARK in value.__dict__:
+            self.moving = True
+            return value
         if value.is_inference():
             return ordinary(value)
         return self.attached(value) if value.requires_grad else value

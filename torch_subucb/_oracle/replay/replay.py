@@ -56,6 +56,7 @@ class Replay:
         findings: Findings | None = None,
         *,
         weigh: bool = False,
+        look: bool = False,
     ) -> None:
         self._closure, self.params, self.weigh = closure, params, weigh
         self.findings = findings or Findings()
@@ -64,7 +65,7 @@ class Replay:
         self._autocast = {
             kind: torch.get_autocast_dtype(kind) for kind in filter(is_autocast, self.device_types)
         }
-        self._snapshot = Snapshot(self.findings.writers)
+        self._snapshot = Snapshot(self.findings.writers, look=look)
         self._before: RandomState | None = None
         self._after: RandomState | None = None
         self.calls = 0

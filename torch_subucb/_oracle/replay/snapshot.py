@@ -9,7 +9,8 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, compress, filterfalse, islice
+from functools import cache
+from itertools import chain, compress, islice
 from operator import is_
 from typing import Any
 from weakref import ref
@@ -26,7 +27,7 @@ from ..._private import (
     without_modes,
     without_transforms,
 )
-from ..duals import is_packed, plain, tensors_in
+from ..duals import SCALARS, is_packed, plain, tensors_in
 
 _STOCK = frozenset(vars(nn.Module()))
 # Elements, by training mode. A larger tensor is taken for a frozen weight until it is written to.
@@ -48,6 +49,12 @@ class _Loan:
     copy: Tensor
 
 
+@cache
+def _is_tensor(kind: type) -> bool:
+    """`isinstance` is slow to refuse one."""
+    return issubclass(kind, Tensor)
+
+
 def _values(container: Any) -> Any:
     return container.values() if isinstance(container, dict) else container
 
@@ -64,7 +71,7 @@ def _nested(values: Iterable[Any], depth: int = _DEEPEST) -> Iterator[Any]:
     for value in values:
         if isinstance(value, _CONTAINERS):
             yield value
-            if value and depth > 1 and len(value) <= _LONGEST:
+            if 0 < len(value) <= _LONGEST and depth > 1:
                 yield from _nested(_values(value), depth - 1)
 
 
@@ -132,14 +139,16 @@ class _Contents:
 class Snapshot:
     """Of one step. Modules are met as they are called.
 
-    All the tensors of the `writers` are copied, however large.
+    All the tensors of the `writers` are copied, however large. So are small weights if it is only
+    to `look`, so that a module which sets its own from the first batch is put back too.
     """
 
-    def __init__(self, writers: Iterable[ref[nn.Module]]) -> None:
+    def __init__(self, writers: Iterable[ref[nn.Module]], *, look: bool) -> None:
         self.writers, self._recorded = set(writers), False
         self._changes: list[tuple[Any, Any]] = []  # containers, and what they will hold
         self._writes: list[tuple[Tensor, Tensor]] = []  # likewise for tensors
         self._saved = _Contents()
+        self._look, self._weights = look, list[tuple[Tensor, Tensor]]()
         self._loans: list[_Loan] = []
         self.unlent: dict[int, tuple[nn.Module, Tensor, int]] = {}  # with their versions
 
@@ -148,19 +157,25 @@ class Snapshot:
         if id(owner) in self._saved.owners:
             return
         attributes = vars(owner)
-        names = list(filterfalse(_STOCK.__contains__, attributes))
-        others = list(_nested(map(attributes.__getitem__, names)))
+        own = {x: attributes[x] for x in attributes.keys() - _STOCK}
+        kinds = set(map(type, own.values()))
+        others = [] if kinds <= SCALARS else list(_nested(own.values()))
         if isinstance(owner, nn.Module) and isinstance(buffers := buffers_of(owner), dict):
             others.append(buffers)  # TorchScript keeps its own
         self._saved.add(owner, [attributes, *others])
+        if self._look and isinstance(owner, nn.Module):
+            with without_modes(), without_transforms():
+                dense = (x for x in owner.parameters(recurse=False) if not is_packed(x))
+                small = (x for x in dense if x.numel() <= _LARGEST_COPY[False] and not x.is_meta)
+                self._weights += [(x, x.detach().clone()) for x in small]
         if self._recorded and not (self._writes or self.writers):
             return
-        for name in names:
-            if type(attributes[name]) is Tensor:
+        for name in own if Tensor in kinds else ():
+            if type(own[name]) is Tensor:
                 self._lend(owner, attributes, name)
-        for holder in others:
-            if holder and len(holder) <= _LONGEST and not isinstance(holder, set):
-                for key in [key for key, x in _items(holder) if isinstance(x, Tensor)]:
+        for holder in filter(None, others):
+            if len(holder) <= _LONGEST and not isinstance(holder, set):
+                for key in [key for key, x in _items(holder) if _is_tensor(type(x))]:
                     self._lend(owner, holder, key)
 
     def _lend(self, owner: Any, holder: Any, key: Any) -> None:
@@ -199,6 +214,9 @@ class Snapshot:
         for owner, saved in [] if self._saved.is_current() else self._saved.by_owner()[::-1]:
             changed = [(x, old, _bare(x)) for x, old in saved if not _holds(x, old)]
             converted = changed and self._has_converted(owner, saved[0][1])
+            if changed and not converted and isinstance(owner, nn.Module):
+                own = set(map(id, owner.parameters()))
+                _write([pair for pair in self._weights if id(pair[0]) in own])
             if converted:
                 _write([(x.original, plain(x.copy)) for x in self._loans if x.owner is owner])
             for container, old, new in changed:
@@ -222,7 +240,7 @@ class Snapshot:
         flags = (type(x) is bool and x is not before.get(name) for name, x in own.items())
         if not (isinstance(owner, nn.Module) and any(flags)):
             return False
-        lent = {id(x.original) for x in self._loans}
+        lent = {id(x.original) for x in self._loans} | {id(x) for x, _ in self._weights}
         tensors = (*owner.parameters(), *owner.buffers(), *tensors_in(own.values()))
         return any(id(x) not in lent for x in tensors) or not all(
             isinstance(x, _PLAIN) for x in own.values()
@@ -250,4 +268,4 @@ class Snapshot:
 def _write(pairs: list[tuple[Tensor, Tensor]]) -> None:
     for tensor, values in pairs:
         with without_transforms(), torch.inference_mode(tensor.is_inference()), torch.no_grad():
-            tensor.resize_as_(values).copy_(values)
+            (tensor if tensor.shape == values.shape else tensor.resize_as_(values)).copy_(values)
