@@ -20,8 +20,9 @@ from torch_subucb._directions.pieces import Factored
 from torch_subucb.baselines import MeZO
 
 from .common import cpu_seconds, print_table
-from .seven_billion import SHAPES
 
+_BLOCK = [(4096, 4096)] * 4 + [(11008, 4096)] * 2 + [(4096, 11008)]
+SHAPES = _BLOCK * 32 + [(32000, 4096)] * 2  # Llama 2 7B's
 STEPS = 64
 METHODS = {"SubspaceUCB": SubspaceUCB, "MeZO": MeZO}
 

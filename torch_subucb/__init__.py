@@ -3,13 +3,18 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._extras import require
+
 if TYPE_CHECKING:
     from ._derivatives import directional_derivatives
+    from ._gguf.export import save_gguf
+    from ._gguf.model import load_gguf
     from ._optimizer.report import StepReport
     from ._optimizer.subspace_ucb import SubspaceUCB
     from ._oracle.errors import ForwardModeError
     from ._oracle.rules.opaque import register_rule
     from ._rewards import RewardError, reinforce
+    from ._served.blockwise import BlockwiseLoss
     from ._served.lora import add_lora
     from ._served.quantize import quantize
     from ._structure.description import Description
@@ -18,6 +23,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "BlockwiseLoss",
     "Description",
     "ForwardModeError",
     "RewardError",
@@ -28,12 +34,17 @@ __all__ = [
     "directional_derivatives",
     "least_squares",
     "linear_targets",
+    "load_gguf",
     "minimize",
     "quantize",
     "register_rule",
     "reinforce",
+    "save_gguf",
 ]
 _HOMES = {
+    "BlockwiseLoss": "._served.blockwise",
+    "load_gguf": "._gguf.model",
+    "save_gguf": "._gguf.export",
     "Description": "._structure.description",
     "ForwardModeError": "._oracle.errors",
     "StepReport": "._optimizer.report",
@@ -57,6 +68,8 @@ def __getattr__(name: str) -> Any:
         return import_module(".solvers", __name__)
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name.endswith("_gguf"):
+        require("gguf", "gguf", "transformers", "peft")
     return getattr(import_module(_HOMES[name], __name__), name)
 
 

@@ -45,6 +45,8 @@ def _attribute(name: str) -> Callable[[Any], Any]:
 without_transforms = _find("torch._C:_DisableFuncTorch")
 outside_transforms = _find("torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack")
 without_modes = _find("torch._C:DisableTorchFunction")
+without_subclasses = _find("torch._C:DisableTorchFunctionSubclass")
+wrapper_tensor = _find("torch:Tensor._make_wrapper_subclass")
 set_grad_enabled = _find("torch._C:_set_grad_enabled")  # what `no_grad` calls
 current_mode = _find("torch.overrides:_get_current_function_mode")
 without_current_mode = _find("torch.overrides:_pop_mode_temporarily")

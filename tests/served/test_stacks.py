@@ -15,7 +15,7 @@ from torchao import quantization as ao
 from tests.helpers import examples, language_model, token_batch
 from tests.served.common import SIZES, adapted, batch, classifier, replace_layers, train
 from torch_subucb import SubspaceUCB, add_lora, quantize
-from torch_subucb._served.quantize import quantized
+from torch_subucb._served.quantize import KERNELS, pack
 from torch_subucb.integrations.transformers import ForwardTrainer
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::DeprecationWarning")
@@ -131,7 +131,7 @@ def test_the_output_layer_may_be_a_kernel(kernel):
         if with_head and kernel == "torchao":
             ao.quantize_(model.lm_head, ao.Int8WeightOnlyConfig())
         elif with_head:
-            model.lm_head = quantized(model.lm_head, 8)
+            model.lm_head = pack(model.lm_head, KERNELS[8])
         torch.manual_seed(0)
         model = add_lora(model, peft.LoraConfig(target_modules=["o_proj"])).eval()
         optimizer, held_out = SubspaceUCB(model.parameters()), token_batch("llama", 99, 32)
@@ -165,7 +165,7 @@ def test_what_cannot_work_is_refused():
     with pytest.raises(ValueError, match="DoRA"):
         add_lora(quantize(classifier()), peft.LoraConfig(use_dora=True))
     model = classifier()
-    model.classifier = quantized(model.classifier, 8)
+    model.classifier = pack(model.classifier, KERNELS[8])
     with pytest.raises(ValueError, match=r"`classifier`.*quantised"):
         adapted(model)
     with pytest.raises(ValueError, match="bits"):
@@ -178,7 +178,7 @@ def test_what_cannot_work_is_refused():
 @pytest.mark.parametrize("inputs", [5, 64, 200])
 def test_the_kernels_round_the_float_layer(bits, inputs):
     layer, x = torch.nn.Linear(inputs, 7), torch.randn(3, 4, inputs)
-    error = (quantized(layer, bits)(x) - layer(x)).norm() / layer(x).norm()
+    error = (pack(copy.deepcopy(layer), KERNELS[bits])(x) - layer(x)).norm() / layer(x).norm()
     assert 0 < error < {4: 0.12, 8: 0.03}[bits]
 
 

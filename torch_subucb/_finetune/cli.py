@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from .. import __version__
 from .._extras import require
+from .._gguf import GgufError
 from .errors import UsageError
 from .quiet import notes_on_stderr, quiet_libraries
 
@@ -41,7 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     for command in (predict, export):
         command.add_argument("run", type=Path, help="the run's output folder")
     export.add_argument(
-        "folder", type=Path, nargs="?", help="where to write; RUN/merged by default"
+        "target", type=Path, nargs="?", help="a folder or FILE.gguf; by default RUN/merged[.gguf]"
     )
     for command in (finetune, compare, demo):
         command.add_argument("words", nargs="*", metavar="KEY=VALUE", help="as in train.steps=100")
@@ -87,7 +88,7 @@ def _check(args: argparse.Namespace) -> int:
 def _export(args: argparse.Namespace) -> int:
     from .runs.saving import export
 
-    print(f"written to {export(args.run, args.folder)}")
+    print(f"written to {export(args.run, args.target)}")
     return 0
 
 
@@ -138,7 +139,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with notes_on_stderr():
             return _dispatch(args)
-    except (UsageError, ImportError, OSError) as error:
+    except (UsageError, GgufError, ImportError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:

@@ -35,7 +35,7 @@ class ModelConfig:
     alpha: float = 16
     targets: list[str] | Literal["all-linear", "peft"] | None = None
     virtual_tokens: int = 8
-    quantize: Literal["none", "int8", "int4", "nf4"] = "none"
+    quantize: Literal["none", "int8", "int4", "nf4", "gguf"] = "none"
     local: str | None = None
     start: str | None = None
 

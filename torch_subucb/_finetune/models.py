@@ -6,7 +6,7 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import peft
 import torch
@@ -14,13 +14,17 @@ import transformers
 from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
 
 from .._extras import require
+from .._served.kernels import Nf4, require_cpu
 from .._served.lora import add_lora
-from .._served.quantize import block_layers, require_kernel
+from .._served.quantize import block_layers, experts_of, pack
 from .._structure.targets import linear_targets
 from .config import ModelConfig
 from .data.text import is_path, locate, no_such
 from .errors import UsageError, note
 from .quantized import BITS, load_quantized
+
+if TYPE_CHECKING:
+    from .._gguf.file import File
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,10 @@ def _source(name: str) -> tuple[str, dict[str, Any]]:
     local = is_path(name) or path.suffix == ".gguf" or (path.parent.name and path.parent.is_dir())
     if local and not path.exists():
         raise UsageError(f"Could not load the model. {no_such(path)}")
+    if path.suffix == ".onnx":
+        raise UsageError(
+            f"{name} is an ONNX graph. Name the model that it came from, or a GGUF file."
+        )
     if path.suffix == ".gguf":
         require("gguf", "gguf")
         return str(path.parent), {"gguf_file": path.name}
@@ -72,14 +80,25 @@ def _is_offline(error: BaseException | None) -> bool:
 
 
 def absolute(name: str) -> str:
-    """A name that means the same from any folder."""
-    is_local = not name.startswith("package:") and locate(name).exists()
-    return str(locate(name).resolve()) if is_local else name
+    """A name that means the same from any folder. A GGUF file's own name tells of its parts."""
+    if name.startswith("package:") or not (path := locate(name)).exists():
+        return name
+    return str(path.parent.resolve() / path.name if path.suffix == ".gguf" else path.resolve())
 
 
-def load_model_config(name: str) -> Any:
-    """A GGUF file is taken for a decoder, since reading its header is slow."""
-    if name.endswith(".gguf"):
+def open_gguf(name: str) -> File:
+    require("gguf", "gguf")
+    from .._gguf import file
+
+    return file.File(file.locate(str(locate(name))))
+
+
+def load_model_config(name: str, quantize: str = "none") -> Any:
+    if quantize == "gguf":
+        from .._gguf.config import config_of
+
+        return config_of(open_gguf(name))
+    if name.endswith(".gguf"):  # transformers is slow to read its header
         return transformers.PretrainedConfig(is_encoder_decoder=False)
     return _from_pretrained(transformers.AutoConfig, name)
 
@@ -89,7 +108,11 @@ def is_encoder(config: Any) -> bool:
     return masked and getattr(config, "is_decoder", False) is False
 
 
-def load_tokenizer(name: str) -> Any:
+def load_tokenizer(name: str, quantize: str = "none") -> Any:
+    if quantize == "gguf":
+        from .._gguf.tokenizer import tokenizer_of
+
+        return tokenizer_of(open_gguf(name).metadata)
     return _from_pretrained(transformers.AutoTokenizer, name)
 
 
@@ -122,6 +145,11 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
     dtype = options.pop("dtype", getattr(torch, config.dtype))
     load = partial(_from_pretrained, auto, name, dtype=dtype, output_loading_info=True, **options)
     is_gguf, device = name.endswith(".gguf"), find_device(config.device)
+    if quantize == "gguf" and config.adapter != "none":
+        from .._gguf.model import model_of
+
+        model, new = model_of(open_gguf(name), auto, getattr(torch, config.dtype), **options)
+        return model.to(device), {"missing_keys": new, "mismatched_keys": []}
     stored = None if is_gguf else _from_pretrained(transformers.AutoConfig, name)
     is_quantized = getattr(stored, "quantization_config", None) is not None
     if (is_quantized or quantize != "none") and (config.adapter == "none" or is_gguf):
@@ -131,8 +159,9 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
             note(f"{config.name} is quantised already, so it loads as it is and not as {quantize}.")
         model, info = load(device_map={"": device})
     elif quantize in BITS:
+        require("quantize", "onnxruntime", "onnx")
         try:
-            require_kernel(device)
+            require_cpu(device)
         except ValueError as error:
             raise UsageError(f"{error} Set model.device=cpu, or model.quantize=nf4.") from None
         model, info = load_quantized(load, _skeleton(auto, stored), BITS[quantize])
@@ -148,6 +177,8 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
             llm_int8_skip_modules=sorted(linear - {*block_layers(skeleton)}) if options else None,
         )
         model, info = load(device_map={"": device}, quantization_config=nf4)
+        for layer in filter(experts_of, list(model.modules())):
+            pack(layer, Nf4)
     elif is_gguf and hasattr(transformers, "GgufConfig"):
         model, info = load(quantization_config=transformers.GgufConfig(dequantize=True))
     else:

@@ -10,7 +10,7 @@ from accelerate.hooks import remove_hook_from_module
 from accelerate.utils import align_module_device
 from torch import nn
 
-from .._served.quantize import block_layers, quantized
+from .._served.quantize import KERNELS, block_layers, pack
 from .errors import UsageError
 
 BITS = {"int8": 8, "int4": 4}
@@ -35,7 +35,7 @@ def load_quantized(load: Callable[..., Any], skeleton: nn.Module, bits: int) -> 
         model, info = load(device_map=_places(skeleton, set(layers)), offload_folder=folder)
         for name in layers:
             with align_module_device(layer := model.get_submodule(name), "cpu"):
-                model.set_submodule(name, quantized(layer, bits))
+                model.set_submodule(name, pack(skeleton.get_submodule(name), KERNELS[bits], layer))
     remove_hook_from_module(model, recurse=True)
     del model.hf_device_map
     return model, info

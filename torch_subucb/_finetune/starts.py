@@ -58,7 +58,7 @@ def earlier_labels(config: ModelConfig) -> list[str]:
         if (path := Path(config.start).parent / "metrics.json").is_file():
             return read_json(path)["labels"] or ["score"]
         name = adapter.base_model_name_or_path
-    return [label for _, label in sorted(load_model_config(name).id2label.items())]
+    return [label for _, label in sorted(load_model_config(name, config.quantize).id2label.items())]
 
 
 def matched(labels: list[str], earlier: list[str]) -> list[str] | None:

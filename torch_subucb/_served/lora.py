@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from typing import Any
 
 import torch
@@ -10,6 +11,12 @@ from torch import nn
 
 from .._extras import require
 from .._oracle.duals import is_packed
+
+_HEADS = ("classifier", "score", "classification_head", "qa_outputs")
+_FROZEN_HEAD = (
+    "The model's head `{0}` is frozen, and will not be saved with the adapter. If it is new, set "
+    "`task_type` in the `LoraConfig`, or `modules_to_save=['{0}']`."
+)
 
 
 def _is_foreign(module: nn.Module) -> bool:
@@ -19,7 +26,7 @@ def _is_foreign(module: nn.Module) -> bool:
     ):
         return False
     if isinstance(module, nn.Linear):
-        return is_packed(module.weight)
+        return not hasattr(module, "weight") or is_packed(module.weight)
     return not any(isinstance(child, nn.Linear) for child in module.modules())
 
 
@@ -63,6 +70,13 @@ def add_lora(model: nn.Module, config: Any, **options: Any) -> Any:
         raise ValueError(
             f"`{name}` is to be trained whole, but it is quantised. Leave it in float."
         )
+    untrained = [
+        x
+        for x in _HEADS
+        if isinstance(getattr(model, x, None), nn.Module) and x not in (*kept, *heads)
+    ]
+    if untrained and not saved and settings.task_type != "QUESTION_ANS":
+        warnings.warn(_FROZEN_HEAD.format(untrained[0]), RuntimeWarning, stacklevel=2)
     floats = (x for x in model.parameters() if x.is_floating_point() and not is_packed(x))
     like = next(floats, torch.zeros(()))
     stand_ins = {_stand_in(layer, like): layer for layer in foreign.values()}

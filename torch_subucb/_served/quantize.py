@@ -1,147 +1,94 @@
-"""Linear layers on ONNX Runtime's inference kernels, which are fast on a CPU."""
+"""Round the weights of a model's blocks, and leave its modules in place."""
 
 from __future__ import annotations
 
-import tempfile
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._checks import require_choice
 from .._extras import require
-from .._oracle.replay.generators import KERNEL_THREADS
+from .._oracle.duals import is_packed
+from .._packed import Matrix, Packed
+from .._structure.targets import is_router
+from .kernels import Int4, Int8, require_cpu
 
-BLOCK = 64  # 4-bit weights that share a scale
-_LARGEST_INT8 = 63  # without VNNI, an x86 CPU's sums of larger ones would saturate
-_FEWEST_PRODUCTS = 2**29  # that are worth a thread
-
-
-def _int4(weight: Tensor) -> tuple[str, dict[str, Any], list[Tensor]]:
-    """The operator, its attributes and its weights. Each block is rounded within its own range."""
-    blocks = F.pad(weight, (0, -weight.shape[1] % BLOCK)).unflatten(1, (-1, BLOCK))
-    low, high = blocks.amin(2).clamp_max(0), blocks.amax(2).clamp_min(0)
-    scales = ((high - low) / 15).clamp_min(1e-30)
-    zeros = (-low / scales).round()
-    levels = blocks.div_(scales[..., None]).round_().add_(zeros[..., None]).clamp_(0, 15)
-
-    def packed(x: Tensor) -> Tensor:
-        x = F.pad(x.to(torch.uint8), (0, x.shape[-1] % 2))
-        return x[..., ::2] | x[..., 1::2] << 4
-
-    sizes = {"N": len(weight), "K": weight.shape[1], "bits": 4, "block_size": BLOCK}
-    # Level 4 rounds the inputs to 8 bits, a block at a time.
-    return "MatMulNBits", {**sizes, "accuracy_level": 4}, [packed(levels), scales, packed(zeros)]
+KERNELS = {4: Int4, 8: Int8}
 
 
-def _int8(weight: Tensor) -> tuple[str, dict[str, Any], list[Tensor]]:
-    """Likewise, with a scale for each output."""
-    scales = (weight.abs().amax(1) / _LARGEST_INT8).clamp_min(1e-30)
-    levels = (weight / scales[:, None]).round_().to(torch.int8)
-    return "DynamicQuantizeMatMul", {}, [levels.T.contiguous(), scales]
+def _is_conv1d(module: nn.Module) -> bool:
+    """GPT-2's linear layer, whose weight is transposed."""
+    return type(module).__name__ == "Conv1D"
 
 
-def _session(operator: str, attributes: dict[str, Any], weights: list[Tensor]) -> Any:
-    import onnx
-    import onnxruntime
-    from onnx import helper
-
-    stored = [onnx.numpy_helper.from_array(x.numpy(), f"w{n}") for n, x in enumerate(weights)]
-    inputs = ["x", *(x.name for x in stored)]
-    node = helper.make_node(operator, inputs, ["y"], domain="com.microsoft", **attributes)
-    x, y = (helper.make_tensor_value_info(n, onnx.TensorProto.FLOAT, [None, None]) for n in "xy")
-    graph = helper.make_graph([node], "linear", [x], [y], stored)
-    opsets = [helper.make_opsetid("", 21), helper.make_opsetid("com.microsoft", 1)]
-    options = onnxruntime.SessionOptions()
-    # Each layer has a session, and none should have threads or an arena of its own.
-    options.intra_op_num_threads, options.enable_cpu_mem_arena = 1, False
-    with tempfile.TemporaryDirectory() as folder:  # given bytes, a session would keep them too
-        path = str(Path(folder) / "linear.onnx")
-        onnx.save(helper.make_model(graph, opset_imports=opsets, ir_version=10), path)
-        return onnxruntime.InferenceSession(path, options, providers=["CPUExecutionProvider"])
-
-
-@cache
-def _threads(count: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count, KERNEL_THREADS)
-
-
-class QuantizedLinear(nn.Module):
-    """A frozen linear layer with weights of 4 or 8 `bits`. It has no backward.
-
-    The kernel alone holds the weights, so they are in no `state_dict`, and copies share them.
-    """
-
-    weight = None  # some models ask
-
-    def __init__(self, weight: Tensor, bias: Tensor | None, bits: int) -> None:
-        super().__init__()
-        (self.out_features, self.in_features), self.bits = weight.shape, bits
-        operator, attributes, weights = (_int4 if bits == 4 else _int8)(weight.detach().float())
-        self.nbytes = sum(x.nbytes for x in weights)
-        self._bias = None if bias is None else bias.detach().to(torch.float32, copy=True)
-        session = _session(operator, attributes, weights)
-        self._run = lambda rows: session.run(None, {"x": rows})[0]
-
-    def forward(self, x: Tensor) -> Tensor:
-        rows = x.detach().reshape(-1, self.in_features).float().contiguous()
-        if self.bits == 4:
-            y = self._product(rows)
-        else:  # its kernel has one scale for all rows, which a few outliers would set
-            sizes = rows.amax(1, keepdim=True).maximum(-rows.amin(1, keepdim=True)).clamp_min(1e-30)
-            y = self._product(rows / sizes).mul_(sizes)
-        y = y if self._bias is None else y.add_(self._bias)
-        return y.view(*x.shape[:-1], self.out_features).to(x.dtype)
-
-    def _product(self, rows: Tensor) -> Tensor:
-        threads = torch.get_num_threads()
-        parts = min(threads, len(rows), rows.numel() * self.out_features // _FEWEST_PRODUCTS)
-        if parts < 2:
-            return torch.from_numpy(self._run(rows.numpy()))
-        first, *rest = np.array_split(rows.numpy(), parts)
-        others = _threads(threads - 1).map(self._run, rest)
-        return torch.from_numpy(np.concatenate([self._run(first), *others]))
-
-    def extra_repr(self) -> str:
-        return f"in_features={self.in_features}, out_features={self.out_features}, bits={self.bits}"
+def experts_of(module: nn.Module) -> dict[str, Tensor]:
+    """The stacks of matrices in one of transformers' fused mixtures."""
+    own = module.named_parameters(recurse=False) if "Experts" in type(module).__name__ else ()
+    return {name: x for name, x in own if x.ndim == 3 and not is_packed(x)}
 
 
 def block_layers(model: nn.Module) -> list[str]:
-    """The names of the linear layers in a model's numbered blocks."""
+    """The names of the float linear layers and fused experts in a model's numbered blocks."""
+    adapters = tuple(
+        f"{name}.{part}."
+        for name, module in model.named_modules()
+        for part in getattr(module, "adapter_layer_names", ())
+    )
+
+    def is_linear(name: str, module: Any) -> bool:
+        subclass = isinstance(module, nn.Linear) and not is_router(name)
+        known = type(module) is nn.Linear or _is_conv1d(module) or subclass
+        return known and type(getattr(module, "weight", None)) is nn.Parameter
+
     return [
         name
         for name, module in model.named_modules()
-        if (type(module) is nn.Linear or type(module).__name__ == "Conv1D")
-        and any(part.isdigit() for part in name.split(".")[:-1])
+        if any(part.isdigit() for part in name.split(".")[:-1]) and not name.startswith(adapters)
+        if is_linear(name, module) or experts_of(module)
     ]
 
 
-def quantized(layer: Any, bits: int) -> QuantizedLinear:
-    weight = layer.weight if isinstance(layer, nn.Linear) else layer.weight.T
-    return QuantizedLinear(weight, layer.bias, bits)
+def pack(layer: Any, kind: Callable[[Tensor], Matrix], source: Any = None) -> nn.Module:
+    """Give `layer` packed weights: its own, or those of a `source` of the same class."""
+    source = layer if source is None else source
+    experts = experts_of(source)
+    flipped = _is_conv1d(layer) or getattr(layer, "is_transposed", False)
+    for name, weight in list(source.named_parameters(recurse=False)):
+        value = weight.detach().clone() if weight.ndim < 2 else weight.detach()
+        if name in (experts or ["weight"]):
+            stack = value if experts else value[None]
+            matrices = [kind(x.T if flipped else x) for x in stack]
+            value = Packed.of(matrices, value.dtype, stacked=bool(experts), flipped=flipped)
+        delattr(layer, name)
+        # Stored optimizer states number the parameters, and count none for these two classes.
+        if type(layer) is nn.Linear or _is_conv1d(layer):
+            layer.register_buffer(name, value)
+        else:
+            layer.register_parameter(name, nn.Parameter(value, requires_grad=False))
+    layer.register_load_state_dict_pre_hook(_keep_missing)
+    if experts and hasattr(layer, "config"):  # the other ways multiply by whole stacks
+        layer.config._experts_implementation = "eager"
+    return layer
 
 
-def require_kernel(device: torch.device) -> None:
-    require("quantize", "onnxruntime", "onnx")
-    if device.type != "cpu":
-        raise ValueError(f"The int8 and int4 kernels run on the CPU, not on {device}.")
+def _keep_missing(layer: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Earlier releases left these layers out of a model's `state_dict`."""
+    if not any(prefix + name in state for name in layer.state_dict()):
+        state.update(layer.state_dict(prefix=prefix))
 
 
 def quantize(model: nn.Module, bits: int = 4) -> nn.Module:
-    """Put the linear layers of a model's blocks on a CPU inference kernel, in place.
+    """Put the linear layers and experts of a model's blocks on a CPU inference kernel, in place.
 
-    Embeddings and the output layer stay as they are. It needs the `quantize` extra.
+    Embeddings, the output layer and adapters stay as they are. It needs the `quantize` extra.
     """
-    require_choice("bits", bits, (4, 8))
-    if not (names := block_layers(model)):
+    require_choice("bits", bits, tuple(KERNELS))
+    if not (layers := list(map(model.get_submodule, block_layers(model)))):
         raise ValueError("The model has no float linear layers inside numbered blocks.")
-    for name in names:
-        require_kernel(model.get_submodule(name).weight.device)  # type: ignore[arg-type]
-    for name in names:
-        model.set_submodule(name, quantized(model.get_submodule(name), bits))
+    require("quantize", "onnxruntime", "onnx")
+    for layer in layers:
+        require_cpu(next(layer.parameters()).device)
+    for layer in layers:
+        pack(layer, KERNELS[bits])
     return model

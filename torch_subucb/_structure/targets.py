@@ -12,6 +12,7 @@ _IN_BLOCK = re.compile(r"(?:.*\.)?\d+\.(.+)")
 _POOR = re.compile(r"\.(w?[qk]|query|key|gate|up|router)(_\w+)?$|intermediate")
 _ROUTER = re.compile(r"\.(gate|\w+_gate|router)(\.\w+)?$")
 _FUSED = re.compile(r"qkv|query_key_value|c_attn")
+_MAMBAS = ("mamba", "mamba2", "falcon_mamba", "falcon_h1", "nemotron_h")
 
 
 def linear_targets(model: nn.Module) -> list[str]:
@@ -20,8 +21,13 @@ def linear_targets(model: nn.Module) -> list[str]:
     `SubspaceUCB` learns best on those. Unlike peft's "all-linear", it finds inference kernels, and
     leaves out heads, poolers and routers. The list is empty if there are no such layers.
     """
-    blocks = (_IN_BLOCK.fullmatch(name) for name, _, _ in _linear_layers(model, ""))
-    return sorted({x[1] for x in blocks if x and not _ROUTER.search(x[0])})
+    return sorted(
+        {_IN_BLOCK.sub(r"\1", name) for name, _, _ in _layers(model) if not is_router(name)}
+    )
+
+
+def is_router(name: str) -> bool:
+    return _ROUTER.search(name) is not None
 
 
 def best_targets(model: nn.Module) -> list[str]:
@@ -30,8 +36,7 @@ def best_targets(model: nn.Module) -> list[str]:
     These make attention's values, fused or not, or write to the residual stream. Stored adapters
     depend on the result, so it never changes.
     """
-    layers = [x for x in _linear_layers(model, "") if _IN_BLOCK.fullmatch(x[0])]
-    if not layers:
+    if not (layers := _layers(model)):
         return []
     widths = Counter(inputs for _, inputs, _ in layers)
     width = getattr(getattr(model, "config", None), "hidden_size", widths.most_common(1)[0][0])
@@ -41,6 +46,13 @@ def best_targets(model: nn.Module) -> list[str]:
         if _FUSED.search(name) or (outputs <= width and not _POOR.search(name))
     )
     return sorted({_IN_BLOCK.sub(r"\1", name) for name in kept})
+
+
+def _layers(model: nn.Module) -> list[tuple[str, int, int]]:
+    """Those of the blocks. peft refuses a Mamba's `out_proj`, which fused kernels do not call."""
+    is_mamba = getattr(getattr(model, "config", None), "model_type", None) in _MAMBAS
+    layers = (x for x in _linear_layers(model, "") if _IN_BLOCK.fullmatch(x[0]))
+    return [x for x in layers if not (is_mamba and x[0].endswith(".out_proj"))]
 
 
 def _linear_layers(module: nn.Module, prefix: str) -> Iterator[tuple[str, int, int]]:

@@ -12,6 +12,7 @@ from .._oracle.duals import is_packed
 from .._oracle.kernels.affine import Kernel
 from .._oracle.linear import is_weight
 from .._oracle.replay.constants import is_marked
+from .._packed import Matrix
 from .._private import base_of
 
 
@@ -22,7 +23,7 @@ def packed_bytes(values: Iterable[Any]) -> int:
             total += packed_bytes(vars(value).values())
         elif isinstance(value, Tensor):
             total += value.numel() * value.element_size()
-        elif isinstance(value, np.ndarray):
+        elif isinstance(value, np.ndarray | Matrix):
             total += value.nbytes
         elif isinstance(value, tuple | list):
             total += packed_bytes(value)

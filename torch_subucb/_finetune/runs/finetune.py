@@ -18,9 +18,8 @@ from ..config import Config, dump_config
 from ..data.splits import NAMES
 from ..errors import UsageError
 from ..models import absolute
-from .plots import plot_run
 from .run import Run
-from .saving import save_model
+from .saving import fits_gguf, save_model, write_gguf
 from .storage import load_checkpoint, save_checkpoint, write_json, write_text
 
 # A resumed run may change these, since they leave every step as it was.
@@ -35,9 +34,11 @@ def finetune(config: Config, *, resume: bool = False) -> int:
     folder = Path(config.output)
     _check_folder(folder, resume=resume)
     state = load_checkpoint(folder) if resume else None
+    any_dtype = "model.dtype" not in config.given
     if state is not None:
         config.rules = state["identity"].get("rules", 1)
-    run = Run(config)
+        config.model.dtype = state["identity"]["model.dtype"] if any_dtype else config.model.dtype
+    run = Run(config, chooses_dtype=any_dtype and state is None)
     identity = _identity(run)
     if state is not None:
         stored = state["identity"] | {"model.name": absolute(state["identity"]["model.name"])}
@@ -47,6 +48,7 @@ def finetune(config: Config, *, resume: bool = False) -> int:
     folder.mkdir(parents=True, exist_ok=True)
     write_text(folder / "config.yaml", dump_config(_portable(config)))
     run.announce()
+    writes_gguf = fits_gguf(run)
 
     def save() -> None:
         save_checkpoint(folder, run.spent.steps, {"identity": identity, **run.state_dict()})
@@ -73,7 +75,7 @@ def finetune(config: Config, *, resume: bool = False) -> int:
     if received:
         print(f"Saved at step {run.spent.steps}. Add --resume to go on.", file=sys.stderr)
         return 128 + received[0]
-    _write_results(run, folder)
+    _write_results(run, folder, as_gguf=writes_gguf)
     return 0
 
 
@@ -145,7 +147,9 @@ def _stop_signals() -> Iterator[list[int]]:
         restore()
 
 
-def _write_results(run: Run, folder: Path) -> None:
+def _write_results(run: Run, folder: Path, *, as_gguf: bool) -> None:
+    from .plots import plot_run  # not before, since it would add to the steps' memory
+
     run.encoded.report_later_shards()
     before, after = run.curve[0], run.curve[-1]
     if run.best is not None and not run.diverged:
@@ -163,6 +167,8 @@ def _write_results(run: Run, folder: Path) -> None:
         )
 
     save_model(run, folder / "model")
+    if as_gguf:
+        write_gguf(run.model, folder / "adapter.gguf")
     spent = run.spent
     print(f"{spent.steps} steps in {spent.seconds:.0f} s, or {spent.forwards:.0f} forward passes")
     if run.best is not None:

@@ -117,7 +117,7 @@ def load_task(folder: Path, config: Config, results: dict[str, Any], *, untraine
     base = replace(base, name=str(next((home for home in homes if home.exists()), base.name)))
     if base.adapter == "none" and not untrained:
         base = replace(base, name=str(saved))
-    kind = kind_of(config, columns, stored := load_model_config(base.name))
+    kind = kind_of(config, columns, stored := load_model_config(base.name, base.quantize))
     if (head := head_of(kind, labels, stored)).labels is not None and untrained:
         raise UsageError("--untrained needs a task with no new head, which would answer at random.")
     model = load_base(base, head)[0]

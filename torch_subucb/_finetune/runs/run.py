@@ -15,9 +15,8 @@ from ..._directions.streams import derive
 from ..._optimizer.subspace_ucb import SubspaceUCB
 from ..config import Config
 from ..data.dataset import load_data
-from ..errors import UsageError
+from ..formats import fastest_dtype, keep_packed
 from ..models import load_model_config, load_tokenizer
-from ..quantized import BITS
 from ..starts import follow_adapter
 from ..tasks.base import Batch
 from ..tasks.kinds import head_of, kind_of
@@ -37,28 +36,30 @@ def _settings_of(model: Any, tokenizer: Any) -> tuple[Any, str]:
 
 
 class Run:
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, *, chooses_dtype: bool = False) -> None:
         self.config = config
         train, task = config.train, config.task
-        self._backprop = (method := check_method(config.optimizer)) in BACKPROP
-        if method.startswith("adamw") and config.model.quantize in BITS:
-            raise UsageError(
-                f"{method} needs a backward pass, and the {config.model.quantize} kernel has none. "
-                "Set model.quantize=nf4 for QLoRA."
-            )
+        self._backprop = check_method(config.optimizer) in BACKPROP
         if train.threads:
             torch.set_num_threads(train.threads)
-        self._chosen = follow_adapter(config)
+        self._chosen = follow_adapter(config) | keep_packed(config)
+        model = config.model
         self.data = data = load_data(config)
         self.columns = data.columns
         task.check()
         if task.is_rewarded:
             load_function(task.objective)
-        stored = load_model_config(config.model.name)
+        stored = load_model_config(model.name, model.quantize)
+        if chooses_dtype and not model.start and not is_black_box(config):
+            self._chosen |= fastest_dtype(model, stored)
         kind, labels = kind_of(config, self.columns, stored), labels_of(config, data)
 
         torch.manual_seed(train.seed)  # for the new head and the adapter
-        tokenizer = load_tokenizer(config.model.start or config.model.name)
+        tokenizer = (
+            load_tokenizer(model.start)
+            if model.start
+            else load_tokenizer(model.name, model.quantize)
+        )
         built = assemble(config, head_of(kind, labels, stored))
         self.model, self.head = built.model, built.head
         self._chosen |= data.chosen | built.chosen

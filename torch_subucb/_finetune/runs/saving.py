@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import os
 import shutil
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import peft
+import torch
+from torch import nn
 from transformers.utils import cached_file
 
+from ..._packed import Packed
+from ..config import ModelConfig
 from ..errors import UsageError, note
-from ..models import absolute, load_base
+from ..models import absolute, load_base, load_model_config, open_gguf
+from ..tasks.base import Task
 from .predict import load_task, read_run
 from .storage import write_atomically
 
@@ -20,6 +26,7 @@ if TYPE_CHECKING:
     from .run import Run
 
 _WEIGHTS = ("*.safetensors", "pytorch_model*.bin", "*.index.json")
+_PIECES = "tokenizer.model"
 _SHARD = "1GB"  # so that saving holds no second copy of the weights
 
 
@@ -34,7 +41,8 @@ def save_model(run: Run, folder: Path) -> None:
         if run.config.model.adapter == "none":
             return run.model.save_pretrained(partial)
         run.model.save_pretrained(partial, save_embedding_layers=False)
-        if run.head.labels is not None or run.changed_base:
+        changed = run.head.labels is not None or run.changed_base
+        if changed and run.config.model.quantize != "gguf":
             _save_base(run, partial / "base")
             adapter = peft.PeftConfig.from_pretrained(str(partial))
             adapter.base_model_name_or_path = str(folder.resolve() / "base")
@@ -62,28 +70,75 @@ def _save_base(run: Run, folder: Path) -> None:
         run.model.generation_config.save_pretrained(folder)
 
 
+def fits_gguf(run: Run) -> bool:
+    """Whether the run's adapter can be written for llama.cpp. It says what will be missing."""
+    if run.config.model.quantize != "gguf":
+        return False
+    from ..._gguf.export import unwritable
+
+    if cause := unwritable(run.model):
+        note(f"{cause} No adapter.gguf will be written, but `predict` will work.")
+    elif _new_template(run.model, run.task.tokenizer):
+        note("adapter.gguf cannot hold the new chat template. The file that `export` writes will.")
+    return cause is None
+
+
+def _new_template(model: Any, tokenizer: Any) -> str | None:
+    had_one = open_gguf(model.name_or_path).metadata.get("tokenizer.chat_template")
+    return None if had_one else tokenizer.chat_template
+
+
+def write_gguf(model: Any, path: Path, **options: Any) -> None:
+    from ..._gguf.export import save_gguf
+
+    write_atomically(path, lambda partial: save_gguf(model, partial, **options))
+
+
 def export(folder: Path, target: Path | None) -> Path:
-    """`torch-subucb export`: one float model, with the adapter merged in."""
-    target = target or folder / "merged"
-    if target.is_file() or any(target.glob("*")):
-        raise UsageError(f"{target} is not empty. Name another folder.")
+    """`torch-subucb export`: one model, with the adapter merged in."""
     config, results = read_run(folder)
+    is_packed = config.model.quantize == "gguf"
+    target = target or folder / ("merged.gguf" if is_packed else "merged")
+    if target.is_file() or any(target.glob("*")):
+        raise UsageError(f"{target} is not empty. Name another.")
     if config.model.adapter in ("prefix", "prompt"):
         raise UsageError("Virtual tokens cannot be merged into weights. Load the run with peft.")
-    if config.model.quantize != "none":
+    if (as_gguf := target.suffix == ".gguf") and not is_packed:
+        raise UsageError("Only a run on a packed GGUF file gives one. Export to a folder instead.")
+    if config.model.quantize != "none" and not as_gguf:
         note(f"The run was on {config.model.quantize}. Its adapter is merged into the float model.")
-    config.model = replace(config.model, quantize="none", device="cpu")
+    config.model = replace(config.model, quantize="gguf" if is_packed else "none", device="cpu")
+    if config.rules > 3 and config.model.adapter != "none":  # the run's may only have been faster
+        stored = load_model_config(config.model.name, config.model.quantize).dtype
+        config.model.dtype = "float32" if stored == torch.float32 else config.model.dtype
     task = load_task(folder, config, results, untrained=False)
     if getattr(task.model.config, "quantization_config", None) is not None:
         raise UsageError(
             f"{config.model.name} is stored quantised, and merging needs float weights."
         )
-    model = task.model if config.model.adapter == "none" else task.model.merge_and_unload()
-
-    def write(partial: Path) -> None:
-        model.save_pretrained(partial, max_shard_size=_SHARD)
-        task.tokenizer.save_pretrained(partial)
-
     target.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(target, write)
+    if as_gguf:
+        from ..._gguf.export import unwritable
+
+        if cause := unwritable(task.model):
+            raise UsageError(f"{cause} Export to a folder instead.")
+        template = _new_template(task.model, task.tokenizer)
+        write_gguf(task.model, target, merge=True, chat_template=template)
+    else:
+        write_atomically(target, lambda partial: _save_merged(task, config.model, partial))
     return target
+
+
+def _save_merged(task: Task, config: ModelConfig, folder: Path) -> None:
+    model = task.model
+    dense = {id(x): nn.Parameter(x.dequantize()) for x in model.parameters() if type(x) is Packed}
+    for module in model.modules():
+        if id(weight := dict(module.named_parameters(recurse=False)).get("weight")) in dense:
+            module.weight = dense[id(weight)]
+    model = model if config.adapter == "none" else model.merge_and_unload()
+    model.save_pretrained(folder, max_shard_size=_SHARD)
+    task.tokenizer.save_pretrained(folder)
+    with suppress(
+        OSError, ValueError
+    ):  # llama.cpp's converter needs it for Gemma, and most models have none
+        shutil.copyfile(cached_file(absolute(config.name), _PIECES), folder / _PIECES)

@@ -7,7 +7,6 @@ from itertools import groupby
 from statistics import fmean
 from typing import Any
 
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..._rewards import reinforce
@@ -16,6 +15,7 @@ from ..data.records import Row
 from ..data.templates import Field, as_text
 from ..errors import BadRow
 from .base import IGNORED, MARKS, Batch, Example, Task
+from .language_models import Tokens
 from .metrics import answer_scores
 from .rewards import mean_of
 
@@ -42,15 +42,13 @@ class Generation(Task):
     def count(self, batch: Batch) -> int:
         return sum(len(example.targets) - example.targets.count(IGNORED) for example in batch)
 
-    def _scored(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The logits and their targets, a row for each token."""
+    def _parts(self, batch: Batch) -> tuple[Tokens, Tokens, Tensor]:
+        """The prompts, the answers and their targets."""
         targets = self.padded([example.targets for example in batch], IGNORED, left=self.lm.left)
         cuts = [(example.ids, len(example.ids) - len(example.targets)) for example in batch]
-        logits = self.lm.logits([ids[:n] for ids, n in cuts], [ids[n:] for ids, n in cuts])
-        return logits.flatten(0, 1).float(), targets.flatten()
+        return [ids[:n] for ids, n in cuts], [ids[n:] for ids, n in cuts], targets
 
-    def _weighted(self, batch: Batch, logits: Tensor, targets: Tensor) -> Tensor:
-        losses = F.cross_entropy(logits, targets, reduction="none").view(len(batch), -1)
+    def _weighted(self, batch: Batch, losses: Tensor) -> Tensor:
         if any(example.weights for example in batch):
             weights = [example.weights or [1.0] * len(example.targets) for example in batch]
             return losses * self.padded(weights, 0, left=self.lm.left)
@@ -58,7 +56,7 @@ class Generation(Task):
 
     def token_losses(self, batch: Batch) -> Tensor:
         """A row for each example."""
-        return self._weighted(batch, *self._scored(batch))
+        return self._weighted(batch, self.lm.losses(*self._parts(batch))[0])
 
     def total_loss(self, batch: Batch) -> Tensor:
         return self.token_losses(batch).sum()
@@ -67,9 +65,9 @@ class Generation(Task):
         """Accuracy is by token. Exact match and F1 are of generated answers."""
         total, right, count = 0.0, 0, sum(map(self.count, batches))
         for batch in batches:
-            logits, targets = self._scored(batch)
-            total += self._weighted(batch, logits, targets).sum().item()
-            right += int((logits.argmax(1) == targets).sum())
+            losses, likeliest = self.lm.losses(*(parts := self._parts(batch)))
+            total += self._weighted(batch, losses).sum().item()
+            right += int((likeliest == parts[2]).sum())
         metrics = {"loss": total / count, "accuracy": right / count}
         return metrics | (self._answer_metrics(batches) if self.config.generates else {})
 
@@ -94,14 +92,16 @@ class Generation(Task):
         return mean_of([self._rewarded_tokens(batch) for batch in batches])
 
     def _rewarded_tokens(self, batch: Batch) -> Callable[[], Tensor]:
-        targets = self.padded([x.targets for x in batch], IGNORED, left=self.lm.left).flatten()
+        prompts, answers, targets = self._parts(batch)
         counted, truth = targets != IGNORED, targets[targets != IGNORED].tolist()
 
         def right(tokens: list[int], rows: list[int]) -> list[bool]:
             return [token == truth[row] for token, row in zip(tokens, rows, strict=True)]
 
-        samples = self.config.samples
-        return reinforce(lambda: self._scored(batch)[0][counted], {}, right, samples=samples)
+        def logits() -> Tensor:
+            return self.lm.logits(prompts, answers)[counted]
+
+        return reinforce(logits, {}, right, samples=self.config.samples)
 
     def reinforced(
         self,

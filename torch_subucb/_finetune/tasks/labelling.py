@@ -144,10 +144,8 @@ class Continuations(Labelled):
     def option_scores(self, batch: Batch, *, mean: bool) -> Tensor:
         options = [option for example in batch for option in example.options]
         prompts = [example.ids for example in batch for _ in example.options]
-        logits = self.lm.logits(prompts, options).float()
         tokens = self.padded(options, IGNORED, left=self.lm.left)
-        losses = F.cross_entropy(logits.flatten(0, 1), tokens.flatten(), reduction="none")
-        scores = -losses.view_as(tokens).sum(1)
+        scores = -self.lm.losses(prompts, options, tokens)[0].sum(1)
         return by_example(scores / (tokens != IGNORED).sum(1) if mean else scores, batch)
 
     def show(self, example: Example) -> str:

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
+from ..._served.blockwise import BlockwiseLoss
 from ..errors import note
 
 Tokens = Sequence[list[int]]
+# The model's inputs, and what takes the places that predict the answers from its logits.
+Reading = tuple[dict[str, Any], Callable[[Tensor], Tensor]]
 
 
 class Batcher(Protocol):
@@ -51,6 +55,20 @@ class Decoder:
 
     def logits(self, prompts: Tokens, answers: Tokens) -> Tensor:
         """Those that predict each token of the answers."""
+        inputs, select = self._reading(prompts, answers)
+        return select(self.model(**inputs).logits)
+
+    @cached_property
+    def _loss(self) -> BlockwiseLoss:
+        """A run validates first, so it is made outside any step."""
+        return BlockwiseLoss(self.model)
+
+    def losses(self, prompts: Tokens, answers: Tokens, targets: Tensor) -> tuple[Tensor, Tensor]:
+        """Of each of the answers' padded `targets`. Under `no_grad`, also the likeliest tokens."""
+        inputs, select = self._reading(prompts, answers)
+        return self._loss.by_token(inputs, targets, select)
+
+    def _reading(self, prompts: Tokens, answers: Tokens) -> Reading:
         sequences = [prompt + answer[:-1] for prompt, answer in zip(prompts, answers, strict=True)]
         count, virtual = max(map(len, answers)), self.task.virtual_tokens
         # Padding must not come between virtual tokens and the text, so there it goes after both.
@@ -63,11 +81,11 @@ class Decoder:
         if not virtual:
             optional["position_ids"] = (inputs["attention_mask"].cumsum(1) - 1).clamp_min(0)
         inputs |= {name: value for name, value in optional.items() if name in self._accepted}
-        logits = self.model(**inputs).logits[:, -span:]
         if not virtual:
-            return logits
+            return inputs, lambda x: x[:, -span:]
         places = (lengths - width + span)[:, None] + torch.arange(-count, 0, device=keep.device)
-        return logits[torch.arange(len(logits), device=keep.device)[:, None], places.clamp_min(0)]
+        rows = torch.arange(len(places), device=keep.device)[:, None]
+        return inputs, lambda x: x[:, -span:][rows, places.clamp_min(0)]
 
     def taken(self, prompts: Tokens) -> int:
         """How many tokens come before the answers in what `generate` returns."""
@@ -113,12 +131,12 @@ class EncoderDecoder(Decoder):
     def answer_tokens(self, text: str) -> list[int]:
         return self.tokenizer(text_target=text, add_special_tokens=False, verbose=False).input_ids
 
-    def logits(self, prompts: Tokens, answers: Tokens) -> Tensor:
+    def _reading(self, prompts: Tokens, answers: Tokens) -> Reading:
         start = [self.model.generation_config.decoder_start_token_id, *self._lead]
         shifted = self.task.padded([start + x[:-1] for x in answers], self.task.pad_id, left=False)
         inputs = self.task.inputs(prompts, left=False)
-        outputs = self.model(**inputs, decoder_input_ids=shifted, use_cache=False)
-        return outputs.logits[:, len(self._lead) :]
+        inputs |= {"decoder_input_ids": shifted, "use_cache": False}
+        return inputs, lambda x: x[:, len(self._lead) :]
 
     def taken(self, prompts: Tokens) -> int:
         return 1

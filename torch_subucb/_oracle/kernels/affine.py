@@ -19,6 +19,7 @@ from torch.autograd import Function
 from torch.func import debug_unwrap
 
 from ..._directions.streams import working_dtype
+from ..._packed import as_linear
 from ..._private import outside_transforms
 from ..duals import AllDirections, has_graph, plain, tensors_in, writable
 from ..errors import is_out_of_memory
@@ -58,6 +59,8 @@ class Kernel:
         self._operands = [plain(x) for x in call.operands]
         self._x = self._operands[affine.input]
         self.shape = torch.Size([result.shape[-1], self._x.shape[-1]])
+        linear = as_linear(call.function, *call.arguments)
+        self.packed = None if linear is None else linear[1]  # if it is one that we can read
 
     def run(self, x: Tensor, others: Mapping[int, Tensor] | None = None) -> Tensor:
         changed = {self._affine.input: x, **(others or {})}
@@ -139,6 +142,8 @@ class Kernel:
 
     def transposed(self, g: Tensor) -> Tensor:
         """`g W`."""
+        if self.packed is not None:
+            return self.packed.T.apply_to(g)
         if not self._affine.mixes:
             return self.product(g)
         rows = g.reshape(-1, g.shape[-1])

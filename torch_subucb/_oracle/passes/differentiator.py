@@ -249,9 +249,10 @@ class Differentiator(Pass):
 
     def fused_linear(self, layer: Linear, call: Opaque) -> Any:
         """The output layer and the loss in one function, which keeps its own `backward`."""
-        if self.observer is None or not self._finder.is_fused(layer):
+        index, bias = self.position(layer.weight), self.position(layer.bias)
+        if not (self._finder.is_fused(layer) and (self.observer or index is bias is None)):
             return NotImplemented
-        x, index, bias = self.swap(layer.x), self.position(layer.weight), self.position(layer.bias)
+        x = self.swap(layer.x)
         if self._find_output(layer, index) is None:
             return call.swapped(self.swap).constant()
         leaves = {id(layer.x): self._read(x)}

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..._directions.noise import KEYS
 from ..._private import without_transforms
 from ..duals import Args, has_graph, in_own_vmap, join, plain, plus, split, without_graph
+from ..kernels.affine import Kernel
 from ..kernels.held import HeldWeight
 from ..layout import Layout, row_hashes
 from ..linear import Linear, is_sum
@@ -121,7 +122,7 @@ class Observer:
         return next((n for n in self._open if self._sublayers[n].writer in names), None)
 
     def _carry(self, run: Pass, number: int, layer: Linear) -> Carry:
-        """A float weight serves as it is. Any other is read once, and held.
+        """A float weight serves as it is, and so does a `Packed` one. Any other is read, and held.
 
         So is one that FSDP is about to free, unless it is only an adapter's factor.
         """
@@ -131,6 +132,8 @@ class Observer:
         if layer.is_stored and not (is_freed and is_base):
             weight = weight.clone() if is_freed else weight
             return partial(_times, weight if not layer.transposed else weight.T)
+        if isinstance(weight, Kernel) and weight.packed is not None:
+            return partial(_times, weight.packed)
         if key not in self._probe.writers:
             self._probe.writers[key] = HeldWeight.of(weight, transposed=layer.transposed)
         return self._probe.writers[key].carry

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import Function
 
+from ..._packed import Packed
 from ..._private import tree_map_only
 from ..classifier import is_kernel
 from ..duals import Args, Kwargs, has_graph, in_own_vmap
@@ -49,7 +50,7 @@ def _forward(function: type[Function], *args: Any, **kwargs: Any) -> Any:
 
 def _fused_linear(args: Args) -> Linear | None:
     """The layer that a function would apply, if it takes inputs, one weight and a bias."""
-    tensors = list(filter(is_dense_float, args))
+    tensors = [x for x in args if is_dense_float(x) or isinstance(x, Packed)]
     weights = [x for x in tensors if isinstance(x, nn.Parameter) and x.ndim == 2]
     if len(weights) != 1:
         return None

@@ -1,0 +1,109 @@
+"""The command line, from a GGUF file to one."""
+
+import json
+
+import pytest
+import torch
+import transformers
+import yaml
+
+from tests.gguf_files.common import needs_llama_cpp, run, write
+from torch_subucb import load_gguf
+from torch_subucb._finetune import formats
+
+
+@pytest.fixture
+def finetune(command, tmp_path):
+    turns = ([("user", f"Rows {n}"), ("assistant", "and 22")] for n in range(24))
+    rows = ({"messages": [{"role": a, "content": b} for a, b in own]} for own in turns)
+    (tmp_path / "chat.jsonl").write_text("\n".join(map(json.dumps, rows)))
+    write(tmp_path / "base.gguf", kind="Q8_0")
+
+    def call(*settings, out="out", status=0):
+        names = {"model.name": "base.gguf", "data.name": "chat.jsonl", "output": out}
+        words = [f"{key}={tmp_path / name}" for key, name in names.items()]
+        command(
+            "finetune", *words, "train.steps=2", "train.evaluations=1", *settings, status=status
+        )
+        return command.notes
+
+    return call
+
+
+def weights(folder):
+    return (folder / "model" / "adapter_model.safetensors").read_bytes()
+
+
+@needs_llama_cpp
+def test_llama_cpp_writes_what_was_trained(finetune, command, tmp_path):
+    finetune("train.steps=25", "train.batch_size=4", "model.rank=16")
+    answer = json.loads(command("predict", out := tmp_path / "out", "Rows 7"))["completion"]
+    assert answer.strip() == "and 22"
+    command("export", out)
+    for model in ([tmp_path / "base.gguf", "--lora", out / "adapter.gguf"], [out / "merged.gguf"]):
+        options = ["--jinja", "-st", "--temp", 0, "-n", 12, "-t", 1, "--no-display-prompt"]
+        assert "and 22" in run("llama-completion", "-m", *model, "-p", "Rows 7", *options)
+
+
+def test_a_folder_gets_the_same_model_unpacked(finetune, command, tmp_path):
+    finetune()
+    for target in ("merged.gguf", "folder"):
+        command("export", tmp_path / "out", tmp_path / target)
+    ids, dense = (
+        torch.arange(8, 20)[None],
+        transformers.AutoModelForCausalLM.from_pretrained(tmp_path / "folder"),
+    )
+    packed = load_gguf(tmp_path / "merged.gguf")[0](ids).logits
+    assert (dense(ids).logits - packed).norm() < 0.04 * packed.norm()
+    assert "not empty" in command("export", tmp_path / "out", tmp_path / "base.gguf", status=2)
+
+
+def test_the_chosen_dtype_is_recorded_and_resumes_exactly(finetune, monkeypatch, tmp_path):
+    monkeypatch.setattr(formats, "_NARROW", 1)
+    monkeypatch.setattr(formats, "_seconds", lambda dtype: dtype.itemsize)
+    assert "model.dtype='bfloat16'" in finetune("train.steps=3", out="whole")
+    finetune()
+    finetune("model.dtype=float32", out="given")
+    monkeypatch.setattr(formats, "_seconds", lambda dtype: 1)  # another CPU
+    finetune("train.steps=3", "--resume")
+    assert weights(tmp_path / "out") == weights(tmp_path / "whole")
+    finetune(out="other")
+    saved = (
+        yaml.safe_load((tmp_path / x / "config.yaml").read_text())
+        for x in ("out", "given", "other")
+    )
+    assert [x["model"]["dtype"] for x in saved] == ["bfloat16", "float32", "float32"]
+
+
+def test_a_run_under_earlier_rules_stays_unpacked(finetune, command, tmp_path):
+    write(tmp_path / "base.gguf", keys={".vocab_size": len(load_gguf(tmp_path / "base.gguf")[1])})
+    finetune("rules=3")
+    assert "gguf'" not in finetune("train.steps=3", "--resume")
+    assert "completion" in command("predict", tmp_path / "out", "Rows 7")
+    assert "packed GGUF" in command("export", tmp_path / "out", tmp_path / "x.gguf", status=2)
+
+
+def test_what_the_format_cannot_hold_is_said_before_the_first_step(
+    finetune, command, assets, tmp_path
+):
+    notes = finetune(f"data.name={assets / 'data'}", "task.kind=classification")
+    assert notes.index("not `score") < notes.index("0%")
+    assert not (tmp_path / "out" / "adapter.gguf").exists()
+    assert "label" in command("predict", tmp_path / "out", "a film")
+    assert "`score" in command("export", tmp_path / "out", status=2)
+
+
+def test_a_new_template_goes_into_the_merged_file(finetune, command, tmp_path):
+    write(tmp_path / "base.gguf", keys={"tokenizer.chat_template": None})
+    assert "cannot hold the new chat template" in finetune()
+    command("export", tmp_path / "out")
+    assert load_gguf(tmp_path / "out" / "merged.gguf")[1].chat_template
+
+
+def test_a_bad_file_gets_a_message(finetune, tmp_path):
+    (tmp_path / "model.onnx").write_bytes(b"\x08\x07")
+    assert "ONNX graph" in finetune(f"model.name={tmp_path / 'model.onnx'}", status=2)
+    write(tmp_path / "base.gguf", "novel")
+    assert "architecture 'novel'" in finetune(status=2)
+    (tmp_path / "base.gguf").write_bytes(b"GGUF")
+    assert "truncated" in finetune(status=2)

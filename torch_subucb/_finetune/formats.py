@@ -1,0 +1,63 @@
+"""How a new run holds its model: packed if it is a GGUF file, and in the CPU's fastest dtype."""
+
+from __future__ import annotations
+
+import timeit
+from functools import partial
+from typing import Any
+
+import torch
+
+from .config import Config, ModelConfig
+from .data.text import locate
+from .errors import note
+from .models import find_device, open_gguf
+
+_NARROW = 512  # a narrower model spends its time outside its products
+_WORTH = 1.5  # the speed-up for which 16 bits are taken
+
+
+def _is_gguf(name: str) -> bool:
+    if name.endswith(".gguf") or not (path := locate(name)).is_file():
+        return name.endswith(".gguf")
+    with path.open("rb") as stream:  # Ollama's files have no suffix
+        return stream.read(4) == b"GGUF"
+
+
+def keep_packed(config: Config) -> dict[str, Any]:
+    """Returns the settings that it chose. Runs under earlier rules had transformers unpack it."""
+    model = config.model
+    if config.rules < 4 or model.quantize != "none" or not _is_gguf(model.name):
+        return {}
+    name = open_gguf(model.name).metadata.get("general.architecture")
+    from transformers.integrations.gguf import GGUF_CONFIG_ARCHS
+    from transformers.modeling_gguf_pytorch_utils import GGUF_SUPPORTED_ARCHITECTURES
+
+    from .._gguf.config import MODEL_TYPES
+
+    is_other = name in {*GGUF_SUPPORTED_ARCHITECTURES, *GGUF_CONFIG_ARCHS} - MODEL_TYPES.keys()
+    if is_other or model.adapter == "none":
+        cause = f"The architecture {name} cannot stay packed" if is_other else "All weights train"
+        note(
+            f"{cause}, so transformers unpacks the file to {model.dtype}. That model may differ "
+            "from llama.cpp's, and no GGUF is written."
+        )
+        return {}
+    model.quantize = "gguf"
+    return {"model.quantize": "gguf"}
+
+
+def _seconds(dtype: torch.dtype) -> float:
+    x, weight = torch.ones(256, 768, dtype=dtype), torch.ones(768, 768, dtype=dtype)
+    return min(timeit.repeat(partial(torch.nn.functional.linear, x, weight), number=1, repeat=5))
+
+
+def fastest_dtype(model: ModelConfig, stored: Any) -> dict[str, Any]:
+    """Likewise. `stored` is the model's own config. Whole weights that train keep their 32 bits."""
+    wide = getattr(stored.get_text_config(), "hidden_size", 0) >= _NARROW
+    if not (wide and model.adapter != "none" and find_device(model.device).type == "cpu"):
+        return {}
+    if _seconds(torch.float32) < _WORTH * _seconds(torch.bfloat16):
+        return {}
+    model.dtype = "bfloat16"
+    return {"model.dtype": model.dtype}

@@ -1,0 +1,150 @@
+"""Write a model's LoRA adapter as llama.cpp's, or merge it into a copy of the base's file."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gguf
+import numpy as np
+import torch
+from gguf import GGMLQuantizationType as Kind
+from peft.tuners.lora import Linear
+from torch import Tensor
+
+from .._packed import row_blocks
+from . import GgufError
+from .blocks import FLOATS, Blocks
+from .config import architecture_of
+from .file import File, Stored, entry, write
+from .model import places
+
+GROWTH = 1.3  # of a merged file over its base, at most
+_WRITABLE = (Kind.Q8_0, Kind.Q5_1, Kind.Q5_0, Kind.Q4_0)  # the `gguf` package makes no K-quants
+Factors = tuple[Tensor, Tensor]  # A and B
+
+
+def _adapted(model: Any) -> dict[str, Linear]:
+    """The layers whose adapters the format can hold."""
+    base = model.get_base_model()
+    return {
+        name: layer
+        for name, layer in base.named_modules()
+        if type(layer) is Linear and not layer.lora_variant
+        if name != "lm_head" or not base.config.tie_word_embeddings
+    }
+
+
+def unwritable(model: Any) -> str | None:
+    """What a GGUF adapter cannot hold of this peft model, if anything."""
+    if not hasattr(model, "get_base_model") or model.active_peft_config.peft_type != "LORA":
+        return "A GGUF adapter holds LoRA alone."
+    base, layers = model.get_base_model(), _adapted(model).values()
+    held = {id(x.weight) for own in layers for x in (*own.lora_A.values(), *own.lora_B.values())}
+    for name, x in base.named_parameters():
+        if id(x) not in held and (x.requires_grad or "lora_" in name or "modules_to_save" in name):
+            return f"A GGUF adapter holds plain LoRA on linear layers alone, so not `{name}`."
+    return None
+
+
+def _factors(model: Any, file: File) -> dict[str, Factors]:
+    """By the file's names and in its order of rows. B holds the scale. Idle layers are left out."""
+    where, found = places(model.get_base_model(), file), {}
+    for name, layer in _adapted(model).items():
+        active = [
+            x for x in layer.active_adapters if x in layer.lora_A and layer.lora_B[x].weight.any()
+        ]
+        if active:
+            a = torch.cat([layer.lora_A[x].weight.cpu().float() for x in active])
+            b = torch.cat(
+                [layer.lora_B[x].weight.cpu().float() * layer.scaling[x] for x in active], 1
+            )
+            order = where[name].order
+            found[f"{where[name].name}.weight"] = a, b if order is None else b[order.argsort()]
+    return found
+
+
+def _merged(stored: Stored, factors: Factors, kind: Kind) -> np.ndarray:
+    (a, b), base = factors, Blocks(stored)
+    sums = (base.rows(own, torch.float32).addmm(b[own], a) for own in row_blocks(base.shape))
+    return np.concatenate([gguf.quantize(x.numpy(), kind).view(np.uint8) for x in sums])
+
+
+def _merge(file: File, factors: Mapping[str, Factors]) -> dict[str, Stored]:
+    """A changed tensor is rounded a second time, so it gets as many bits as `GROWTH` allows."""
+    kinds = {name: Kind.Q8_0 for name in factors if file.tensors[name].kind not in FLOATS}
+
+    def size(name: str, kind: Kind) -> int:
+        return replace(file.tensors[name], kind=kind).nbytes
+
+    total = sum(x.nbytes for x in file.tensors.values())
+    excess = (
+        sum(size(name, Kind.Q8_0) - file.tensors[name].nbytes for name in kinds)
+        - (GROWTH - 1) * total
+    )
+    for kind in _WRITABLE[1:]:
+        for name in sorted(
+            kinds, key=lambda name: file.tensors[name].nbytes / size(name, Kind.Q8_0)
+        ):
+            if excess > 0:
+                excess -= size(name, kinds[name]) - size(name, kind)
+                kinds[name] = kind
+    if excess > 0:
+        message = f"Even in Q4_0, the changed tensors make the file over {GROWTH} times as large."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    tensors = dict(file.tensors)
+    for name, own in factors.items():
+        kind = kinds.get(name, (stored := tensors[name]).kind)
+        tensors[name] = Stored(stored.shape, kind, partial(_merged, stored, own, kind))
+    return tensors
+
+
+@torch.no_grad()
+def save_gguf(
+    model: Any,
+    path: str | os.PathLike[str],
+    *,
+    merge: bool = False,
+    chat_template: str | None = None,
+) -> None:
+    """Write the LoRA adapter of a model from `load_gguf`, for llama.cpp's `--lora`.
+
+    Args:
+        model: What `add_lora` returned.
+        path: The new file.
+        merge: Write a whole model instead. Tensors that did not train are copied as they are.
+        chat_template: For a merged file, in place of the base's.
+    """
+    if not Path(model.name_or_path).is_file():
+        raise GgufError("Only a model from `load_gguf` can be saved as GGUF.")
+    if cause := unwritable(model):
+        raise GgufError(cause)
+    if (path := Path(path)).exists() and path.samefile(model.name_or_path):
+        raise GgufError(f"{path} is the base's own file. Name another.")
+    factors = _factors(model, file := File(Path(model.name_or_path)))
+    if merge:
+        entries: dict[str, Any] = {
+            k: x for k, x in file.entries.items() if not k.startswith("split.")
+        }
+        if chat_template is not None:
+            entries["tokenizer.chat_template"] = entry("tokenizer.chat_template", chat_template)
+        return write(
+            path, entries.values(), _merge(file, factors), file.metadata.get("general.alignment")
+        )
+    keys: dict[str, str | float] = {
+        "general.architecture": architecture_of(file),
+        "general.type": "adapter",
+        "adapter.type": "lora",
+        "adapter.lora.alpha": 0.0,  # which llama.cpp takes for a scale of 1, at any rank
+    }
+    tensors = {
+        f"{name}.lora_{side}": Stored(tuple(x.shape), Kind.F32, x.contiguous().numpy)
+        for name, own in factors.items()
+        for side, x in zip("ab", own, strict=True)
+    }
+    return write(path, map(entry, keys, keys.values()), tensors)

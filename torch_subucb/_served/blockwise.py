@@ -1,0 +1,161 @@
+"""A language model's loss without its logits, which are its largest tensor by far."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.autograd import Function
+
+from .._oracle.duals import is_packed
+from .._packed import Packed
+
+IGNORED = -100
+_BLOCK = 2**20  # logits, or weights of the head, that are held at a time
+_FEWEST = 512  # words at a time
+
+
+class _HeadAndLoss(Function):
+    """The cross-entropy of `scale · (h Wᵀ + bias)`, capped by `cap`, and the likeliest token.
+
+    It runs over blocks of the vocabulary with a running softmax, so W is unpacked once. The
+    gradient with respect to h, a mean of W's rows less the target's, is summed on the way.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any, h: Tensor, weight: Tensor, bias: Any, targets: Tensor, scale: float, cap: float
+    ) -> tuple[Tensor, Tensor]:
+        counted, learns = targets != IGNORED, ctx.needs_input_grad[0]
+        x, wanted = h.detach()[counted], targets[counted, None]
+        wide = {"dtype": torch.promote_types(x.dtype, torch.float32), "device": x.device}
+        top, total, right = (torch.full((len(x), 1), n, **wide) for n in (-torch.inf, 0, torch.nan))
+        best, mean, row = (
+            torch.zeros_like(wanted),
+            *torch.zeros(2, len(x), x.shape[1] * learns, **wide),
+        )
+        height = max(_BLOCK // max(x.shape), _FEWEST)
+        for start in range(0, len(weight), height):
+            block = slice(start, start + height)
+            w = (
+                weight.matrices[0].rows(block, x.dtype)
+                if isinstance(weight, Packed)
+                else weight[block]
+            )
+            z = F.linear(x, w, None if bias is None else bias[block]).to(total.dtype)
+            z = z if scale == 1 else z.mul_(scale)
+            z = z.div_(cap).tanh_().mul_(cap) if cap else z
+            slope = 1 - (z / cap).square() if cap and learns else None
+            place = (wanted - start).clamp(0, len(w) - 1)
+            here = place == wanted - start
+            right = z.gather(1, place).where(here, right)
+            highest, token = (z.amax(1, keepdim=True), best) if learns else z.max(1, keepdim=True)
+            best, earlier, top = (
+                (token + start).where(highest > top, best),
+                top,
+                top.maximum(highest),
+            )
+            p, shrink = z.sub_(top).exp_(), (earlier - top).exp()
+            total = total * shrink + p.sum(1, keepdim=True)
+            if learns:
+                mean.mul_(shrink).add_((p if slope is None else p.mul_(slope)).to(w) @ w)
+                found = here[:, 0].nonzero()[:, 0]
+                share = 1 if slope is None else slope.gather(1, place)[found]
+                row[found] = w[place[found, 0]].to(row) * share
+        ctx.counted, ctx.gradient = counted, mean.div_(total).sub_(row).mul_(scale)
+        losses = total.new_zeros(targets.shape).masked_scatter_(counted, top + total.log() - right)
+        return losses, torch.full_like(targets, -1).masked_scatter_(counted, best)
+
+    @staticmethod
+    def backward(ctx: Any, weights: Tensor, _: Any) -> tuple[Tensor | None, ...]:
+        gradient = ctx.gradient.new_zeros(*ctx.counted.shape, ctx.gradient.shape[1])
+        gradient[ctx.counted] = ctx.gradient * weights[ctx.counted][:, None]
+        return gradient, *[None] * 5
+
+
+class _Reached(Exception):
+    """Ends the model's pass at its head, and carries the result."""
+
+
+class BlockwiseLoss:
+    """`BlockwiseLoss(model)(**batch)` is `model(**batch).loss`, but never holds the logits.
+
+    The model is one of transformers' language models, with or without adapters. Making it runs the
+    model on two tokens. A head that trains, or that is no plain linear layer, gets a warning, and
+    the usual logits.
+    """
+
+    def __init__(self, model: Any) -> None:
+        self.model, self._head = model, model.get_output_embeddings()
+        self._cap = getattr(model.config.get_text_config(), "final_logit_softcapping", None) or 0
+        self._scale = self._find_scale()
+        if self._scale is None:
+            message = (
+                "The model's head trains, or is no plain linear layer, so all logits are held."
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+    @torch.no_grad()
+    def _find_scale(self) -> float | None:
+        """By which the model multiplies its head's result, if it does no more than that and cap."""
+        weight, seen = getattr(self._head, "weight", None), []
+        if type(self._head) is not nn.Linear or any(
+            x.requires_grad for x in self._head.parameters()
+        ):
+            return None
+        if (
+            weight is None
+            or weight.is_meta
+            or (is_packed(weight) and not isinstance(weight, Packed))
+        ):
+            return None
+        ids = torch.ones(1, 2, dtype=torch.int64, device=self.model.device)
+        names = ["input_ids", *["decoder_input_ids"] * self.model.config.is_encoder_decoder]
+        with self._head.register_forward_hook(lambda *call: seen.append(call[2].clone())):
+            logits = self.model(**dict.fromkeys(names, ids), use_cache=False).logits.float()
+        if len(seen) != 1 or seen[0].shape != logits.shape:
+            return None
+        z, scale = seen[0].float(), 1.0
+        if not (self._cap or z.equal(logits)):
+            scale = ((z * logits).sum() / z.square().sum()).item()
+        expected = (z / self._cap).tanh() * self._cap if self._cap else z * scale
+        tolerance = 4 * torch.finfo(seen[0].dtype).eps * logits.norm()
+        return scale if (expected - logits).norm() <= tolerance else None
+
+    def by_token(
+        self, inputs: Mapping[str, Any], targets: Tensor, select: Callable[[Tensor], Tensor]
+    ) -> tuple[Tensor, Tensor]:
+        """The loss of each target, and the likeliest token there, unless a gradient is wanted.
+
+        `select` takes the places that predict the `targets`, of a tensor laid out as the logits.
+        """
+        if self._scale is None:
+            logits = select(self.model(**inputs).logits).flatten(0, 1).float()
+            losses = F.cross_entropy(logits, targets.flatten(), reduction="none")
+            best = targets if torch.is_grad_enabled() else logits.argmax(1).view_as(targets)
+            return losses.view_as(targets), best
+
+        def instead(head: nn.Linear, args: tuple[Tensor]) -> None:
+            operands = select(args[0]), head.weight, head.bias, targets.to(args[0].device)
+            found.extend(_HeadAndLoss.apply(*operands, self._scale, self._cap))
+            raise _Reached
+
+        found: list[Tensor] = []
+        with self._head.register_forward_pre_hook(instead), suppress(_Reached):
+            self.model(**inputs)
+        return found[0], found[1]
+
+    def __call__(self, *, labels: Tensor, **inputs: Any) -> Tensor:
+        if self.model.config.is_encoder_decoder:  # it makes the decoder's inputs of them
+            inputs["labels"] = targets = labels
+        else:
+            targets = F.pad(labels[:, 1:], (0, 1), value=IGNORED)
+        losses = self.by_token(
+            {"use_cache": False} | inputs, targets, lambda x: x[:, -labels.shape[1] :]
+        )[0]
+        return losses.sum() / (targets != IGNORED).sum().to(losses.device)
