@@ -34,6 +34,10 @@ class Matrix(ABC):
     @abstractmethod
     def to(self, device: torch.device) -> Matrix: ...
 
+    def like(self, weight: Tensor) -> Matrix:
+        """Another weight, rounded in the same way."""
+        return type(self)(weight)  # type: ignore[call-arg]
+
     @property
     def nbytes(self) -> int:
         return sum(part.nbytes for part in self.parts)
@@ -102,7 +106,7 @@ class Packed(Tensor):
         whole = [x.rows(slice(None), self.dtype) for x in self.matrices]
         return torch.stack([x.T if self.flipped else x for x in whole]).view(self.shape)
 
-    def __repr__(self, **_: Any) -> str:
+    def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return f"Packed({self.matrices[0]}, shape={tuple(self.shape)})"
 
     @classmethod
@@ -112,18 +116,21 @@ class Packed(Tensor):
             return func(*args, **kwargs or {}) if result is None else result
 
     @classmethod
-    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
         name, first, kwargs = func.overloadpacket.__name__, args[0], kwargs or {}
         if name in ("detach", "alias", "clone", "_to_copy"):
             moved = [x.to(kwargs.get("device") or first.device) for x in first.matrices]
             dtype = kwargs.get("dtype") or first.dtype
             return Packed.of(moved, dtype, stacked=first.ndim > 2, flipped=first.flipped)
         if name.endswith("_") and isinstance(first, Packed):
-            if not (name == "copy_" and isinstance(args[1], Packed)):
-                raise RuntimeError(
-                    "A quantised weight cannot be written to. Load or merge on the float model."
-                )
-            first.matrices, first.flipped = args[1].matrices, args[1].flipped
+            if name != "copy_":
+                raise RuntimeError("A quantised weight cannot change. Merge on the float model.")
+            new = args[1]
+            if isinstance(new, Packed):
+                first.matrices, first.flipped = new.matrices, new.flipped
+            else:
+                stack = (new.mT if first.flipped else new).reshape(-1, *first.matrices[0].shape)
+                first.matrices = list(map(first.matrices[0].like, stack))
             return first
         if any(type(x) is Tensor for x in args):
             warnings.warn(_UNPACKED_WHOLE.format(name), RuntimeWarning, stacklevel=1)
@@ -141,7 +148,7 @@ def as_linear(
         bias, x, weight = (None, *args)[-3:]
     else:
         return None
-    if not isinstance(weight, Packed) or weight.ndim > 2 or isinstance(x, Packed):
+    if x is None or isinstance(x, Packed) or not isinstance(weight, Packed) or weight.ndim > 2:
         return None
     return x, weight if func is F.linear else _flipped(weight), bias
 

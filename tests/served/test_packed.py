@@ -59,6 +59,8 @@ def test_it_saves_loads_and_pickles(tmp_path, bits):
     twin.load_state_dict(state := torch.load(io.BytesIO(stream.getvalue())))
     assert loss_of(twin) == expected
     twin.load_state_dict({k: x for k, x in state.items() if "_proj" not in k})  # as released
+    twin.load_state_dict(llama(seed=2).state_dict())
+    assert loss_of(twin) == loss_of(quantize(llama(seed=2), bits))
     model.save_pretrained(tmp_path)
     again = quantize(hf.AutoModelForCausalLM.from_pretrained(tmp_path), bits)
     torch.testing.assert_close(loss_of(again), expected)
@@ -72,7 +74,7 @@ def test_adapters_may_come_first(tmp_path):
     )
     first.save_pretrained(tmp_path)
     assert loss_of(first) == loss_of(second) == loss_of(add_lora(quantize(llama()), tmp_path))
-    with pytest.raises(RuntimeError, match="merge on the float model"):
+    with pytest.raises(RuntimeError, match="Merge on the float model"):
         second.merge_and_unload()
 
 
@@ -107,6 +109,16 @@ def test_other_families_are_quantised_and_learn(name):
         optimizer.step(lambda: loss_of(model, step % 2))  # noqa: B023
     assert optimizer.last_step.block == "late"
     assert loss_of(model) < before - 0.1
+
+
+def test_experts_keep_their_places_among_the_parameters_and_in_the_state():
+    model = other("qwen3_moe", **OTHERS["qwen3_moe"])
+    state, linear = model.state_dict(), 2 * 4  # layers, whose weights are no parameters
+    assert len(list(quantize(model).parameters())) == len(state) - linear
+    assert model.state_dict().keys() == state.keys()
+    expected = loss_of(model)
+    model.load_state_dict(state)
+    assert loss_of(model) == expected
 
 
 @pytest.mark.parametrize("bits", [4, 8])

@@ -114,6 +114,9 @@ class Blocks(Matrix):
         rows = data[index] if isinstance(index, slice) else data.index_select(0, index)
         return unpack(rows, Kind[self.kind]).to(dtype)
 
+    def like(self, weight: Tensor) -> Matrix:
+        raise RuntimeError("The weights of a GGUF file cannot change.")
+
     def to(self, device: torch.device) -> Matrix:
         moved = copy.copy(self)
         moved.parts = [part.to(device) for part in self.parts]

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -56,16 +58,12 @@ def _factors(model: Any, file: File) -> dict[str, Factors]:
     """By the file's names and in its order of rows. B holds the scale. Idle layers are left out."""
     where, found = places(model.get_base_model(), file), {}
     for name, layer in _adapted(model).items():
-        active = [
-            x for x in layer.active_adapters if x in layer.lora_A and layer.lora_B[x].weight.any()
-        ]
-        if active:
-            a = torch.cat([layer.lora_A[x].weight.cpu().float() for x in active])
-            b = torch.cat(
-                [layer.lora_B[x].weight.cpu().float() * layer.scaling[x] for x in active], 1
-            )
-            order = where[name].order
-            found[f"{where[name].name}.weight"] = a, b if order is None else b[order.argsort()]
+        active = [x for x in layer.active_adapters if x in layer.lora_A]
+        downs = [layer.lora_A[x].weight.cpu().float() for x in active]
+        ups = [layer.lora_B[x].weight.cpu().float() * layer.scaling[x] for x in active]
+        if any(map(torch.any, ups)):
+            rows = ... if (order := where[name].order) is None else order.argsort()
+            found[f"{where[name].name}.weight"] = torch.cat(downs), torch.cat(ups, 1)[rows]
     return found
 
 
@@ -77,31 +75,39 @@ def _merged(stored: Stored, factors: Factors, kind: Kind) -> np.ndarray:
 
 def _merge(file: File, factors: Mapping[str, Factors]) -> dict[str, Stored]:
     """A changed tensor is rounded a second time, so it gets as many bits as `GROWTH` allows."""
-    kinds = {name: Kind.Q8_0 for name in factors if file.tensors[name].kind not in FLOATS}
-
-    def size(name: str, kind: Kind) -> int:
-        return replace(file.tensors[name], kind=kind).nbytes
-
-    total = sum(x.nbytes for x in file.tensors.values())
-    excess = (
-        sum(size(name, Kind.Q8_0) - file.tensors[name].nbytes for name in kinds)
-        - (GROWTH - 1) * total
-    )
-    for kind in _WRITABLE[1:]:
-        for name in sorted(
-            kinds, key=lambda name: file.tensors[name].nbytes / size(name, Kind.Q8_0)
-        ):
-            if excess > 0:
-                excess -= size(name, kinds[name]) - size(name, kind)
-                kinds[name] = kind
-    if excess > 0:
-        message = f"Even in Q4_0, the changed tensors make the file over {GROWTH} times as large."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
     tensors = dict(file.tensors)
-    for name, own in factors.items():
-        kind = kinds.get(name, (stored := tensors[name]).kind)
-        tensors[name] = Stored(stored.shape, kind, partial(_merged, stored, own, kind))
+    rounded = [name for name in factors if tensors[name].kind not in FLOATS]
+    rounded.sort(key=lambda name: tensors[name].nbytes / math.prod(tensors[name].shape))
+    limit = GROWTH * sum(x.nbytes for x in tensors.values())
+
+    def is_too_large() -> bool:
+        return sum(x.nbytes for x in tensors.values()) > limit
+
+    for kind, name in product(_WRITABLE, rounded):
+        if kind == _WRITABLE[0] or is_too_large():
+            tensors[name] = replace(tensors[name], kind=kind)
+    if is_too_large():
+        message = f"Even in Q4_0, the changed tensors make the file over {GROWTH} times as large."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    for name, pair in factors.items():
+        read = partial(_merged, file.tensors[name], pair, tensors[name].kind)
+        tensors[name] = replace(tensors[name], read=read)
     return tensors
+
+
+def _write_adapter(path: Path, file: File, factors: Mapping[str, Factors]) -> None:
+    """llama.cpp scales each layer by the file's one alpha, over that layer's rank."""
+    alpha, tensors = max((len(a) for a, _ in factors.values()), default=1), {}
+    for name, (a, b) in factors.items():
+        for side, x in {"a": a, "b": b * (len(a) / alpha)}.items():
+            tensors[f"{name}.lora_{side}"] = Stored(tuple(x.shape), Kind.F32, x.numpy)
+    entries = [
+        entry("general.architecture", architecture_of(file)),
+        entry("general.type", "adapter"),
+        entry("adapter.type", "lora"),
+        entry("adapter.lora.alpha", float(alpha)),
+    ]
+    write(path, entries, tensors)
 
 
 @torch.no_grad()
@@ -127,24 +133,10 @@ def save_gguf(
     if (path := Path(path)).exists() and path.samefile(model.name_or_path):
         raise GgufError(f"{path} is the base's own file. Name another.")
     factors = _factors(model, file := File(Path(model.name_or_path)))
-    if merge:
-        entries: dict[str, Any] = {
-            k: x for k, x in file.entries.items() if not k.startswith("split.")
-        }
-        if chat_template is not None:
-            entries["tokenizer.chat_template"] = entry("tokenizer.chat_template", chat_template)
-        return write(
-            path, entries.values(), _merge(file, factors), file.metadata.get("general.alignment")
-        )
-    keys: dict[str, str | float] = {
-        "general.architecture": architecture_of(file),
-        "general.type": "adapter",
-        "adapter.type": "lora",
-        "adapter.lora.alpha": 0.0,  # which llama.cpp takes for a scale of 1, at any rank
-    }
-    tensors = {
-        f"{name}.lora_{side}": Stored(tuple(x.shape), Kind.F32, x.contiguous().numpy)
-        for name, own in factors.items()
-        for side, x in zip("ab", own, strict=True)
-    }
-    return write(path, map(entry, keys, keys.values()), tensors)
+    if not merge:
+        return _write_adapter(path, file, factors)
+    entries = {key: bytes(x) for key, x in file.entries.items() if not key.startswith("split.")}
+    if chat_template is not None:
+        entries["tokenizer.chat_template"] = entry("tokenizer.chat_template", chat_template)
+    alignment = file.metadata.get("general.alignment")
+    return write(path, entries.values(), _merge(file, factors), alignment)

@@ -101,10 +101,10 @@ class File:
         self.metadata = metadata | self.metadata
         places = []
         for _ in range(count):
-            name, shape = cursor.text(), [cursor.number("Q") for _ in range(cursor.number("I"))]
+            name, sizes = cursor.text(), [cursor.number("Q") for _ in range(cursor.number("I"))]
             if (kind := cursor.number("I")) not in GGML_QUANT_SIZES:
                 raise GgufError(f"{path}: {name!r} has the unknown type {kind}.")
-            places.append((name, tuple(shape[::-1]), kind, cursor.number("Q")))
+            places.append((name, tuple(sizes[::-1]), kind, cursor.number("Q")))
         start = cursor.at + -cursor.at % (metadata.get("general.alignment") or _ALIGNMENT)
         for name, shape, kind, offset in places:
             stored = Stored(shape, GGMLQuantizationType(kind), data.view)
@@ -149,7 +149,7 @@ def entry(key: str, value: str | float) -> bytes:
 
 def write(
     path: Path,
-    entries: Iterable[bytes | memoryview],
+    entries: Iterable[bytes],
     tensors: Mapping[str, Stored],
     alignment: int | None = None,
 ) -> None:

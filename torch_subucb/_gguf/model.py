@@ -20,9 +20,7 @@ from .config import ROPE_TENSORS, architecture_of, config_of
 from .file import File, locate
 from .tokenizer import stop_ids, tokenizer_of
 
-_SLOW = (
-    "The file has weights of type {}, which NumPy unpacks several times more slowly than K-quants."
-)
+_SLOW = "The file has weights of type {}, which unpack several times more slowly than K-quants."
 
 
 @dataclass(frozen=True)
@@ -42,9 +40,8 @@ def places(model: Any, file: File) -> dict[str, Place]:
         if name := names.get_name(module):
             order = None
             if config.model_type == "llama" and name.endswith(("attn_q", "attn_k")):
-                order = (
-                    torch.arange(layer.out_features).view(-1, config.head_dim // 2, 2).mT.flatten()
-                )
+                rows = torch.arange(layer.out_features)
+                order = rows.view(-1, config.head_dim // 2, 2).mT.flatten()
             found[module] = Place(name, order)
     return found
 
@@ -68,9 +65,7 @@ def model_of(file: File, auto: Any, dtype: torch.dtype, **options: Any) -> tuple
         try:
             first = unpack((blocks := Blocks(stored, order)).parts[0][:1], stored.kind)[0]
         except NotImplementedError:
-            raise GgufError(
-                f"{file.path}: {name} has the type {stored.kind.name}, which is not supported."
-            ) from None
+            raise GgufError(f"{file.path}: the type {stored.kind.name} cannot be read.") from None
         if len(shape) == 2:
             return nn.Parameter(Packed.of([blocks], dtype), requires_grad=False)
         values = first.float() - float(config.model_type.startswith("gemma") and "norm" in name)
@@ -91,9 +86,7 @@ def model_of(file: File, auto: Any, dtype: torch.dtype, **options: Any) -> tuple
             module.to_empty(device="cpu").reset_parameters()
             new += [f"{name}.{own}" for own, _ in module.named_parameters()]
     for name in unread.keys() - ({"output.weight", "output.bias"} if new else set()):
-        raise GgufError(
-            f"{file.path}: the tensor {name!r} changes the model, and is not supported."
-        )
+        raise GgufError(f"{file.path}: the tensor {name!r} is not supported.")
     if model.can_generate():
         model.generation_config.eos_token_id = stop_ids(file.metadata)
     model.name_or_path = model.config.name_or_path = str(file.path.absolute())

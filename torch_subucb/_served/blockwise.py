@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -12,19 +12,30 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.autograd import Function
 
+from .._directions.streams import working_dtype
 from .._oracle.duals import is_packed
 from .._packed import Packed
 
 IGNORED = -100
 _BLOCK = 2**20  # logits, or weights of the head, that are held at a time
 _FEWEST = 512  # words at a time
+_WHOLE = "The model's head trains, or is no plain linear layer, so all the logits are held."
+
+
+def _blocks(x: Tensor, weight: Tensor, bias: Any) -> Iterator[tuple[int, Tensor, Tensor]]:
+    """For each block of words: the first, their rows of the head, and their logits in 32 bits."""
+    height = max(_BLOCK // max(x.shape), _FEWEST)
+    for start in range(0, len(weight), height):
+        words = slice(start, start + height)
+        w = weight.matrices[0].rows(words, x.dtype) if isinstance(weight, Packed) else weight[words]
+        yield start, w, F.linear(x, w, None if bias is None else bias[words]).to(working_dtype(x))
 
 
 class _HeadAndLoss(Function):
     """The cross-entropy of `scale · (h Wᵀ + bias)`, capped by `cap`, and the likeliest token.
 
-    It runs over blocks of the vocabulary with a running softmax, so W is unpacked once. The
-    gradient with respect to h, a mean of W's rows less the target's, is summed on the way.
+    It runs over blocks of words with a running softmax, so W is unpacked once. The gradient with
+    respect to h, the softmax's mean of W's rows less the target's row, is summed on the way.
     """
 
     @staticmethod
@@ -33,42 +44,30 @@ class _HeadAndLoss(Function):
     ) -> tuple[Tensor, Tensor]:
         counted, learns = targets != IGNORED, ctx.needs_input_grad[0]
         x, wanted = h.detach()[counted], targets[counted, None]
-        wide = {"dtype": torch.promote_types(x.dtype, torch.float32), "device": x.device}
-        top, total, right = (torch.full((len(x), 1), n, **wide) for n in (-torch.inf, 0, torch.nan))
-        best, mean, row = (
-            torch.zeros_like(wanted),
-            *torch.zeros(2, len(x), x.shape[1] * learns, **wide),
-        )
-        height = max(_BLOCK // max(x.shape), _FEWEST)
-        for start in range(0, len(weight), height):
-            block = slice(start, start + height)
-            w = (
-                weight.matrices[0].rows(block, x.dtype)
-                if isinstance(weight, Packed)
-                else weight[block]
-            )
-            z = F.linear(x, w, None if bias is None else bias[block]).to(total.dtype)
+        total = x.new_zeros(len(x), 1, dtype=working_dtype(x))  # of exp(logit - top)
+        top, target_logit, best = total - torch.inf, total + torch.nan, torch.zeros_like(wanted)
+        mean_row, target_row = total.new_zeros(2, len(x), x.shape[1] * learns)
+        for start, w, z in _blocks(x, weight, bias):
             z = z if scale == 1 else z.mul_(scale)
             z = z.div_(cap).tanh_().mul_(cap) if cap else z
             slope = 1 - (z / cap).square() if cap and learns else None
             place = (wanted - start).clamp(0, len(w) - 1)
             here = place == wanted - start
-            right = z.gather(1, place).where(here, right)
-            highest, token = (z.amax(1, keepdim=True), best) if learns else z.max(1, keepdim=True)
-            best, earlier, top = (
-                (token + start).where(highest > top, best),
-                top,
-                top.maximum(highest),
-            )
+            target_logit = z.gather(1, place).where(here, target_logit)
+
+            highest, word = (z.amax(1, keepdim=True), best) if learns else z.max(1, keepdim=True)
+            best = (start + word).where(highest > top, best)
+            earlier, top = top, top.maximum(highest)
             p, shrink = z.sub_(top).exp_(), (earlier - top).exp()
             total = total * shrink + p.sum(1, keepdim=True)
             if learns:
-                mean.mul_(shrink).add_((p if slope is None else p.mul_(slope)).to(w) @ w)
+                mean_row.mul_(shrink).add_((p if slope is None else p.mul_(slope)).to(w) @ w)
                 found = here[:, 0].nonzero()[:, 0]
                 share = 1 if slope is None else slope.gather(1, place)[found]
-                row[found] = w[place[found, 0]].to(row) * share
-        ctx.counted, ctx.gradient = counted, mean.div_(total).sub_(row).mul_(scale)
-        losses = total.new_zeros(targets.shape).masked_scatter_(counted, top + total.log() - right)
+                target_row[found] = w[place[found, 0]].to(total) * share
+        ctx.counted, ctx.gradient = counted, (mean_row / total - target_row) * scale
+        losses = total.new_zeros(targets.shape)
+        losses.masked_scatter_(counted, top + total.log() - target_logit)
         return losses, torch.full_like(targets, -1).masked_scatter_(counted, best)
 
     @staticmethod
@@ -76,6 +75,10 @@ class _HeadAndLoss(Function):
         gradient = ctx.gradient.new_zeros(*ctx.counted.shape, ctx.gradient.shape[1])
         gradient[ctx.counted] = ctx.gradient * weights[ctx.counted][:, None]
         return gradient, *[None] * 5
+
+
+def _trains(module: nn.Module) -> bool:
+    return any(x.requires_grad for x in module.parameters())
 
 
 class _Reached(Exception):
@@ -95,24 +98,15 @@ class BlockwiseLoss:
         self._cap = getattr(model.config.get_text_config(), "final_logit_softcapping", None) or 0
         self._scale = self._find_scale()
         if self._scale is None:
-            message = (
-                "The model's head trains, or is no plain linear layer, so all logits are held."
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            warnings.warn(_WHOLE, RuntimeWarning, stacklevel=2)
 
     @torch.no_grad()
     def _find_scale(self) -> float | None:
         """By which the model multiplies its head's result, if it does no more than that and cap."""
-        weight, seen = getattr(self._head, "weight", None), []
-        if type(self._head) is not nn.Linear or any(
-            x.requires_grad for x in self._head.parameters()
-        ):
+        head, seen = self._head, []
+        if type(head) is not nn.Linear or head.weight.is_meta or _trains(head):
             return None
-        if (
-            weight is None
-            or weight.is_meta
-            or (is_packed(weight) and not isinstance(weight, Packed))
-        ):
+        if is_packed(head.weight) and not isinstance(head.weight, Packed):
             return None
         ids = torch.ones(1, 2, dtype=torch.int64, device=self.model.device)
         names = ["input_ids", *["decoder_input_ids"] * self.model.config.is_encoder_decoder]
@@ -155,7 +149,6 @@ class BlockwiseLoss:
             inputs["labels"] = targets = labels
         else:
             targets = F.pad(labels[:, 1:], (0, 1), value=IGNORED)
-        losses = self.by_token(
-            {"use_cache": False} | inputs, targets, lambda x: x[:, -labels.shape[1] :]
-        )[0]
+        inputs, count = {"use_cache": False} | inputs, labels.shape[1]  # less any virtual tokens
+        losses = self.by_token(inputs, targets, lambda x: x[:, -count:])[0]
         return losses.sum() / (targets != IGNORED).sum().to(losses.device)

@@ -13,6 +13,7 @@ from .._extras import require
 from .._oracle.duals import is_packed
 
 _HEADS = ("classifier", "score", "classification_head", "qa_outputs")
+_DECOMPRESSED = "compressed-tensors unpacks its weights to run them, so they take a float's memory."
 _FROZEN_HEAD = (
     "The model's head `{0}` is frozen, and will not be saved with the adapter. If it is new, set "
     "`task_type` in the `LoraConfig`, or `modules_to_save=['{0}']`."
@@ -26,7 +27,7 @@ def _is_foreign(module: nn.Module) -> bool:
     ):
         return False
     if isinstance(module, nn.Linear):
-        return not hasattr(module, "weight") or is_packed(module.weight)
+        return is_packed(module.weight)
     return not any(isinstance(child, nn.Linear) for child in module.modules())
 
 
@@ -37,6 +38,16 @@ def _stand_in(layer: Any, like: torch.Tensor) -> nn.Linear:
     zeros = like.new_zeros((), device=device).expand(linear.weight.shape)
     linear.weight = nn.Parameter(zeros, requires_grad=False)
     return linear
+
+
+def _decompress(model: Any) -> None:
+    """compressed-tensors would do it in the first pass, and hide all weights behind a cache."""
+    if compressor := getattr(getattr(model, "hf_quantizer", None), "compressor", None):
+        from compressed_tensors.offload import remove_dispatch
+
+        compressor.decompress_model(model)
+        remove_dispatch(model, onload_tensors=True)
+        warnings.warn(_DECOMPRESSED, RuntimeWarning, stacklevel=3)
 
 
 def add_lora(model: nn.Module, config: Any, **options: Any) -> Any:
@@ -55,6 +66,7 @@ def add_lora(model: nn.Module, config: Any, **options: Any) -> Any:
 
     saved = isinstance(config, str | os.PathLike)
     settings = peft.PeftConfig.from_pretrained(str(config)) if saved else config
+    _decompress(model)
     foreign = {name: x for name, x in model.named_modules() if name and _is_foreign(x)}
     initial = getattr(settings, "init_lora_weights", True)
     if foreign and (

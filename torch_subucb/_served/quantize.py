@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from .._checks import require_choice
@@ -61,21 +62,26 @@ def pack(layer: Any, kind: Callable[[Tensor], Matrix], source: Any = None) -> nn
             matrices = [kind(x.T if flipped else x) for x in stack]
             value = Packed.of(matrices, value.dtype, stacked=bool(experts), flipped=flipped)
         delattr(layer, name)
-        # Stored optimizer states number the parameters, and count none for these two classes.
-        if type(layer) is nn.Linear or _is_conv1d(layer):
-            layer.register_buffer(name, value)
-        else:
-            layer.register_parameter(name, nn.Parameter(value, requires_grad=False))
+        layer.register_buffer(name, value)
+        if type(layer) is not nn.Linear and not _is_conv1d(layer):
+            # Stored optimizer states number the parameters, and earlier releases kept this one.
+            layer.register_parameter(f"{name}_slot", nn.Parameter(torch.empty(0), False))
+    layer.register_state_dict_post_hook(_drop_slots)
     layer.register_load_state_dict_pre_hook(_keep_missing)
     if experts and hasattr(layer, "config"):  # the other ways multiply by whole stacks
         layer.config._experts_implementation = "eager"
     return layer
 
 
+def _drop_slots(layer: nn.Module, state: dict[str, Tensor], prefix: str, _: Any) -> None:
+    for name, _ in layer.named_parameters(recurse=False):
+        del state[prefix + name]
+
+
 def _keep_missing(layer: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
     """Earlier releases left these layers out of a model's `state_dict`."""
-    if not any(prefix + name in state for name in layer.state_dict()):
-        state.update(layer.state_dict(prefix=prefix))
+    for name, x in (*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)):
+        state.setdefault(prefix + name, x)
 
 
 def quantize(model: nn.Module, bits: int = 4) -> nn.Module:

@@ -143,7 +143,7 @@ class Kernel:
     def transposed(self, g: Tensor) -> Tensor:
         """`g W`."""
         if self.packed is not None:
-            return self.packed.T.apply_to(g)
+            return g @ self.packed
         if not self._affine.mixes:
             return self.product(g)
         rows = g.reshape(-1, g.shape[-1])

@@ -49,10 +49,7 @@ class _Loan:
     copy: Tensor
 
 
-@cache
-def _is_tensor(kind: type) -> bool:
-    """`isinstance` is slow to refuse one."""
-    return issubclass(kind, Tensor)
+_is_tensor: Any = cache(lambda kind: issubclass(kind, Tensor))  # `isinstance` is slow to refuse
 
 
 def _values(container: Any) -> Any:

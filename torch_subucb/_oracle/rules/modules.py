@@ -108,7 +108,8 @@ def _suspect(run: Pass, module: nn.Module, args: Args, kwargs: Kwargs, result: A
         if run.scene.classifier is None and run.findings.clears(module, frame.losses):
             return NotImplemented
         call = _opaque(run, module, module.forward, args, kwargs)
-        verdict = run.classifier().classify_module(frame, call) if call.is_telling() else None
+        telling = call.slots and call.is_telling()
+        verdict = run.classifier().classify_module(frame, call) if telling else None
         return NotImplemented if verdict is None else _run(run, call, verdict)
 
 
