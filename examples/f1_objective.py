@@ -24,7 +24,7 @@ encoder, head = load_model().bert, torch.nn.Linear(384, 4)
 (features, labels), validation = embed("train"), embed("validation")
 optimizer = SubspaceUCB(head.parameters(), oracle="finite-difference")
 before = macro_f1(*validation)
-for _ in range(400):
+for _ in range(200):
     rows = torch.randperm(len(features))[:32]
     optimizer.step(lambda: 1 - macro_f1(features[rows], labels[rows]))
 print(f"held-out F1 {before:.0%} -> {macro_f1(*validation):.0%}")

@@ -1,7 +1,13 @@
+import gc
+
 import pytest
 import torch
 
 torch.set_num_threads(1)  # the models are tiny
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all that torch and transformers have imported
 
 
 @pytest.fixture(autouse=True)

@@ -7,8 +7,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gguf
 import pytest
 
+from tests.gguf_files.common import TEXTS, write
 from tests.helpers import language_model, token_batch
 from torch_subucb._finetune.config import load_config
 
@@ -59,6 +61,12 @@ def test_readme():
     found = names["optimizer"].describe()
     assert found.kernels
     assert any(x.any() for name, x in model.named_parameters() if "lora_B" in name)
+
+
+def test_gguf_page():
+    write(Path("model-Q4_K_M.gguf"), kind="Q4_0")
+    exec(code_in("docs/gguf.md"), {"texts": TEXTS[:2]})
+    assert len(gguf.GGUFReader("adapter.gguf").tensors) == 2 * 14
 
 
 def test_solvers_page():

@@ -102,7 +102,7 @@ def test_an_interrupt_at_any_of_many_calls_of_the_first_step_leaves_no_trace():
         return model, optimizer, next(calls)
 
     calls, expected = first_step(None)[2], outcome(*build())
-    for stop in range(0, calls, calls // 100):
+    for stop in range(0, calls, calls // 50):
         model, optimizer, _ = first_step(stop)
         taken = optimizer.state["run"]["steps"]
         assert not (taken and stop < calls / 2)

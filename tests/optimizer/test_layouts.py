@@ -136,6 +136,7 @@ CASES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The head is the only linear layer")  # of the convolutions
 @pytest.mark.parametrize("case", CASES)
 def test_it_keeps_up_with_backprop(case):
     build, loss = CASES[case]

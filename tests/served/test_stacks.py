@@ -146,9 +146,9 @@ def test_the_output_layer_may_be_a_kernel(kernel):
 
 def test_a_model_that_was_never_frozen_trains_what_it_can():
     with_quanto(model := classifier(), quanto.qint8)
-    with pytest.warns(RuntimeWarning, match="are quantised") as warned:
+    with pytest.warns(RuntimeWarning, match="are quantised|head is the only linear") as warned:
         assert train(model, 34)[0] < 1.0
-    assert len(warned) == 1
+    assert len(warned) == 2
 
 
 def test_an_adapter_is_saved_in_peft_s_format(tmp_path):

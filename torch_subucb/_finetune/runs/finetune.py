@@ -38,7 +38,7 @@ def finetune(config: Config, *, resume: bool = False) -> int:
     if state is not None:
         config.rules = state["identity"].get("rules", 1)
         config.model.dtype = state["identity"]["model.dtype"] if any_dtype else config.model.dtype
-    run = Run(config, chooses_dtype=any_dtype and state is None)
+    run = Run(config, chooses_dtype=any_dtype and state is None and config.rules > 3)
     identity = _identity(run)
     if state is not None:
         stored = state["identity"] | {"model.name": absolute(state["identity"]["model.name"])}
