@@ -85,8 +85,9 @@ def test_every_patch_is_undone_after_an_exception(call):
 
 
 COUNT_PATCHES = """
-import random, sys, threading, numpy, torch, accelerate.hooks
+import random, sys, threading, unittest.mock, numpy, torch, accelerate.hooks
 from torch import nn
+from tests.finetune.conftest import Run, main, save_byte_model
 from tests.integrations.test_trainer import make_trainer
 from tests.helpers import mlp, regression
 from torch_subucb import SubspaceUCB
@@ -107,6 +108,11 @@ def count(model, train):
 count(model := mlp(), lambda: SubspaceUCB(model.parameters()).step(regression(model)))
 trainer = make_trainer(sys.argv[1], max_steps=2, disable_tqdm=False)
 count(trainer.model, trainer.train)
+save_byte_model(base := f"{sys.argv[1]}/base")
+words = [f"model.name={base}", "data.name=tests/finetune/released/chat.jsonl", "train.steps=2"]
+with unittest.mock.patch.object(Run, "_step", lambda run, x, step=Run._step: count(
+    run.model.get_decoder(), lambda: step(run, x)) or 1.0):
+    main(["finetune", *words, f"output={sys.argv[1]}/out"])
 """
 
 
@@ -115,7 +121,7 @@ def test_a_call_of_the_closure_replaces_fewer_than_ten_functions(tmp_path):
     command = [sys.executable, "-c", COUNT_PATCHES, tmp_path]
     printed = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2])
     counts = [int(count) for count in re.findall(r"patches (\d+)", printed)]
-    assert len(counts) == 2
+    assert len(counts) == 4
     assert 1 < min(counts) <= max(counts) < 10
 
 

@@ -35,17 +35,22 @@ CHAT = (
 )
 
 
-def save_byte_model(folder):
-    """A causal LM with a chat template, whose tokens are bytes."""
+def byte_tokenizer(special=()):
     words = ["<end>", "<open>", "<shut>", *sorted(pre_tokenizers.ByteLevel.alphabet())]
     core = Tokenizer(models.BPE({word: n for n, word in enumerate(words)}, []))
     core.pre_tokenizer = pre_tokenizers.ByteLevel(add_prefix_space=False)
     core.decoder = decoders.ByteLevel()
-    core.add_special_tokens(words[:3])
-    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=core, eos_token="<end>")
-    tokenizer.chat_template = CHAT
-    tokenizer.save_pretrained(folder)
-    sizes = {"hidden_size": 64, "intermediate_size": 64, "vocab_size": len(words)}
+    core.add_special_tokens([*words[:3], *sorted(set(special))])
+    marks = {"bos_token": "<open>"} if special else {}
+    return transformers.PreTrainedTokenizerFast(
+        tokenizer_object=core, eos_token="<end>", chat_template=CHAT, **marks
+    )
+
+
+def save_byte_model(folder):
+    """A causal LM with a chat template, whose tokens are bytes."""
+    (tokenizer := byte_tokenizer()).save_pretrained(folder)
+    sizes = {"hidden_size": 64, "intermediate_size": 64, "vocab_size": len(tokenizer)}
     torch.manual_seed(0)
     language_model("llama", initializer_range=0.2, eos_token_id=0, **sizes).save_pretrained(folder)
 

@@ -34,9 +34,18 @@ SEEN = {
     "prompt and completion": (
         {"prompt": "it broke", "completion": " bad"},
         [],
+        "<open>user\nit broke<shut>\n<open>assistant\n« bad<shut>»",
+    ),
+    "prompt and completion under earlier rules": (
+        {"prompt": "it broke", "completion": " bad"},
+        ["rules=3"],
         "it broke« bad<end>»",
     ),
-    "code": ({"prompt": "f():\n", "completion": "\t y\r\n"}, [], "f():\n«\t y\r\n<end>»"),
+    "code": (
+        {"prompt": "f():\n", "completion": "\t y\r\n"},
+        ["task.kind=completion"],
+        "f():\n«\t y\r\n<end>»",
+    ),
     "text": ({"text": " a\xa0b\n"}, [], " «a\xa0b\n<end>»"),
     "Alpaca": (
         {"instruction": "rate", "input": "", "output": "ok"},
@@ -68,7 +77,7 @@ SEEN = {
     ),
     "a completion that is too long": (
         {"prompt": "abc", "completion": "0123456789"},
-        ["data.max_length=8"],
+        ["data.max_length=8", "task.kind=completion"],
         "abc«01234»",
     ),
 }

@@ -109,6 +109,77 @@ def test_what_is_trained_on(load, tmp_path, case, form):
     assert run.task.show(run.examples["train"][0]) == expected
 
 
+def gemini(role, *parts):
+    return {"role": role, "parts": [{"text": x} if isinstance(x, str) else x for x in parts]}
+
+
+NESTED = {
+    "a list of turns": ([Q, A, Q, B], BOTH),
+    "inputs and outputs": (
+        {
+            "conversation": [
+                {"system": "s", "input": "q", "output": "a"},
+                {"input": "q", "output": "b"},
+            ]
+        },
+        rendered("system\ns<shut>") + f"\n{BOTH}",
+    ),
+    "Gemini's": (
+        {
+            "systemInstruction": gemini(None, "s"),
+            "contents": [gemini("user", "q"), gemini("model", "b")],
+        },
+        rendered("system\ns<shut>", ASKED, TRAINED),
+    ),
+    "Gemini's tools": (
+        {
+            "contents": [
+                gemini("user", "q"),
+                gemini("model", {"functionCall": {"name": "f", "args": {"x": 1}}}),
+                gemini("user", {"functionResponse": {"name": "f", "response": 3}}),
+                gemini("model", "b"),
+            ],
+            "tools": [{"functionDeclarations": [TOOL]}],
+        },
+        CALLING,
+    ),
+    "OpenAI's preference": (
+        {
+            "input": {"messages": [Q, A, Q], "tools": []},
+            "preferred_output": [B],
+            "non_preferred_output": [turn("assistant", "c")],
+        },
+        SEEN["a preference after turns"][1],
+    ),
+}
+
+
+@pytest.mark.parametrize("form", ["lines", "array"])
+@pytest.mark.parametrize("case", NESTED)
+def test_layouts_that_nest_their_turns(load, tmp_path, case, form):
+    row, expected = NESTED[case]
+    path = write(tmp_path / "rows.json", [row] * 12 if form == "lines" else [[row] * 12])
+    assert everything(load(path)) == [expected] * 12
+
+
+@pytest.mark.parametrize("form", ["saved", "parquet"])
+def test_the_json_feature_of_datasets(load, tmp_path, form):
+    rows = [SEEN["OpenAI's tools"][0], {"messages": [Q, B | {"weight": 1}], "tools": []}] * 6
+    data = datasets.Dataset.from_list(rows, on_mixed_types="use_json")
+    assert "Json" in repr(data.features)
+    path = tmp_path / f"rows.{form}"
+    (data.save_to_disk if form == "saved" else data.to_parquet)(path)
+    assert everything(load(path)) == everything(load(write(tmp_path / "rows.jsonl", rows)))
+
+
+@pytest.mark.parametrize("prompt", ["x" * 200 + "?", [turn("user", "x" * 200 + "?")]])
+def test_both_answers_of_a_long_preference_keep_the_same_prompt(load, tmp_path, prompt):
+    row = {"prompt": prompt, "chosen": "a longer one", "rejected": "no"}
+    run = load(write(tmp_path / "rows.jsonl", [row] * 12), "data.max_length=64")
+    chosen, rejected = map(run.task._writers[0].show, run.examples["train"][0].parts)
+    assert chosen.partition("«a longer one")[0] == rejected.partition("«no")[0]
+
+
 def test_an_earlier_run_s_rules_read_turns_as_it_did(load, tmp_path):
     for name in ("OpenAI's weight", "turns in a prompt"):
         run = load(write(tmp_path / "rows.jsonl", [SEEN[name][0]] * 12), "rules=2")
@@ -134,7 +205,8 @@ def test_a_fractional_weight_scales_the_loss(load, tmp_path):
 )
 def test_the_trained_tokens_are_trl_s(load, assets, tmp_path, row):
     """TRL also trains on the line end that follows the token which closes the last turn."""
-    run, prefers = load(write(tmp_path / "rows.jsonl", [row] * 12)), "chosen" in row
+    plain = ["task.kind=completion"] * (row.get("completion") == " so")
+    run, prefers = load(write(tmp_path / "rows.jsonl", [row] * 12), *plain), "chosen" in row
     kind, config = (trl.DPOTrainer, trl.DPOConfig) if prefers else (trl.SFTTrainer, trl.SFTConfig)
     theirs = kind(
         str(assets / "bytes"),
@@ -183,6 +255,8 @@ def test_a_column_that_first_comes_late_is_named(load, tmp_path, capsys):
     [
         ({"messages": [turn("user", [{"type": "image_url"}]), A]}, "bytes", "Only text"),
         ({"messages": [Q, A], "images": ["a.png"]}, "bytes", "Only text"),
+        ({"contents": [gemini("user", {"fileData": {"fileUri": "a"}})]}, "bytes", "Only text"),
+        ({"dialog": [{"by": "me", "words": "q"}]}, "bytes", "docs/data.md#layouts"),
         ({"prompt": "q", "completion": "a", "label": True}, "bytes", "KTOTrainer"),
         ({"translation": {"en": "a", "de": "b"}}, "t5", "task.prompt='{translation.en}'"),
         ({"prompt": "q", "completion": "a"}, "bert", "is an encoder, and cannot write"),
@@ -241,7 +315,7 @@ def test_the_same_examples_as_a_clean_file(load, tmp_path, make):
     clean = load(table(tmp_path / "clean.csv", ("text", "label"), THINGS))
     run = load(make(tmp_path / "set"))
     assert everything(run) == everything(clean)
-    assert not any(run.encoded.counts()["skipped_rows"].values())
+    assert sum(run.encoded.counts()["skipped_rows"].values()) == (make is title_and_total)
 
 
 def test_texts_and_labels_of_unlike_lengths(load, tmp_path):

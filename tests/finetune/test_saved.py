@@ -1,12 +1,14 @@
 """Every task learns, resumes and predicts, and stock tools give the same answers from its model."""
 
 import json
+import random
 
 import peft
 import pytest
 import torch
 import transformers as hf
 from safetensors.torch import load_file
+from seqeval.metrics.sequence_labeling import f1_score, get_entities
 
 from tests.finetune.conftest import MOODS
 from tests.finetune.test_data import write
@@ -213,7 +215,18 @@ def test_tagging_finds_entities_in_running_text(start, command, tmp_path, method
     assert found == [{"label": "positive", "text": "great", "start": 5, "end": 10}]
 
 
+@pytest.mark.parametrize(
+    "tags", ["O B I", "O B-a I-a B-b I-b", "O B-a I-a E-a S-a B-b I-b E-b S-b"]
+)
+def test_entities_are_seqeval_s(tags):
+    stream = random.Random(0)
+    found, truth = ([stream.choices(tags.split(), k=6) for _ in range(300)] for _ in range(2))
+    assert list(map(entities, found)) == list(map(get_entities, found))
+    assert entity_f1(found, truth) == pytest.approx(f1_score(truth, found))
+
+
 def test_entities():
+    assert entities(["B-a", "M-a", "E-a", "U-a", "U-a"]) == [("a", 0, 2), ("a", 3, 3), ("a", 4, 4)]
     tags = ["I-a", "I-a", "B-a", "I-b", "O", "I-b", "E-b", "S-b", "NOUN"]
     expected = [("a", 0, 1), ("a", 2, 2), ("b", 3, 3), ("b", 5, 6), ("b", 7, 7), ("NOUN", 8, 8)]
     assert entities(tags) == expected

@@ -1,16 +1,24 @@
 """A run loses nothing to a signal, a full disk or a damaged file."""
 
 import errno
+import json
 import multiprocessing
 import os
+import shutil
 import signal
+import threading
 import time
+from pathlib import Path
 
 import pytest
 import torch
+import transformers as hf
+from tqdm import tqdm
 
+from tests.finetune.test_data import THINGS, table
 from torch_subucb._finetune.cli import main
 from torch_subucb._finetune.runs.run import Run
+from torch_subucb._finetune.runs.storage import locked
 
 LONGER = ["train.steps=16", "train.checkpoint_every=2"]
 
@@ -45,6 +53,7 @@ def test_a_signal_saves(config, command, unbroken, monkeypatch, number):
     "moment", ["config.yaml", "checkpoint-*4.pt", ".partial-checkpoint-*", "metrics.json"]
 )
 def test_kill_9(config, command, unbroken, moment):
+    tqdm.set_lock(threading.RLock())  # the child would share tqdm's own, and could die holding it
     out, words = config.parent / "out", ["finetune", str(config), *LONGER]
     process = multiprocessing.get_context("fork").Process(target=main, args=(words,))
     process.start()
@@ -101,3 +110,77 @@ def test_an_output_folder_is_not_overwritten(config, command):
     assert "not empty" in command("finetune", config, status=2)
     assert "other train.seed" in command("finetune", config, "train.seed=1", "--resume", status=2)
     assert weights(config.parent / "out") == saved
+
+
+@pytest.mark.parametrize("deleted", ["checkpoint-*", "checkpoint-*6.pt"])
+def test_resuming_never_replaces_a_model_by_an_earlier_step(config, command, deleted):
+    command("finetune", config, "train.checkpoint_every=2")
+    saved = weights(out := config.parent / "out")
+    for path in out.glob(deleted):
+        path.unlink()
+    assert "not its checkpoint" in command(
+        "finetune", config, "train.steps=5", "--resume", status=2
+    )
+    assert weights(out) == saved
+
+
+def test_a_run_locks_its_folder(config, command):
+    with locked(config.parent / "out"):
+        assert "Another run" in command("finetune", config, "--resume", status=2)
+    command("finetune", config)
+
+
+def test_a_changed_base_is_noticed(assets, config, command, tmp_path):
+    base, out = shutil.copytree(assets / "bert", tmp_path / "base"), tmp_path / "out"
+    command("finetune", config, f"model.name={base}")
+    command("predict", out, "good")
+    assert "has changed" not in command.notes
+    model = hf.AutoModel.from_pretrained(assets / "bert")
+    model.embeddings.word_embeddings.weight.data[5, 0] += 1e-3
+    model.save_pretrained(base)
+    for words in (["predict", out, "good"], ["export", out]):
+        command(*words)
+        assert "has changed since the run" in command.notes
+    assert "other base model" in command("finetune", f"output={out}", "--resume", status=2)
+
+
+def test_what_would_stop_saving_is_found_before_the_first_step(config, command, monkeypatch):
+    def refuse(*_, **__):
+        raise ValueError("it cannot be stored")
+
+    monkeypatch.setattr(hf.PreTrainedTokenizerBase, "save_pretrained", refuse)
+    monkeypatch.setattr(Run, "_step", None)
+    assert "it cannot be stored" in command("finetune", config, status=2)
+    assert not (config.parent / "out").exists()
+
+
+@pytest.mark.parametrize("adapter", ["lora", "none"])
+def test_generation_settings_that_transformers_will_not_save(
+    assets, train, command, tmp_path, adapter
+):
+    base = shutil.copytree(assets / "bytes", tmp_path / "base")
+    (base / "generation_config.json").write_text('{"eos_token_id": 0, "temperature": 0.9}')
+    data = table(tmp_path / "rows.csv", ("prompt", "completion"), THINGS)
+    train(data, f"model.adapter={adapter}", model=base)
+    command("export", tmp_path / "out")
+    settings = json.loads((tmp_path / "out/merged/generation_config.json").read_text())
+    assert (settings["temperature"], settings["eos_token_id"]) == (0.9, [0, 2])
+
+
+def test_saved_files_follow_the_umask_and_can_go_to_the_working_folder(
+    config, command, tmp_path, monkeypatch
+):
+    before = os.umask(0o027)
+    try:
+        command("finetune", config)
+        (tmp_path / "here").mkdir()
+        monkeypatch.chdir(tmp_path / "here")
+        command("export", "../out", ".")
+    finally:
+        os.umask(before)
+    assert "model.safetensors" in [path.name for path in Path().iterdir()]
+    paths = [*(tmp_path / "out").rglob("*"), *Path().iterdir()]
+    assert {(x.is_dir(), x.stat().st_mode & 0o777) for x in paths} == {
+        (True, 0o750),
+        (False, 0o640),
+    }

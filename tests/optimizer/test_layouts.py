@@ -1,6 +1,7 @@
 """Heads, layouts and layers of every kind learn on the usual path."""
 
 import copy
+import warnings
 
 import pytest
 import torch
@@ -136,9 +137,9 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The head is the only linear layer")  # of the convolutions
 @pytest.mark.parametrize("case", CASES)
 def test_it_keeps_up_with_backprop(case):
+    warnings.filterwarnings("ignore", "The head is the only linear layer")  # of the convolutions
     build, loss = CASES[case]
     model, batches, held_out = build().eval(), [chains(16) for _ in range(33)], chains(64)
     start, control = loss(model, held_out).item(), copy.deepcopy(model)

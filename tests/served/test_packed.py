@@ -180,6 +180,6 @@ def test_it_takes_the_same_steps_and_never_runs_the_head_whole(options):
 
 
 def test_a_head_that_trains_gets_its_logits():
-    with pytest.warns(RuntimeWarning, match="all logits are held"):
+    with pytest.warns(RuntimeWarning, match="all the logits are held"):
         loss = BlockwiseLoss(model := llama())
     torch.testing.assert_close(loss(**token_batch("llama")), loss_of(model))

@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING
 from .. import __version__
 from .._extras import require
 from .._gguf import GgufError
-from .errors import UsageError
+from .errors import UsageError, escaped
 from .quiet import notes_on_stderr, quiet_libraries
 
 if TYPE_CHECKING:
     from .config import Config
 
 DEMO = Path(__file__).parent / "demo" / "demo.yaml"
+_TRUST = "model.trust_remote_code=true", "--trust-remote-code"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -41,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
         command.set_defaults(words=[])
     for command in (predict, export):
         command.add_argument("run", type=Path, help="the run's output folder")
+        command.add_argument(_TRUST[1], dest="trusts", action="store_true", help=f"or {_TRUST[0]}")
     export.add_argument(
         "target", type=Path, nargs="?", help="a folder or FILE.gguf; by default RUN/merged[.gguf]"
     )
@@ -67,9 +69,9 @@ def _predict(args: argparse.Namespace) -> int:
     if args.max_new_tokens < 1:
         raise UsageError("--max-new-tokens must be at least 1.")
     escape = not (sys.stdout.encoding or "").lower().startswith("utf")
-    options = {name: getattr(args, name) for name in ("max_new_tokens", "encoding", "untrained")}
+    options = {x: getattr(args, x) for x in ("max_new_tokens", "encoding", "untrained", "trusts")}
     for result in predict(args.run, args.words, args.file, **options):
-        print(json.dumps(finite(result), ensure_ascii=escape, default=str))
+        print(escaped(json.dumps(finite(result), ensure_ascii=escape, default=str)))
     return 0
 
 
@@ -88,7 +90,7 @@ def _check(args: argparse.Namespace) -> int:
 def _export(args: argparse.Namespace) -> int:
     from .runs.saving import export
 
-    print(f"written to {export(args.run, args.target)}")
+    print(f"written to {export(args.run, args.target, trusts=args.trusts)}")
     return 0
 
 
@@ -110,7 +112,9 @@ def _config(args: argparse.Namespace) -> Config:
 
 def _dispatch(args: argparse.Namespace) -> int:
     # Heavy imports come late, so that --help and a bad config answer at once.
-    require("finetune", "transformers", "peft", "datasets", "yaml", "matplotlib", "tqdm")
+    require(
+        "finetune", "transformers", "peft", "datasets", "yaml", "pydantic", "matplotlib", "tqdm"
+    )
     if command := {"predict": _predict, "check": _check, "export": _export}.get(args.command):
         quiet_libraries()
         return command(args)
@@ -131,7 +135,9 @@ def _dispatch(args: argparse.Namespace) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = _parser()
+    parser, argv = _parser(), list(sys.argv[1:] if argv is None else argv)
+    if argv[:1] in (["predict"], ["export"]):
+        argv = [_TRUST[1] if word == _TRUST[0] else word for word in argv]
     args, rest = parser.parse_known_args(argv)  # argparse leaves positionals that follow an option
     if unknown := [word for word in rest if word.startswith("-")]:
         parser.error(f"unknown option {unknown[0]}. Settings are given as in train.steps=100.")
@@ -140,7 +146,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with notes_on_stderr():
             return _dispatch(args)
     except (UsageError, GgufError, ImportError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"error: {escaped(error)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

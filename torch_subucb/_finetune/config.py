@@ -3,41 +3,55 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import re
-import types
-import typing
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal, TypeVar, get_args, get_type_hints
 
+import pydantic
 import yaml
+from pydantic import BeforeValidator, NonNegativeInt, PositiveInt
 
 from .data.text import locate, open_text, tidied
 from .errors import UsageError, note, suggestion
+from .rules import LATEST, Rules
 from .yaml_files import DEEPEST, parse_yaml
 
 CONFIG_VERSION = 1
-RULES = 4  # for reading data and choosing targets. A run keeps those that it began under.
 LONGEST_CONFIG = 2**20
-_Metric = Literal["loss", "accuracy", "f1", "exact_match"]
+_T = TypeVar("_T")
+
+
+def _keyed(value: Any) -> Any:
+    """YAML reads some keys as numbers or truths, and an empty section as None."""
+    return {str(key): x for key, x in value.items()} if isinstance(value, dict) else value or {}
+
+
+_Word = Annotated[_T, BeforeValidator(lambda value: str(value).strip().lower())]
+_Keyed = Annotated[dict[str, _T], BeforeValidator(_keyed)]
+_Names = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
+_Amount = Annotated[int | float, pydantic.Field(gt=0, allow_inf_nan=False)]
+_Labelling = Literal["classification", "choice", "regression", "multi-label", "tagging"]
+_Generating = Literal["completion", "text", "chat", "preference"]
+GENERATING = get_args(_Generating)
 
 
 @dataclass
 class ModelConfig:
     name: str = ""
-    dtype: Literal["float32", "bfloat16", "float16"] = "float32"
+    dtype: _Word[Literal["float32", "bfloat16", "float16"]] = "float32"
     device: str = "auto"
-    adapter: Literal["lora", "prefix", "prompt", "none"] = "lora"
-    rank: int = 8
-    alpha: float = 16
-    targets: list[str] | Literal["all-linear", "peft"] | None = None
-    virtual_tokens: int = 8
-    quantize: Literal["none", "int8", "int4", "nf4", "gguf"] = "none"
+    adapter: _Word[Literal["lora", "prefix", "prompt", "none"]] = "lora"
+    rank: PositiveInt = 8
+    alpha: _Amount = 16
+    targets: Literal["all-linear", "peft"] | _Names | None = None
+    virtual_tokens: PositiveInt = 8
+    quantize: _Word[Literal["none", "int8", "int4", "nf4", "gguf"]] = "none"
     local: str | None = None
     start: str | None = None
+    revision: str | None = None
+    trust_remote_code: bool = False
 
 
 @dataclass
@@ -47,53 +61,42 @@ class DataConfig:
     train: str | None = None
     validation: str | None = None
     test: str | None = None
-    train_size: int | None = None
-    validation_size: int | None = None
-    test_size: int | None = None
+    train_size: PositiveInt | None = None
+    validation_size: PositiveInt | None = None
+    test_size: PositiveInt | None = None
     encoding: str | None = None
-    max_length: int = 256
+    max_length: PositiveInt = 256
     local: str | None = None
     header: bool = True
-    columns: list[str] | None = None
-    rename: dict[str, str] = field(default_factory=dict)
+    columns: _Names | None = None
+    rename: _Keyed[str] = field(default_factory=dict)
     strict: bool = False
     quote: str | None = None
-    decimal: Literal["point", "comma"] | None = None
+    decimal: _Word[Literal["point", "comma"]] | None = None
 
 
 @dataclass
 class TaskConfig:
-    kind: Literal[
-        "classification",
-        "choice",
-        "regression",
-        "multi-label",
-        "completion",
-        "text",
-        "chat",
-        "tagging",
-        "preference",
-    ] = "classification"
+    kind: _Word[Literal[_Labelling, _Generating]] = "classification"
     prompt: str = "{text}"
     completion: str = "{completion}"
     label: str = "label"
-    label_words: dict[str, str] | None = None
+    label_words: _Keyed[str] | None = None
     objective: str = "loss"
     pair: str | None = None
-    options: list[str] | None = None
+    options: _Names | None = None
     messages: str = "messages"
     answers: str | None = None
     score_answers: bool = False
-    max_new_tokens: int = 32
+    max_new_tokens: PositiveInt = 32
     tokens: str = "tokens"
     rejected: str = "{rejected}"
     turns: bool = False
-    beta: float = 0.1
-    samples: int = 8
+    beta: _Amount = 0.1
+    samples: PositiveInt = 8
 
     def __post_init__(self) -> None:
-        if not self.is_rewarded:
-            self.objective = _convert(self.objective, _Metric, "task.objective")
+        self.objective = self.objective if self.is_rewarded else self.objective.strip().lower()
 
     @property
     def is_rewarded(self) -> bool:
@@ -115,8 +118,13 @@ class TaskConfig:
         allowed = {"regression": "", "preference": "", "text": "accuracy"}.get(self.kind, usual)
         if self.samples < 2:
             raise UsageError("task.samples must be at least 2.")
-        if self.metric not in ["loss", *allowed.split(), *["exact_match"] * self.generates]:
-            raise UsageError(f"task.kind={self.kind} has no task.objective={self.objective}.")
+        if self.metric not in (
+            known := ["loss", *allowed.split(), *["exact_match"] * self.generates]
+        ):
+            hint = suggestion(self.metric, known)
+            raise UsageError(
+                f"task.kind={self.kind} has no task.objective={self.objective}. {hint}"
+            )
         headed = self.kind in ("classification", "regression", "multi-label")
         if self.pair and (self.label_words or not headed):
             raise UsageError("task.pair is for a new head. Name both columns in task.prompt.")
@@ -126,44 +134,54 @@ class TaskConfig:
 
 @dataclass
 class TrainConfig:
-    steps: int | None = None
-    forwards: float | None = None
-    seconds: float | None = None
-    epochs: float | None = None
-    batch_size: int = 16
-    accumulate: int = 1
+    steps: PositiveInt | None = None
+    forwards: _Amount | None = None
+    seconds: _Amount | None = None
+    epochs: _Amount | None = None
+    batch_size: PositiveInt = 16
+    accumulate: PositiveInt = 1
     group_by_length: bool = True
-    evaluations: int = 4
+    evaluations: PositiveInt = 4
     keep_best: bool = False
-    checkpoint_every: int = 100
-    threads: int | None = None
-    seed: int = 0
+    checkpoint_every: PositiveInt = 100
+    threads: PositiveInt | None = None
+    seed: NonNegativeInt = 0
 
 
 @dataclass
 class CompareConfig:
-    methods: dict[str, dict[str, Any]] = field(default_factory=dict)
-    seeds: int = 1
-    search_seeds: int | None = None
+    methods: _Keyed[_Keyed[Any]] = field(default_factory=dict)
+    seeds: PositiveInt = 1
+    search_seeds: PositiveInt | None = None
 
 
+@pydantic.with_config(pydantic.ConfigDict(extra="forbid", coerce_numbers_to_str=True))
 @dataclass
 class Config:
-    version: int = CONFIG_VERSION
+    version: PositiveInt = CONFIG_VERSION
     output: str = ""
     model: ModelConfig = field(default_factory=ModelConfig)
     data: DataConfig = field(default_factory=DataConfig)
     task: TaskConfig = field(default_factory=TaskConfig)
-    optimizer: dict[str, Any] = field(default_factory=dict)
+    optimizer: _Keyed[Any] = field(default_factory=dict)
     train: TrainConfig = field(default_factory=TrainConfig)
     compare: CompareConfig = field(default_factory=CompareConfig)
-    rules: int = RULES
+    rules: PositiveInt = LATEST
 
     def __post_init__(self) -> None:
         self.given: set[str] = set()  # the settings that the user chose, as `section.key`
 
+    @property
+    def uses(self) -> Rules:
+        return Rules(self.rules)
 
-_SECTIONS = (Config, ModelConfig, DataConfig, TaskConfig, TrainConfig, CompareConfig)
+
+_VALIDATOR = pydantic.TypeAdapter(Config)
+_HINTS = {
+    f"{name}.{key}": hint
+    for name, section in get_type_hints(Config).items()
+    for key, hint in (get_type_hints(section) if dataclasses.is_dataclass(section) else {}).items()
+} | get_type_hints(Config)
 
 
 def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
@@ -173,7 +191,10 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
         _apply(tree, override)
     if isinstance(tree.get("version"), int) and tree["version"] > CONFIG_VERSION:
         raise UsageError(f"{path} has format version {tree['version']}. Upgrade torch-subucb.")
-    config: Config = _convert(tree, Config, "")
+    try:
+        config = _VALIDATOR.validate_python({k: v for k, v in tree.items() if v is not None})
+    except pydantic.ValidationError as error:
+        raise UsageError(_explained(error.errors()[-1])) from None
     sections = {name: keys for name, keys in tree.items() if isinstance(keys, dict)}
     config.given = {*tree, *(f"{name}.{key}" for name, keys in sections.items() for key in keys)}
     for part in (config.model, config.data):
@@ -187,7 +208,7 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
         raise UsageError("data.name is missing: give a hub name, a folder or a file.")
     if config.data.quote is not None and len(config.data.quote) != 1:
         raise UsageError("data.quote must be one character.")
-    if config.rules > RULES:
+    if config.rules > LATEST:
         raise UsageError(f"There are no rules={config.rules}. Upgrade torch-subucb.")
     config.output = (
         config.output or f"runs/{path.stem if path else Path(data).name.split('.')[0] or 'run'}"
@@ -215,16 +236,14 @@ def _apply(tree: dict[str, Any], override: str) -> None:
     *sections, last = key.strip().split(".")
     if not equals or len(sections) > DEEPEST:
         raise UsageError(f"An override looks like train.steps=100, not {override[:100]!r}.")
-    hint: Any = Config
-    for name in (*sections, last):
-        hint = _hints(hint).get(name)
     for section in sections:
         if not isinstance(tree.get(section), dict):
             tree[section] = {}
         tree = tree[section]
     if last == "name" and sections in (["model"], ["data"]):
-        tree.pop("local", None)  # it was a copy of something else
-        tree.pop("start", None)
+        for other in ("local", "start"):  # they belonged to the other name
+            tree.pop(other, None)
+    hint = _HINTS.get(key.strip())
     verbatim = hint is str or (hint == str | None and text != "null")
     try:
         tree[last] = text if verbatim else parse_yaml(text)
@@ -232,66 +251,20 @@ def _apply(tree: dict[str, Any], override: str) -> None:
         raise UsageError(f"The value in {override[:100]!r} is not valid YAML: {error}") from None
 
 
-def _hints(cls: Any) -> dict[str, Any]:
-    """Empty unless `cls` is a section."""
-    return _fields(cls) if cls in _SECTIONS else {}
-
-
-@cache
-def _fields(cls: Any) -> dict[str, Any]:
-    hints = typing.get_type_hints(cls)
-    return {field.name: hints[field.name] for field in dataclasses.fields(cls)}
-
-
-def _convert(value: Any, hint: Any, where: str) -> Any:
-    """Check `value` against a type hint of the classes above."""
-    origin, arguments = typing.get_origin(hint), typing.get_args(hint)
-    if origin in (types.UnionType, typing.Union):
-        words = [option for option in arguments if typing.get_origin(option) is Literal]
-        hint = words[0] if words and isinstance(value, str) else arguments[0]
-        return None if value is None else _convert(value, hint, where)
-    if origin is list and isinstance(value, str):
-        value = [value]
-    if hint is str and type(value) is int and where.endswith(("label", "columns")):
-        value = str(value)  # a column's position
-    if hint is Any:
-        return value
-    if origin is Literal:
-        word = str(value).strip().lower()
-        if word not in arguments:
-            raise UsageError(f"{where} cannot be {value!r}. {suggestion(word, arguments)}")
-        return word
-    if origin is list and isinstance(value, list):
-        return [_convert(item, arguments[0], where) for item in value]
-    if origin is dict and isinstance(value, dict | None):
-        return {str(k): _convert(v, arguments[1], f"{where}.{k}") for k, v in (value or {}).items()}
-    if isinstance(hint, type) and dataclasses.is_dataclass(hint) and isinstance(value, dict | None):
-        return _section(value or {}, hint, f"{where}." if where else "")
-    if hint in (int, float) and isinstance(value, str) and re.fullmatch(r"\d{1,15}(\.\d+)?", value):
-        value = parse_yaml(value)  # a number in quotes
-    if hint in (int, float) and type(value) in (int, hint):
-        least = 0 if where.endswith("seed") else 1 if hint is int else math.ulp(0)
-        if not least <= value < math.inf:
-            raise UsageError(f"{where} must be positive, not {value}.")
-        return value
-    if type(value) is hint:
-        return value
-    wanted = {int: "a whole number", float: "a number", bool: "true or false", list: "a list"}
-    kind = "text in quotes" if hint is str else wanted.get(origin or hint, "a section of keys")
-    raise UsageError(f"{where} must be {kind}, not {value!r}.")
-
-
-def _section(values: dict[Any, Any], cls: type, prefix: str) -> Any:
-    hints = _hints(cls)
-    for key in values.keys() - hints.keys():
-        homes = [
-            f"{name}.{key}" for name, section in _hints(Config).items() if key in _hints(section)
-        ]
-        hint = f"Did you mean `{homes[0]}`?" if homes else suggestion(key, hints)
-        raise UsageError(f"There is no setting `{prefix}{key}`. {hint}")
-    return cls(
-        **{key: _convert(item, hints[key], f"{prefix}{key}") for key, item in values.items()}
-    )
+def _explained(error: Any) -> str:
+    """One of pydantic's errors, in the words of a config."""
+    *section, key = map(str, error["loc"][:2])
+    name, value = ".".join([*section, key]), error["input"]
+    if name not in _HINTS:
+        homes = [x for x in _HINTS if x.endswith(f".{key}")]
+        near = (x.split(".")[-1] for x in _HINTS if x.split(".")[:-1] == section)
+        hint = f"Did you mean `{homes[0]}`?" if homes else suggestion(key, near)
+        return f"There is no setting `{name}`. {hint}"
+    if error["type"].startswith("greater_than"):
+        return f"{name} must be positive, not {value}."
+    words = re.findall("'(.+?)'", error["msg"]) if error["type"] == "literal_error" else None
+    hint = suggestion(value, words) if words else f"{error['msg'].partition(' or an instance')[0]}."
+    return f"{name} cannot be {value!r}. {hint}"
 
 
 def dump_config(config: Config) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -29,3 +30,9 @@ def suggestion(word: object, known: Iterable[str]) -> str:
 def note(message: str) -> None:
     """Tell the user, once, of something that was skipped, changed or chosen for them."""
     warnings.warn(message, stacklevel=1)
+
+
+def escaped(text: object) -> str:
+    """With its control characters written as in JSON, so that a terminal does not obey them."""
+    controls = r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
+    return re.sub(controls, lambda found: f"\\u{ord(found[0]):04x}", str(text))

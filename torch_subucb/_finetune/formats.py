@@ -9,27 +9,19 @@ from typing import Any
 import torch
 
 from .config import Config, ModelConfig
-from .data.text import locate
 from .errors import note
-from .models import find_device, open_gguf
+from .models import find_device, is_gguf, open_gguf
 
 _NARROW = 512  # a narrower model spends its time outside its products
 _WORTH = 1.5  # the speed-up for which 16 bits are taken
 
 
-def _is_gguf(name: str) -> bool:
-    if name.endswith(".gguf") or not (path := locate(name)).is_file():
-        return name.endswith(".gguf")
-    with path.open("rb") as stream:  # Ollama's files have no suffix
-        return stream.read(4) == b"GGUF"
-
-
 def keep_packed(config: Config) -> dict[str, Any]:
     """Returns the settings that it chose. Runs under earlier rules had transformers unpack it."""
     model = config.model
-    if config.rules < 4 or model.quantize != "none" or not _is_gguf(model.name):
+    if not config.uses.picks_format or model.quantize != "none" or not is_gguf(model.name):
         return {}
-    name = open_gguf(model.name).metadata.get("general.architecture")
+    name = open_gguf(model).metadata.get("general.architecture")
     from transformers.integrations.gguf import GGUF_CONFIG_ARCHS
     from transformers.modeling_gguf_pytorch_utils import GGUF_SUPPORTED_ARCHITECTURES
 

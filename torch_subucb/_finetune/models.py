@@ -6,12 +6,14 @@ import warnings
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import peft
 import torch
 import transformers
 from huggingface_hub.errors import HfHubHTTPError, LocalEntryNotFoundError
+from transformers.utils import cached_file
 
 from .._extras import require
 from .._served.kernels import Nf4, require_cpu
@@ -38,6 +40,14 @@ class Head:
 
 
 CAUSAL = Head()
+_ALIKE = 0.1  # of the distance between two usual rows of a head
+
+
+class _AsLoaded(transformers.GenerationConfig):
+    """transformers loads settings that contradict one another, but refuses to save them."""
+
+    def validate(self, *_: Any, **__: Any) -> None:
+        super().validate()
 
 
 def _source(name: str) -> tuple[str, dict[str, Any]]:
@@ -55,8 +65,9 @@ def _source(name: str) -> tuple[str, dict[str, Any]]:
     return str(path) if path.exists() else name, {}
 
 
-def _from_pretrained(auto: Any, name: str, **options: Any) -> Any:
-    source, extra = _source(name)
+def _from_pretrained(auto: Any, config: ModelConfig, **options: Any) -> Any:
+    source, extra = _source(name := absolute(config.name))
+    extra |= {"revision": config.revision, "trust_remote_code": config.trust_remote_code}
     try:
         return auto.from_pretrained(source, **extra, **options)
     except (OSError, ValueError) as error:
@@ -64,6 +75,10 @@ def _from_pretrained(auto: Any, name: str, **options: Any) -> Any:
             raise UsageError(
                 f"Could not reach the Hugging Face hub for {name}, and it is not in the cache. "
                 "Check the network, or give a folder that holds the model: model.name=FOLDER."
+            ) from None
+        if "trust_remote_code" in str(error):
+            raise UsageError(
+                f"{name} needs code of its own. If you trust it, add model.trust_remote_code=true."
             ) from None
         if auto is transformers.AutoConfig and not locate(name).exists():
             raise UsageError(f"{no_such(locate(name))} Nor did the hub give it: {error}") from None
@@ -86,21 +101,38 @@ def absolute(name: str) -> str:
     return str(path.parent.resolve() / path.name if path.suffix == ".gguf" else path.resolve())
 
 
-def open_gguf(name: str) -> File:
+def open_gguf(config: ModelConfig) -> File:
+    path = model_file(config, "")
+    from .._gguf.file import File
+
+    return File(path)
+
+
+def model_file(config: ModelConfig, name: str) -> Path:
+    """That file of a checkpoint, on this disk. A GGUF model has only its own."""
+    if not is_gguf(config.name):
+        return Path(cached_file(absolute(config.name), name, revision=config.revision))
     require("gguf", "gguf")
     from .._gguf import file
 
-    return file.File(file.locate(str(locate(name))))
+    return file.locate(str(locate(config.name)), config.revision)
 
 
-def load_model_config(name: str, quantize: str = "none") -> Any:
-    if quantize == "gguf":
+def is_gguf(name: str) -> bool:
+    if name.endswith(".gguf") or not (path := locate(name)).is_file():
+        return name.endswith(".gguf")
+    with path.open("rb") as stream:  # Ollama's files have no suffix
+        return stream.read(4) == b"GGUF"
+
+
+def load_model_config(config: ModelConfig) -> Any:
+    if config.quantize == "gguf":
         from .._gguf.config import config_of
 
-        return config_of(open_gguf(name))
-    if name.endswith(".gguf"):  # transformers is slow to read its header
+        return config_of(open_gguf(config))
+    if config.name.endswith(".gguf"):  # transformers is slow to read its header
         return transformers.PretrainedConfig(is_encoder_decoder=False)
-    return _from_pretrained(transformers.AutoConfig, name)
+    return _from_pretrained(transformers.AutoConfig, config)
 
 
 def is_encoder(config: Any) -> bool:
@@ -108,12 +140,33 @@ def is_encoder(config: Any) -> bool:
     return masked and getattr(config, "is_decoder", False) is False
 
 
-def load_tokenizer(name: str, quantize: str = "none") -> Any:
-    if quantize == "gguf":
+def load_tokenizer(config: ModelConfig, saved: str | Path | None = None) -> Any:
+    """The one that is `saved` beside an adapter, if there is one."""
+    if saved and (Path(saved) / "tokenizer_config.json").is_file():
+        config = replace(config, name=str(saved), quantize="none")
+    if config.quantize == "gguf":
         from .._gguf.tokenizer import tokenizer_of
 
-        return tokenizer_of(open_gguf(name).metadata)
-    return _from_pretrained(transformers.AutoTokenizer, name)
+        return tokenizer_of(open_gguf(config).metadata)
+    return _from_pretrained(transformers.AutoTokenizer, config)
+
+
+@torch.no_grad()
+def is_untrained(model: Any, token: int) -> bool:
+    """Whether the head's row for it is the same as an unused token's, so that neither can win."""
+    weight = getattr(model.get_output_embeddings(), "weight", None)
+    if not (isinstance(weight, torch.Tensor) and weight.is_floating_point()) or token >= len(
+        weight
+    ):
+        return False
+    count = len(weight)
+    near = {*range(max(token - 8, 0), min(token + 9, count)), *range(count)[-8:]} - {token}
+    own, others, usual = (
+        torch.nn.functional.embedding(torch.tensor(ids, device=weight.device), weight).float()
+        for ids in ([token], sorted(near), range(0, count, count // 64 + 1))
+    )
+    distance = (others - own).norm(dim=1).min()
+    return bool(distance < _ALIKE * (usual - usual.mean(0)).norm(dim=1).median())
 
 
 def find_device(name: str) -> torch.device:
@@ -134,6 +187,8 @@ def load_base(
         options["label2id"] = {label: index for index, label in enumerate(head.labels)}
         options |= {"ignore_mismatched_sizes": True, "problem_type": head.problem}
     model, info = load_model(head.auto, config, **options)
+    if type(getattr(model, "generation_config", None)) is transformers.GenerationConfig:
+        model.generation_config.__class__ = _AsLoaded
     if head == CAUSAL and is_encoder(model.config):
         raise UsageError(f"{config.name} is an encoder, and cannot write text.")
     return model, list(info["missing_keys"]), [own[0] for own in info["mismatched_keys"]]
@@ -141,18 +196,18 @@ def load_base(
 
 def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any]:
     """The model on its device and its kernels, and its loading info."""
-    name, quantize = absolute(config.name), config.quantize
+    name, quantize = config.name, config.quantize
     dtype = options.pop("dtype", getattr(torch, config.dtype))
-    load = partial(_from_pretrained, auto, name, dtype=dtype, output_loading_info=True, **options)
-    is_gguf, device = name.endswith(".gguf"), find_device(config.device)
+    load = partial(_from_pretrained, auto, config, dtype=dtype, output_loading_info=True, **options)
+    unpacks, device = name.endswith(".gguf"), find_device(config.device)
     if quantize == "gguf" and config.adapter != "none":
         from .._gguf.model import model_of
 
-        model, new = model_of(open_gguf(name), auto, getattr(torch, config.dtype), **options)
+        model, new = model_of(open_gguf(config), auto, getattr(torch, config.dtype), **options)
         return model.to(device), {"missing_keys": new, "mismatched_keys": []}
-    stored = None if is_gguf else _from_pretrained(transformers.AutoConfig, name)
+    stored = None if unpacks else load_model_config(config)
     is_quantized = getattr(stored, "quantization_config", None) is not None
-    if (is_quantized or quantize != "none") and (config.adapter == "none" or is_gguf):
+    if (is_quantized or quantize != "none") and (config.adapter == "none" or unpacks):
         raise UsageError("A quantised model needs an adapter, and cannot come from a GGUF file.")
     if is_quantized:
         if quantize != "none":
@@ -164,10 +219,10 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
             require_cpu(device)
         except ValueError as error:
             raise UsageError(f"{error} Set model.device=cpu, or model.quantize=nf4.") from None
-        model, info = load_quantized(load, _skeleton(auto, stored), BITS[quantize])
+        model, info = load_quantized(load, _skeleton(auto, stored, config), BITS[quantize])
     elif quantize == "nf4":
         require("quantize", "bitsandbytes")
-        skeleton = _skeleton(auto, stored)
+        skeleton = _skeleton(auto, stored, config)
         linear = {name for name, x in skeleton.named_modules() if type(x) is torch.nn.Linear}
         nf4 = transformers.BitsAndBytesConfig(
             load_in_4bit=True,
@@ -179,7 +234,7 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
         model, info = load(device_map={"": device}, quantization_config=nf4)
         for layer in filter(experts_of, list(model.modules())):
             pack(layer, Nf4)
-    elif is_gguf and hasattr(transformers, "GgufConfig"):
+    elif unpacks and hasattr(transformers, "GgufConfig"):
         model, info = load(quantization_config=transformers.GgufConfig(dequantize=True))
     else:
         model, info = load()
@@ -187,9 +242,9 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
     return (model if placed else model.to(device)).eval(), info
 
 
-def _skeleton(auto: Any, config: Any) -> Any:
+def _skeleton(auto: Any, stored: Any, config: ModelConfig) -> Any:
     with torch.device("meta"):
-        return auto.from_config(config)
+        return auto.from_config(stored, trust_remote_code=config.trust_remote_code)
 
 
 def enable_checkpointing(model: Any) -> None:
@@ -203,34 +258,24 @@ def enable_checkpointing(model: Any) -> None:
         module.training = bool(getattr(module, "gradient_checkpointing", False))
 
 
-def add_adapter(model: Any, config: ModelConfig, new: list[str], head: Head = CAUSAL) -> Any:
-    """Freeze all but an adapter and the `new` weights, which are saved with it."""
+def add_adapter(model: Any, config: ModelConfig, whole: list[str], head: Head = CAUSAL) -> Any:
+    """Freeze all but an adapter and the modules that train `whole`, which are saved with it."""
     if config.adapter == "none":
         return model
-    shared: dict[str, Any] = {
-        "task_type": head.task_type,
-        "modules_to_save": sorted({_outer_module(model, name) for name in new}) or None,
-    }
+    shared = {"task_type": head.task_type, "modules_to_save": sorted(set(whole)) or None}
     adapter: peft.PeftConfig
     if config.start is not None:
         adapter = replace(peft.PeftConfig.from_pretrained(config.start), **shared)
         adapter.inference_mode, adapter.base_model_name_or_path = False, None
     elif config.adapter == "lora":
-        targets = (
-            None if config.targets == "peft" else config.targets or linear_targets(model) or None
-        )
-        adapter = peft.LoraConfig(
-            r=config.rank, lora_alpha=config.alpha, target_modules=targets, **shared
-        )
+        targets = config.targets or linear_targets(model) or "peft"
+        adapter = peft.LoraConfig(r=config.rank, lora_alpha=config.alpha, **shared)
+        adapter = replace(adapter, target_modules=None if targets == "peft" else targets)
     else:
         kind = peft.PrefixTuningConfig if config.adapter == "prefix" else peft.PromptTuningConfig
         adapter = kind(num_virtual_tokens=config.virtual_tokens, **shared)
+    adapter.revision = config.revision
     try:
         return add_lora(model, adapter).eval()
     except ValueError as error:
         raise UsageError(f"Could not add the adapter (see model.targets): {error}") from None
-
-
-def _outer_module(model: Any, weight: str) -> str:
-    """`bert.pooler.dense.weight` belongs to `pooler`, and `classifier.bias` to `classifier`."""
-    return weight.removeprefix(f"{model.base_model_prefix}.").partition(".")[0]

@@ -9,20 +9,17 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
+from .errors import escaped
+
 _T = TypeVar("_T")
 
 
 def quiet_libraries() -> None:
     import transformers
 
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    for name in (
-        "bitsandbytes",
-        "kernels",
-        "accelerate",
-        "torchao",
-        "torch.utils._pytree",
-    ):  # peft imports them if they are installed
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {escaped(message)}\n"
+    # peft imports them if they are installed.
+    for name in ("bitsandbytes", "kernels", "accelerate", "torchao", "torch.utils._pytree"):
         logging.getLogger(name).setLevel(logging.ERROR)
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
@@ -32,7 +29,8 @@ def progress(items: Iterable[_T], doing: str, unit: str) -> Iterable[_T]:
     """With a bar, once it has taken a while."""
     from tqdm import tqdm
 
-    return tqdm(items, doing, leave=False, mininterval=1, unit=f" {unit}", unit_scale=True, delay=2)
+    style = {"leave": False, "mininterval": 1, "unit": f" {unit}", "unit_scale": True, "delay": 2}
+    return tqdm(items, escaped(doing), **style)  # type: ignore[call-overload]
 
 
 @contextmanager
@@ -41,12 +39,13 @@ def notes_on_stderr() -> Iterator[None]:
     shown = set()
 
     def show(message: object, *_: object, **__: object) -> None:
-        if (text := str(message)) not in shown:
+        if (text := escaped(message)) not in shown:
             shown.add(text)
             print(f"warning: {text}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("always", module="torch_subucb")
         warnings.filterwarnings("ignore", "fan_in_fan_out")  # peft sets it for GPT-2 itself
+        warnings.filterwarnings("ignore", ".*tie_word_embeddings=True")  # `export` unties the head
         warnings.showwarning = show
         yield

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ import peft
 import torch
 from torch import nn
 
+from .bases import check_base
 from .config import Config, ModelConfig, load_config
 from .data.labels import label_key
 from .data.text import locate
@@ -28,6 +30,7 @@ def follow_adapter(config: Config) -> dict[str, Any]:
     if adapter.peft_type not in _ADAPTERS:
         raise UsageError(f"{folder} holds a kind of adapter that cannot go on. Merge it first.")
     found = {"name": adapter.base_model_name_or_path, "start": absolute(model.name)}
+    found["revision"] = model.revision or adapter.revision
     own: dict[str, Any] = {"adapter": _ADAPTERS[adapter.peft_type]}
     if own["adapter"] == "lora":
         own |= {"rank": adapter.r, "alpha": adapter.lora_alpha}
@@ -37,28 +40,33 @@ def follow_adapter(config: Config) -> dict[str, Any]:
                 f"{folder} holds an adapter with {key}={own[key]}. To begin another on top of it, "
                 f"first run: torch-subucb export {folder.parent}"
             )
-    if (path := folder.parent / "config.yaml").is_file():
-        earlier = vars(load_config(path).model)
-        kept = [
-            key for key in ("quantize", "dtype", "targets") if f"model.{key}" not in config.given
-        ]
-        found |= {key: earlier[key] for key in ("name", *kept)}
+    if (results := _results_of(folder)) is not None:
+        earlier = load_config(folder.parent / "config.yaml").model
+        check_base(earlier, results.get("base"))
+        free = [x for x in ("quantize", "dtype", "targets") if f"model.{x}" not in config.given]
+        found |= {key: getattr(earlier, key) for key in ("name", "revision", *free)}
     changed = {key: value for key, value in (found | own).items() if getattr(model, key) != value}
     vars(model).update(changed)
     return {f"model.{key}": value for key, value in changed.items()}
 
 
+def _results_of(adapter: Path) -> dict[str, Any] | None:
+    """Those of the run that saved it, unless another program did."""
+    is_ours = adapter.resolve().name == "model" and (adapter.parent / "config.yaml").is_file()
+    path = adapter.parent / "metrics.json"
+    return read_json(path) if is_ours and path.is_file() else None
+
+
 def earlier_labels(config: ModelConfig) -> list[str]:
     """Those of the head that the run may find."""
-    name = config.name
     if config.start is not None:
         adapter = peft.PeftConfig.from_pretrained(config.start)
         if adapter.task_type not in ("SEQ_CLS", "TOKEN_CLS"):
             return []
-        if (path := Path(config.start).parent / "metrics.json").is_file():
-            return read_json(path)["labels"] or ["score"]
-        name = adapter.base_model_name_or_path
-    return [label for _, label in sorted(load_model_config(name, config.quantize).id2label.items())]
+        if results := _results_of(Path(config.start)):
+            return results["labels"] or ["score"]
+        config = replace(config, name=adapter.base_model_name_or_path)
+    return [label for _, label in sorted(load_model_config(config).id2label.items())]
 
 
 def matched(labels: list[str], earlier: list[str]) -> list[str] | None:
@@ -98,7 +106,12 @@ def settle_head(model: Any, loaded: bool, earlier: list[str], *, keep: bool) -> 
 def load_start(model: Any, folder: str, *, without: str | None = None) -> None:
     """An earlier adapter's weights, less those of the layer named `without`."""
     own, saved = peft.get_peft_model_state_dict(model), peft.load_peft_weights(folder, device="cpu")
-    saved = {name: x for name, x in saved.items() if f".{without}." not in name}
-    if lost := [name for name in saved if "lora_" in name and name not in own]:
-        raise UsageError(f"The adapter in {folder} is for another kind of model: it has {lost[0]}.")
-    peft.set_peft_model_state_dict(model, own | {name: saved[name] for name in saved.keys() & own})
+    # An adapter may have been trained on a checkpoint's text side alone.
+    names = {name.replace(".language_model.", "."): name for name in own}
+    saved = {names.get(name, name): x for name, x in saved.items() if f".{without}." not in name}
+    fitting = {name: x for name, x in saved.items() if name in own and own[name].shape == x.shape}
+    if lost := sorted(saved.keys() - fitting.keys(), key=lambda name: "lora_" not in name):
+        if "lora_" in lost[0] or lost[0] in own:
+            raise UsageError(f"The adapter in {folder} is for another model: see its {lost[0]}.")
+        note(f"This task has no place for {lost[0]} of {folder}, which is left out.")
+    peft.set_peft_model_state_dict(model, own | fitting)

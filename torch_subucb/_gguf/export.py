@@ -51,6 +51,8 @@ def unwritable(model: Any) -> str | None:
     for name, x in base.named_parameters():
         if id(x) not in held and (x.requires_grad or "lora_" in name or "modules_to_save" in name):
             return f"A GGUF adapter holds plain LoRA on linear layers alone, so not `{name}`."
+    if base.get_output_embeddings() in layers and base.config.tie_word_embeddings:
+        return "A GGUF adapter cannot change a head that is tied to the embedding."
     return None
 
 

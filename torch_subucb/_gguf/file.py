@@ -123,7 +123,7 @@ def part_names(first: str) -> list[str]:
     return names
 
 
-def locate(name: str) -> Path:
+def locate(name: str, revision: str | None = None) -> Path:
     """A local file, or `OWNER/REPOSITORY/FILE` from the hub."""
     path = Path(name).expanduser()
     if not re.fullmatch(r"\w[\w.-]*/[\w.-]+/.+", name) or Path(path.parts[0]).exists():
@@ -132,9 +132,10 @@ def locate(name: str) -> Path:
 
     repository, file = "/".join(path.parts[:2]), "/".join(path.parts[2:])
     try:
-        return Path([hf_hub_download(repository, part) for part in part_names(file)][0])  # noqa: RUF015
+        parts = [hf_hub_download(repository, x, revision=revision) for x in part_names(file)]
     except Exception as error:  # each HTTP library has its own
         raise GgufError(f"There is no file {name}, and the hub did not give it: {error}") from None
+    return Path(parts[0])
 
 
 def _text(text: str) -> bytes:

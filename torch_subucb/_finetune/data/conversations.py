@@ -28,6 +28,24 @@ class Turn:
     untrained: list[range] = field(default_factory=list)  # characters of its text
 
 
+@dataclass
+class Conversation:
+    turns: list[Turn]
+    options: dict[str, Any]  # for the template, such as the tools
+
+    @property
+    def messages(self) -> list[Message]:
+        return [turn.message for turn in self.turns]
+
+    @property
+    def trained(self) -> list[int]:
+        """The places of the turns that have a weight, and say something."""
+        said = (
+            x.weight and (x.message["content"] or "tool_calls" in x.message) for x in self.turns
+        )
+        return [place for place, own in enumerate(said) if own]
+
+
 def is_turn(value: Any) -> bool:
     return isinstance(value, Mapping) and bool({"role", "from"} & value.keys())
 

@@ -7,19 +7,18 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
-from ..config import Config, TaskConfig
+from ..config import GENERATING, Config, TaskConfig
 from ..errors import UsageError, note
 from .labels import WITHHELD, label_key
 from .layouts import recognise
 from .records import Broken, Reading, Row, Source, column_key, is_blank
 from .sampling import FEW, FEW_SHARE, Skips, rows_of, shuffled_rows
-from .splits import find_sources
+from .splits import NAMES, find_sources
 from .store import Rows
 from .templates import Field, names_in
 
 SAMPLE = 200  # rows that show a source's columns
 MOST_HELD = 500
-GENERATING = ("completion", "text", "chat", "preference")
 
 
 @dataclass
@@ -65,41 +64,39 @@ def reading_for(config: Config, *, targets: bool = True, settled: bool = True) -
         data.encoding,
         data.columns,
         positional=not data.header,
-        exact=config.rules > 1 and task.kind in GENERATING,
+        exact=config.uses.exact_text and task.kind in GENERATING,
         line_column=(names or ["text"])[0] if lines else None,
-        class_names=config.rules > 1,
-        latest=config.rules > 2,
+        rules=config.uses,
         quote=data.quote,
     )
 
 
-def load_data(config: Config) -> Data:
-    """It fills in the settings of `config` that the layout decides."""
-    current, rename = config.rules > 1, config.data.rename
-    reading = reading_for(config, settled=not current)
-    sources = find_sources(config.data, reading, aliases=current)
-    sample, chosen = _sample(sources["train"], config), {}
-    if current:
-        chosen = recognise(config, sample)
-        if (settled := reading_for(config)) != reading and sources["train"].is_file:
-            sources = find_sources(config.data, settled, aliases=True)
-            sample = _sample(sources["train"], config)
+def load_data(config: Config, *, chats: bool) -> Data:
+    """It fills in the settings that the layout decides. `chats` is whether the model does."""
+    rules, rename = config.uses, config.data.rename
+    reading = reading_for(config, settled=not rules.finds_layout)
+    sources = find_sources(config.data, reading)
+    sample = _sample(sources["train"], config)
+    chosen = recognise(config, sample, chats=chats) if rules.finds_layout else {}
+    if (settled := reading_for(config)) != reading and sources["train"].is_file:
+        sources = find_sources(config.data, settled)
+        sample = _sample(sources["train"], config)
     for split in ("test", "validation"):
         if split in sources and _unlabelled(config.task, _sample(sources[split], config)):
             note(f"The {split} split, {sources.pop(split).name}, has no labels. It is left out.")
 
-    sizes = {
-        split: getattr(config.data, f"{split}_size") for split in ("train", "validation", "test")
-    }
+    sizes = {split: getattr(config.data, f"{split}_size") for split in NAMES}
     rows, holding = {}, "validation" not in sources
     for split, source in sources.items():
         limit = sizes[split] and int(sizes[split] * (1 + 2 * FEW_SHARE)) + 2 * FEW
         if limit and split == "train" and holding:
             limit += sizes["validation"] or MOST_HELD
-        rows[split], count = shuffled_rows(source, rename, limit, shuffle_all=not current)
+        rows[split], count = shuffled_rows(
+            source, rename, limit, shuffle_all=not rules.finds_layout
+        )
         if split == "train" and holding:
             held = sizes["validation"] or min(max(count // 10, 1), MOST_HELD)
-            if current and config.task.kind == "text" and count < 10:
+            if rules.chunks_documents and config.task.kind == "text" and count < 10:
                 continue  # a few documents: their chunks are split instead
             if held >= count:
                 raise UsageError(f"{count} examples are too few to hold out {held} for validation.")
@@ -119,9 +116,7 @@ def _sample(source: Source, config: Config) -> list[Row]:
 
 
 def _unlabelled(task: TaskConfig, rows: list[Row]) -> bool:
-    if task.kind in ("text", "chat", "preference") or (
-        task.is_rewarded and task.kind in GENERATING
-    ):
+    if task.kind in GENERATING and (task.kind != "completion" or task.is_rewarded):
         return False
     names = names_in(task.completion) if task.kind == "completion" else [task.label]
     fields = [Field(name, columns_of(rows)) for name in names]

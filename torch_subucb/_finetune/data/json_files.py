@@ -10,11 +10,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from ..errors import UsageError
+from .conversations import CONVERSATIONS, is_turn
 from .records import Broken, Reading, Records, column_key
 from .text import LONGEST, lines_of, open_text
 
 _SPACE = re.compile(r"[\s\ufeff\x1a]*")
-_NOT_ROWS = ("messages", "conversations", "conversation", "answers")  # lists inside one record
+_NOT_ROWS = (*CONVERSATIONS, "contents", "answers")  # lists inside one record
 
 
 class _TooLong(Exception):
@@ -96,7 +97,7 @@ def json_records(path: Path, reading: Reading) -> Records:
     with open_text(path, reading.encoding) as stream:
         head = stream.read(2**20).splitlines()
     lines = list(islice(filter(str.strip, head), 10))
-    objects = sum(line.startswith("{") and isinstance(_parsed(line), dict) for line in lines)
+    objects = sum(line[0] in "{[" and isinstance(_as_record(_parsed(line)), dict) for line in lines)
     with open_text(path, reading.encoding) as stream:
         if len(lines) > 1 and 2 * objects >= len(lines):
             for number, line in enumerate(lines_of(stream, path), start=1):
@@ -121,11 +122,7 @@ def _parsed(line: str) -> Any:
 
 
 def _as_record(value: Any) -> dict[str, Any] | Broken:
-    if (
-        isinstance(value, list)
-        and value
-        and all(isinstance(x, dict) and "role" in x for x in value)
-    ):
+    if isinstance(value, list) and value and all(map(is_turn, value)):
         return {"messages": value}
     return value if isinstance(value, dict | Broken) else Broken("expected an object")
 

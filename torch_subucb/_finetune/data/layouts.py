@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ..config import Config
-from ..errors import UsageError
+from ..errors import UsageError, note
 from .conversations import CONVERSATIONS, NO_MEDIA, SYSTEMS, is_turn, turns_in
 from .literals import structured
 from .records import Row, column_key
@@ -34,14 +34,15 @@ Settings = dict[str, Any]
 class _Layout:
     """What the first rows show."""
 
-    def __init__(self, config: Config, rows: Sequence[Row]) -> None:
-        self.config, self.task, self.given, self.rows = config, config.task, config.given, rows
-        self.name, self.latest = config.data.name or config.data.train, config.rules > 2
+    def __init__(self, config: Config, rows: Sequence[Row], chats: bool) -> None:
+        self.task, self.given, self.rows = config.task, config.given, rows
+        self.name, self.more = config.data.name or config.data.train, config.uses.more_layouts
+        self.chats = chats and config.uses.as_served
         self.columns = dict.fromkeys(key for row in rows for key in row.cells if key)
         cells = [(key, value) for row in rows for key, value in row.cells.items()]
         self.listed = {key for key, value in cells if isinstance(value, list)}
         self.turns = {key for key, value in cells if any(map(is_turn, turns_in(value) or ()))}
-        if self.latest:
+        if self.more:
             spelt = {key for key, value in cells if isinstance(structured(value), list)}
             self.listed |= spelt.difference(["prompt"]) | self.turns
         self.label = (
@@ -63,7 +64,7 @@ class _Layout:
             if chats:
                 settings["task.messages"] = self.first(*CONVERSATIONS) or task.messages
                 settings["task.turns"] = kind == "preference"
-            if self.latest or not chats:
+            if self.more or not chats:
                 settings |= self._completion(kind, bare=chats)
             return settings | (_CHAT_SIZES if chats else {})
         scores = self.first("score") if kind == "regression" else None
@@ -80,14 +81,14 @@ class _Layout:
     def _kind(self) -> str:
         if self.task.options:
             return "choice"
-        if self.latest and not self.task.label_words and (kind := self._latest_kind()):
+        if self.more and not self.task.label_words and (kind := self._further_kind()):
             return kind
         if self.label is not None or self.task.label_words:
             return "multi-label" if column_key(self.label) in self.listed else "classification"
         if "task.messages" in self.given or self.listed.intersection([*CONVERSATIONS, "prompt"]):
             return "chat"
         if "task.completion" in self.given or self._completion("completion"):
-            return "chat" if self.latest and self._is_chat() else "completion"
+            return self._writing_kind()
         if "score" in self.columns:
             return "regression"
         if "text" in self.columns.keys() <= {"text", "id", "idx", "url", "title", "meta", "source"}:
@@ -95,7 +96,16 @@ class _Layout:
         self._refuse_media()
         raise UsageError(self._unknown())
 
-    def _latest_kind(self) -> str | None:
+    def _writing_kind(self) -> str:
+        templated = self.chats and not {"task.prompt", "task.completion"} & self.given
+        is_pair = {"prompt", "completion"} <= self.columns.keys()
+        if (self.more and self._is_chat()) or (templated and is_pair):
+            return "chat"
+        if templated:
+            note("To put these rows through the model's chat template, set task.kind=chat.")
+        return "completion"
+
+    def _further_kind(self) -> str | None:
         if self._words() and ("task.label" in self.given or self.first(*_TAGS, among=self.listed)):
             return "tagging"
         if {"chosen", "rejected"} <= self.columns.keys() or "task.rejected" in self.given:
@@ -113,7 +123,7 @@ class _Layout:
         return None
 
     def _refuse_media(self) -> None:
-        for name in _MEDIA if self.latest else ():
+        for name in _MEDIA if self.more else ():
             if any(structured(row.cells.get(name)) for row in self.rows):
                 raise UsageError(f"{self.name} has media. {NO_MEDIA.format(f'column `{name}`')}")
 
@@ -130,7 +140,8 @@ class _Layout:
         return (
             f"{self.name} has the columns {', '.join(self.columns)}, and no `label`. To learn one "
             f"text from another, set {way}. For classes, set task.label, and for plain text, "
-            "task.kind=text. If those are no column names, give some: data.columns=[label,text]."
+            "task.kind=text. If those are no column names, give some: data.columns=[label,text]. "
+            "The layouts that need no settings are in docs/data.md#layouts."
         )
 
     def _completion(self, kind: str, *, bare: bool = False) -> Settings:
@@ -139,10 +150,10 @@ class _Layout:
             kind == "preference",
             [x for x in ("input", "context") if x in self.columns],
         )
-        context = "{context}\n" * (self.latest and "context" in self.columns)
+        context = "{context}\n" * (self.more and "context" in self.columns)
         answer = "chosen" if prefers else self.first("output", "response")
         if "instruction" in self.columns and (answer or self.task.is_rewarded):
-            extras = extras if self.latest else extras[:1]
+            extras = extras if self.more else extras[:1]
             if bare:
                 prompt = "\n".join(f"{{{name}}}" for name in ("instruction", *extras))
             else:
@@ -153,7 +164,7 @@ class _Layout:
         if {"context", "question", "answers"} <= self.columns.keys():
             found = _templates("{context}\nQuestion: {question}\nAnswer:", "answers.text[0]")
             return found | {"task.answers": "answers.text"}
-        pairs: list[tuple[str, str | None]] = [*_ANSWERS, *_MORE_ANSWERS * self.latest]
+        pairs: list[tuple[str, str | None]] = [*_ANSWERS, *_MORE_ANSWERS * self.more]
         if prefers or self.task.is_rewarded:
             pairs += [
                 (name, answer if prefers else None) for name in ("prompt", "question", "input")
@@ -180,9 +191,9 @@ def _templates(prompt: str, answer: str | None, *, space: bool = True) -> Settin
     return found | ({"task.rejected": f"{' ' * space}{{rejected}}"} if answer == "chosen" else {})
 
 
-def recognise(config: Config, rows: Sequence[Row]) -> Settings:
+def recognise(config: Config, rows: Sequence[Row], *, chats: bool) -> Settings:
     """Set what the config left out, where the data calls for something else. Returns that."""
-    settings, chosen = _Layout(config, rows).settings(), Settings()
+    settings, chosen = _Layout(config, rows, chats).settings(), Settings()
     if "task.prompt" in config.given:
         settings.pop("task.pair", None)
     if "task.completion" in config.given:

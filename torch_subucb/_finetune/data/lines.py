@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
-from itertools import groupby, islice
+from itertools import dropwhile, groupby, islice
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from .text import kind_of, lines_of, open_text
 
 CONLL = (".conll", ".conllu", ".iob", ".iob2", ".bio")
 _LABEL = re.compile(r"(?<!\S)__label__(\S+)\s*")
-_TAG = re.compile(r"O|[BIESLU]-\S+")
+_TAG = re.compile(r"O|[BIMESLU]-\S+")
 _REMARK = re.compile(r"-DOCSTART-|# (?!\S+$)(?!(\S+ )*(O|[BIESLU]-\S+)$)")
 _CONLLU = "id tokens lemmas upos xpos feats head deprel deps misc".split()
 _SNIFFED = 200  # lines
@@ -35,6 +35,7 @@ def labelled_format(path: Path, reading: Reading) -> Callable[[Path, Reading], R
     filled = [line for line in lines if line.strip() and not _REMARK.match(line)]
     if 2 * sum(bool(_LABEL.search(line)) for line in filled) > len(filled):
         return _fasttext_records
+    filled = [line for line in filled if not (reading.rules.keeps_rows and line[0] == "#")]
     tags = [
         cells[-1] for cells in map(str.split, filled) if _TAG.fullmatch(cells[-1]) and cells[1:]
     ]
@@ -53,13 +54,29 @@ def conll_records(path: Path, reading: Reading) -> Records:
     """A word a line with its tag last, and an empty line after each sentence."""
     universal = kind_of(path) == ".conllu"
     for filled, lines in groupby(numbered_lines(path, reading), lambda x: bool(x[1].strip())):
-        words = [
-            (number, line.strip().split("\t" if "\t" in line else None))
-            for number, line in lines
-            if filled and (re.match(r"\d+\t", line) if universal else not _REMARK.match(line))
-        ]
+        block = list(lines) if filled else []
+        if universal:
+            block = [(number, line) for number, line in block if re.match(r"\d+\t", line)]
+        elif reading.rules.keeps_rows:
+            block = _without_comments(block)
+        else:
+            block = [(number, line) for number, line in block if not _REMARK.match(line)]
+        words = [(n, line.strip().split("\t" if "\t" in line else None)) for n, line in block]
         if words:
             yield f"line {words[0][0]}", _sentence(words, universal)
+
+
+def _without_comments(block: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """They come before the sentence. A word may begin with # too, but has the columns of a word."""
+
+    def is_comment(own: tuple[int, str]) -> bool:
+        cells, last = own[1].split(), block[-1][1].split()
+        tagged = _TAG.fullmatch(cells[-1])
+        unlike = len(cells) != len(last) or (_TAG.fullmatch(last[-1]) and not tagged)
+        keyed = re.search(r"\w\s*[=:]", own[1]) or (own == block[-1] and not tagged)
+        return cells[0] == "-DOCSTART-" or (cells[0][0] == "#" and bool(unlike or keyed))
+
+    return list(dropwhile(is_comment, block))
 
 
 def _sentence(words: list[tuple[int, list[str]]], universal: bool) -> dict[str, Any] | Broken:

@@ -10,6 +10,8 @@ from typing import Any
 
 from ..errors import UsageError
 
+DEEPEST = 100  # levels of lists and objects
+_OPENINGS = re.compile(rf"\[{{{DEEPEST}}}")
 _TOKEN = re.compile(
     r"""'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+"|(?P<numpy>array\(|,\s*dtype=[^)]*\)|np\.\w+\(|\))"""
     r"|[-+\w.]+|\S"
@@ -22,11 +24,22 @@ _GROUPED = {
 }
 
 
+def is_too_deep(value: Any) -> bool:
+    level = [value]
+    for _ in range(DEEPEST):
+        inner = (x for own in level for x in (own.values() if isinstance(own, dict) else own))
+        if not (level := [x for x in inner if isinstance(x, list | dict)]):
+            return False
+    return True
+
+
 def structured(value: Any) -> Any:
     """The list or dict that a cell spells as JSON, Python or NumPy would. Or else the cell."""
     if isinstance(value, str) and (text := value.strip())[:1] + text[-1:] in ("[]", "{}"):
+        if _OPENINGS.search(text):
+            return value
         with suppress(ValueError, RecursionError):
-            return json.loads(text)
+            return value if is_too_deep(found := json.loads(text)) else found
         with suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
             if isinstance(found := ast.literal_eval(_as_python(text)), list | dict):
                 return found

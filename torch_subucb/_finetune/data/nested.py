@@ -1,14 +1,16 @@
-"""The question-answering sets whose own files nest several examples in a record.
+"""Layouts whose records nest their examples or their turns.
 
-Each becomes one record an example, with the columns that the set has on the hub.
+Each becomes one record an example, with the columns that such data has on the hub.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import json
+from collections.abc import Collection, Mapping
 from typing import Any
 
-from .records import Broken, Records
+from .literals import DEEPEST, is_too_deep
+from .records import Broken, Reading, Records
 
 Record = Mapping[str, Any]
 
@@ -72,11 +74,71 @@ def _drop(record: Record) -> list[Record]:
     ]
 
 
-def _examples(record: Record) -> list[Record]:
+def _gemini_turns(content: Record) -> list[Record]:
+    parts, results = list[Record](), list[Record]()
+    for part in content["parts"]:
+        own = {key.replace("_", "").lower(): x for key, x in part.items() if x is not None}
+        if call := own.get("functioncall"):
+            parts.append(
+                {
+                    "type": "tool_call",
+                    "value": {"name": call["name"], "arguments": call.get("args")},
+                }
+            )
+        elif result := own.get("functionresponse"):
+            text = json.dumps(result["response"], ensure_ascii=False)
+            results.append({"role": "tool", "name": result["name"], "content": text})
+        else:
+            kind = (
+                "reasoning" if own.get("thought") else "text" if "text" in own else "image or file"
+            )
+            parts.append({"type": kind, "text": own.get("text")})
+    return results + [{"role": content.get("role") or "user", "content": parts}] * bool(parts)
+
+
+def _gemini(record: dict[str, Any]) -> Record:
+    system = record.pop("systemInstruction", None) or record.pop("system_instruction", None)
+    contents = [*([system | {"role": "system"}] if system else []), *record.pop("contents")]
+    tools = [x for own in record.get("tools") or () for group in own.values() for x in group]
+    return record | {
+        "messages": [x for own in contents for x in _gemini_turns(own)],
+        "tools": tools,
+    }
+
+
+def _exchanges(record: dict[str, Any]) -> Record:
+    roles = {"system": "system", "input": "user", "output": "assistant"}
+    turns = [
+        {"role": role, "content": own[key]}
+        for own in record["conversation"]
+        for key, role in roles.items()
+        if own.get(key)
+    ]
+    return record | {"conversation": turns}
+
+
+def _openai_preference(record: dict[str, Any]) -> Record:
+    chosen, rejected = record.pop("preferred_output"), record.pop("non_preferred_output")
+    return record.pop("input") | record | {"chosen": chosen, "rejected": rejected}
+
+
+def _holds(value: Any, key: str) -> bool:
+    """Whether it is a list of objects that have this key."""
+    return isinstance(value, list) and any(isinstance(x, dict) and key in x for x in value[:1])
+
+
+def _examples(record: Record, wanted: Collection[str]) -> list[Record]:
+    """A column that the user's templates name is `wanted` as it stands."""
+    free = {key: value for key, value in record.items() if key not in wanted}
+    if _holds(free.get("contents"), "parts"):
+        return [_gemini(dict(record))]
+    if _holds(free.get("conversation"), "output"):
+        return [_exchanges(dict(record))]
+    if "preferred_output" in free and isinstance(free.get("input"), dict):
+        return [_openai_preference(dict(record))]
     passage = record.get("passage")
-    if isinstance(paragraphs := record.get("paragraphs"), list):
-        nested = paragraphs and isinstance(paragraphs[0], dict) and "qas" in paragraphs[0]
-        return _squad(record) if nested else [record]
+    if _holds(record.get("paragraphs"), "qas"):
+        return _squad(record)
     if isinstance(passage, dict) and "questions" in passage:
         return _multirc(record)
     if isinstance(passage, dict) and "qas" in record:
@@ -84,12 +146,14 @@ def _examples(record: Record) -> list[Record]:
     return _drop(record) if passage is not None and "qa_pairs" in record else [record]
 
 
-def unnested(records: Records) -> Records:
+def unnested(records: Records, reading: Reading) -> Records:
     for place, record in records:
         examples: Any
+        if not isinstance(record, Broken) and is_too_deep(record):
+            record = Broken(f"it is nested over the limit of {DEEPEST} levels")
         try:
-            examples = [record] if isinstance(record, Broken) else _examples(record)
+            examples = [record] if isinstance(record, Broken) else _examples(record, reading.wanted)
         except (KeyError, TypeError, AttributeError) as error:
-            examples = [Broken(f"its nested questions are not in the usual layout ({error!r})")]
+            examples = [Broken(f"its nested fields are not in the usual layout ({error!r})")]
         for number, example in enumerate(examples, start=1):
-            yield place if example is record else f"{place}, question {number}", example
+            yield place if len(examples) == 1 else f"{place}, question {number}", example

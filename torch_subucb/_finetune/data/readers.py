@@ -13,7 +13,7 @@ from typing import Any
 
 from ..._extras import require
 from ..errors import UsageError, note
-from .delimited import HEADER_WITHIN, delimited_records, find_header, table_records
+from .delimited import HEADER_WITHIN, delimited_records, find_header, first_row, table_records
 from .folders import companions, paired_source
 from .json_files import json_records
 from .lines import CONLL, conll_records, labelled_format, line_records
@@ -28,7 +28,7 @@ _BATCH = 256  # rows converted from Arrow at a time
 def file_source(path: Path, reading: Reading) -> Source:
     if not path.exists():
         raise UsageError(no_such(path))
-    if reading.latest and companions(path):
+    if reading.rules.more_files and companions(path):
         return paired_source(path, reading)
     if kind_of(path) not in SUFFIXES:
         with suppress(UsageError):  # fastText's files end in .train, and CoNLL's in .testa
@@ -45,7 +45,7 @@ def _file_records(path: Path, reading: Reading) -> Records:
     kind = kind_of(path)
     if kind in CONLL:
         return conll_records(path, reading)
-    sniffed = reading.latest and kind in (".txt", ".tsv") and not reading.headless
+    sniffed = reading.rules.more_files and kind in (".txt", ".tsv") and not reading.headless
     if sniffed and (reader := labelled_format(path, reading)):
         return reader(path, reading)
     if kind == ".txt" and reading.line_column is not None:
@@ -54,7 +54,8 @@ def _file_records(path: Path, reading: Reading) -> Records:
         return delimited_records(path, reading)
     if kind == ".xlsx":
         return _sheet_records(path, reading)
-    return unnested((_parquet_records if kind == ".parquet" else json_records)(path, reading))
+    reader = _parquet_records if kind == ".parquet" else json_records
+    return unnested(reader(path, reading), reading)
 
 
 def _seekable(path: Path) -> Path | io.BytesIO:
@@ -80,8 +81,7 @@ def _sheet_records(path: Path, reading: Reading) -> Records:
         rows = sheet.iter_rows(values_only=True)
         first = list(islice(rows, 2 * HEADER_WITHIN)) or [()]
         start = find_header([first], reading)[1]
-        header = first[start]
-        start = 0 if reading.headless else start + 1
+        header, start = first[start], first_row(first, start, reading, path)
         width = len(reading.columns or header)
         padded = ((*row, *[None] * (width - len(row))) for row in chain(first[start:], rows))
         yield from table_records(enumerate(padded, start + 1), header, reading, path)
@@ -96,23 +96,29 @@ def _parquet_records(path: Path, reading: Reading) -> Records:
 
     try:
         with pq.ParquetFile(_seekable(path), buffer_size=2**20, pre_buffer=False) as file:
-            described = reading.class_names and b"huggingface" in (file.schema_arrow.metadata or {})
-            features = datasets.Features.from_arrow_schema(file.schema_arrow) if described else {}
+            described = b"huggingface" in (file.schema_arrow.metadata or {})
+            named = described and reading.rules.class_names
+            features = datasets.Features.from_arrow_schema(file.schema_arrow) if named else {}
             yield from _arrow_records(file.iter_batches(_BATCH), features)
     except (pa.ArrowException, OSError) as error:
         raise UsageError(f"{path} is not a readable Parquet file: {error}") from None
 
 
-def dataset_source(name: str, split: Any) -> Source:
+def dataset_source(name: str, split: Any, reading: Reading) -> Source:
     tables = partial(split.with_format("arrow").iter, _BATCH)
-    return Source(name, lambda: unnested(_arrow_records(tables(), split.features)))
+    return Source(name, lambda: unnested(_arrow_records(tables(), split.features), reading))
 
 
 def _arrow_records(batches: Iterable[Any], features: Mapping[str, Any]) -> Records:
+    """Features are not decoded wholesale, since that would open every image."""
+    import datasets
+
+    coded = datasets.Features({key: x for key, x in features.items() if "Json(" in repr(x)})
     inner = {key: getattr(feature, "feature", feature) for key, feature in features.items()}
     names = {key: feature.names for key, feature in inner.items() if hasattr(feature, "int2str")}
     records = (record for batch in batches for record in batch.to_pylist())
     for number, record in enumerate(records, start=1):
+        record |= coded.decode_example({key: record[key] for key in coded})
         yield f"row {number}", record | {key: _named(record[key], names[key]) for key in names}
 
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Any
 
+from ..rules import Rules
 from .text import tidied
 
 
@@ -41,8 +42,7 @@ class Reading:
     positional: bool = False  # it has no header, and the names are 0, 1, ...
     exact: bool = False  # whether a cell's spaces are its own
     line_column: str | None = "text"  # where a plain text file's lines go; None if it is a table
-    class_names: bool = True
-    latest: bool = True  # whether it is read under `rules` 3
+    rules: Rules = field(default_factory=Rules)
     quote: str | None = None
 
     @property

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from ..config import DataConfig
 from ..errors import UsageError
+from ..rules import Rules
 from .folders import class_source, companions, note_unused, split_name, visible
 from .readers import SUFFIXES, dataset_source, file_source
 from .records import Reading, Source
@@ -20,19 +21,23 @@ NAMES = {
 _SAVED = ("dataset_dict.json", "state.json")  # what `save_to_disk` leaves
 
 
-def find_sources(config: DataConfig, reading: Reading, *, aliases: bool) -> dict[str, Source]:
-    """The splits that exist. Without `aliases`, each goes by its own name alone."""
+def find_sources(config: DataConfig, reading: Reading) -> dict[str, Source]:
+    """The splits that exist."""
     named = {split: name for split in NAMES if (name := getattr(config, split))}
     path, found = locate(config.name), {}
     saved = bool(config.name) and any((path / name).is_file() for name in _SAVED)
     if _is_data(path) or (config.name and path.is_file()):
         found["train"] = path
     elif config.name and path.is_dir() and not saved:
-        found = _folder(path, named, aliases, reading.latest)
-        if reading.latest and not (found or named) and (classes := _classes(path, reading)):
+        found = _folder(path, named, reading.rules)
+        if (
+            reading.rules.more_files
+            and not (found or named)
+            and (classes := _classes(path, reading))
+        ):
             return classes
     if config.name and not found and not _is_data(Path(named.get("train", ""))):
-        return _loaded(config, saved, aliases)
+        return _loaded(config, saved, reading)
     for split, name in named.items():
         found[split] = path / name if path.is_dir() and not locate(name).exists() else locate(name)
     if "train" not in found:
@@ -44,16 +49,16 @@ def _is_data(path: Path) -> bool:
     return path.suffix.lower() in (*SUFFIXES, *COMPRESSIONS)
 
 
-def _match(split: str, names: Iterable[str], aliases: bool) -> str | None:
+def _match(split: str, names: Iterable[str], rules: Rules) -> str | None:
     known = {name.lower(): name for name in names}
-    wanted = NAMES[split].split() if aliases else [split]
+    wanted = NAMES[split].split() if rules.finds_layout else [split]
     return next((known[name] for name in wanted if name in known), None)
 
 
 def _classes(folder: Path, reading: Reading) -> dict[str, Source]:
     """A folder for each class, in a folder for each split if there is one for training."""
     inner = {path.name: path for path in visible(folder) if path.is_dir()}
-    paths = {split: inner[name] for split in NAMES if (name := _match(split, inner, True))}
+    paths = {split: inner[name] for split in NAMES if (name := _match(split, inner, reading.rules))}
     paths = paths if "train" in paths else {"train": folder}
     found = {split: own for split, path in paths.items() if (own := class_source(path, reading))}
     if "train" in found and paths["train"] != folder:
@@ -61,14 +66,15 @@ def _classes(folder: Path, reading: Reading) -> dict[str, Source]:
     return found if "train" in found else {}
 
 
-def _folder(folder: Path, named: dict[str, str], aliases: bool, paired: bool) -> dict[str, Path]:
+def _folder(folder: Path, named: dict[str, str], rules: Rules) -> dict[str, Path]:
+    paired = rules.more_files
     files: dict[str, list[Path]] = {}
     for path in filter(_is_data, sorted(folder.iterdir())):
         name = split_name(path) if paired and companions(path) else path.name.partition(".")[0]
         files.setdefault(name.lower(), []).append(path)
     found = {}
     for split in NAMES.keys() - named.keys():
-        if (stem := _match(split, files, aliases)) is not None:
+        if (stem := _match(split, files, rules)) is not None:
             if len(files[stem]) > 1:
                 raise UsageError(f"{folder} has two {stem} files. Name one with data.{split}.")
             found[split] = files[stem][0]
@@ -79,7 +85,7 @@ def _folder(folder: Path, named: dict[str, str], aliases: bool, paired: bool) ->
     return found
 
 
-def _loaded(config: DataConfig, saved: bool, aliases: bool) -> dict[str, Source]:
+def _loaded(config: DataConfig, saved: bool, reading: Reading) -> dict[str, Source]:
     import datasets
 
     path = locate(config.name)
@@ -96,9 +102,9 @@ def _loaded(config: DataConfig, saved: bool, aliases: bool) -> dict[str, Source]
         raise UsageError(f"data.name: {no_such(path)} Nor did the hub give it: {error}") from None
     loaded, sources = loaded if isinstance(loaded, dict) else {"train": loaded}, {}
     for split in NAMES:
-        name = getattr(config, split) or _match(split, loaded, aliases)
+        name = getattr(config, split) or _match(split, loaded, reading.rules)
         if name in loaded:
-            sources[split] = dataset_source(f"{config.name} ({name})", loaded[name])
+            sources[split] = dataset_source(f"{config.name} ({name})", loaded[name], reading)
         elif name is not None or split == "train":
             known = ", ".join(loaded)
             raise UsageError(f"{config.name} has no split `{name or split}`, only {known}.")

@@ -5,13 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import Any
 
+import peft
+
 from ..._structure.targets import best_targets, linear_targets
 from ..config import Config
 from ..data.dataset import Data
 from ..data.labels import find_labels
 from ..data.templates import Field
-from ..errors import UsageError
-from ..models import Head, add_adapter, load_base
+from ..errors import UsageError, note
+from ..models import Head, add_adapter, is_untrained, load_base
 from ..starts import earlier_labels, load_start, matched, output_layer, settle_head
 
 
@@ -34,17 +36,17 @@ def labels_of(config: Config, data: Data) -> list[str] | None:
     # A small file's held-out rows may be the only ones with a rare tag.
     splits = ["train", *["validation"] * (task.kind == "tagging" and "validation" in data.rows)]
     parts = (data.rows[split][: data.sizes[split]] for split in splits)
-    rows = (row for part in parts for row in (part.unshuffled() if config.rules > 2 else part))
+    rows = (row for part in parts for row in (part.unshuffled() if config.uses.streams else part))
     several = task.kind != "classification"
-    return find_labels(rows, label, several=several, may_withhold=config.rules > 1)
+    return find_labels(rows, label, several=several, may_withhold=config.uses.class_names)
 
 
-def assemble(config: Config, head: Head) -> Assembled:
-    """The result's head may have its labels in another order."""
+def assemble(config: Config, head: Head, stop: int | None) -> Assembled:
+    """The result's head may have its labels in another order. `stop` ends what it writes."""
     settings, chosen, order, earlier = config.model, {}, None, list[str]()
     if settings.adapter in ("prefix", "prompt") and head.task_type not in ("CAUSAL_LM", "SEQ_CLS"):
         raise UsageError("This task takes model.adapter=lora or model.adapter=none.")
-    checks_head = head.labels is not None and config.rules > 2
+    checks_head = head.labels is not None and config.uses.keeps_head
     if head.labels is not None and checks_head:
         order = matched(head.labels, earlier := earlier_labels(settings))
         head = replace(head, labels=order or head.labels)
@@ -55,10 +57,29 @@ def assemble(config: Config, head: Head) -> Assembled:
         loaded = bool(settings.start and earlier) or f"{last}.weight" not in missing
         settle_head(base, loaded, earlier, keep=order is not None)
         new.append(f"{last}.weight")
-    if settings.adapter == "lora" and settings.targets is None and config.rules > 1:
-        targets = linear_targets if config.rules > 3 else best_targets
-        settings.targets = chosen["model.targets"] = targets(base) or "peft"
-    model = add_adapter(base, replace(settings, targets=settings.targets or "peft"), new, head)
+    if (
+        settings.adapter == "lora"
+        and settings.targets is None
+        and not settings.start
+        and config.uses.picks_targets
+    ):
+        targets = linear_targets if config.uses.all_linear else best_targets
+        # Where a checkpoint has a vision tower, only its text side trains.
+        sees = config.uses.whole_checkpoint and hasattr(base.config, "vision_config")
+        settings.targets = targets(base.get_decoder() if sees else base) or "peft"
+        if config.uses.as_served and stop is not None and is_untrained(base, stop):
+            note("The model was never trained to write its stop token, so its head is adapted too.")
+            outputs = base.get_output_embeddings()
+            settings.targets = [
+                *settings.targets,
+                *(n for n, x in base.named_modules() if x is outputs),
+            ]
+        chosen["model.targets"] = settings.targets
+    # `bert.pooler.dense.weight` belongs to `pooler`, and `classifier.bias` to `classifier`.
+    whole = [x.removeprefix(f"{base.base_model_prefix}.").partition(".")[0] for x in new]
+    if settings.start is not None and config.uses.whole_checkpoint:
+        whole += peft.PeftConfig.from_pretrained(settings.start).modules_to_save or ()
+    model = add_adapter(base, replace(settings, targets=settings.targets or "peft"), whole, head)
     if settings.start is not None:
         load_start(model, settings.start, without=None if order else last)
     return Assembled(model, head, new, chosen)

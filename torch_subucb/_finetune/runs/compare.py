@@ -22,7 +22,7 @@ from ..quiet import quiet_libraries
 from .methods import METHODS, check_method
 from .report import write_report
 from .run import Run
-from .storage import read_json, write_json
+from .storage import locked, read_json, write_json
 
 BLOW_UP = 3  # times the starting validation loss, beyond which a run has diverged
 MOST_EXTENSIONS = 4
@@ -50,12 +50,10 @@ def compare(config: Config, only: Sequence[str] = ()) -> str:
     if min(rules, default=config.rules) < config.rules:
         config.rules = min(rules)
         note(f"{folder} was begun by an earlier release. Its runs and its rules are kept.")
-    searches = {
-        label: _search(config, label, options, folder / "runs")
-        for label, options in methods.items()
-        if not only or label in only
-    }
-    return write_report(folder, config, searches)
+    with locked(folder):
+        chosen = (label for label in methods if not only or label in only)
+        searches = {x: _search(config, x, methods[x], folder / "runs") for x in chosen}
+        return write_report(folder, config, searches)
 
 
 def _search(config: Config, label: str, options: dict[str, Any], folder: Path) -> dict[str, Any]:

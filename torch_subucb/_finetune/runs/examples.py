@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import random
-import re
 import sys
 from collections import Counter
 from collections.abc import Iterable
@@ -13,7 +12,7 @@ from ..config import Config
 from ..data.dataset import MOST_HELD, Data
 from ..data.records import Row
 from ..data.sampling import Skips
-from ..errors import UsageError, note
+from ..errors import UsageError, escaped, note
 from ..quiet import progress
 from ..tasks.base import MARKS, Example, Task
 from .unused import unused_fields
@@ -21,7 +20,6 @@ from .unused import unused_fields
 AT_ONCE = 2**21  # bytes of rows, beyond which they are encoded a shard at a time
 SHARD = 2**18
 _SHOWN = 1500  # characters of an example
-_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 class Examples:
@@ -34,7 +32,11 @@ class Examples:
         self._skips = {split: Skips(self._strict) for split in data.rows}
         rows, step = data.rows["train"], config.train.batch_size * config.train.accumulate
         self._rows, self._shards = rows[: data.sizes["train"]], [rows]
-        if config.rules > 2 and len(rows) * rows.row_bytes > AT_ONCE and "validation" in data.rows:
+        if (
+            config.uses.streams
+            and len(rows) * rows.row_bytes > AT_ONCE
+            and "validation" in data.rows
+        ):
             size = step * math.ceil(SHARD / rows.row_bytes / step)
             shards = [self._rows[n : n + size] for n in range(0, len(self._rows), size)]
             first = random.Random(config.train.seed).randrange(max(len(shards) - 1, 1))
@@ -117,4 +119,4 @@ class Examples:
             f"{totals['skipped_rows']:,} rows skipped. {totals['dropped_tokens']:,} tokens "
             f"dropped, from {totals['truncated']:,} examples shortened to {task.max_length}.",
         ]
-        print(_CONTROLS.sub(lambda found: repr(found[0])[1:-1], "\n".join(lines)), file=sys.stderr)
+        print(escaped("\n".join(lines)), file=sys.stderr)

@@ -14,41 +14,51 @@ from typing import Any
 from tqdm import tqdm
 
 from ..._rewards import RewardError
+from ..bases import fingerprint
 from ..config import Config, dump_config
 from ..data.splits import NAMES
 from ..errors import UsageError
 from ..models import absolute
 from .run import Run
-from .saving import fits_gguf, save_model, write_gguf
-from .storage import load_checkpoint, save_checkpoint, write_json, write_text
+from .saving import fits_gguf, rehearse_saving, save_model, write_gguf
+from .storage import (
+    LOCK,
+    load_checkpoint,
+    locked,
+    read_json,
+    save_checkpoint,
+    write_json,
+    write_text,
+)
 
 # A resumed run may change these, since they leave every step as it was.
 _FREE = {"steps", "forwards", "seconds", "evaluations", "checkpoint_every", "threads", "device"}
-_FREE |= {"epochs", "keep_best", "score_answers", "local"}
+_FREE |= {"epochs", "keep_best", "score_answers", "local", "revision", "trust_remote_code"}
 _METRICS = {"loss": ".3f", "accuracy": ".1%", "exact_match": ".1%"}
 _METRICS |= dict.fromkeys(("f1", "pearson", "reward"), ".3f")
 
 
 def finetune(config: Config, *, resume: bool = False) -> int:
     """Train and write the results. Returns the exit status."""
-    folder = Path(config.output)
-    _check_folder(folder, resume=resume)
-    state = load_checkpoint(folder) if resume else None
+    with locked(folder := Path(config.output)):
+        return _finetune(config, folder, _state_of(folder, config, resume=resume))
+
+
+def _finetune(config: Config, folder: Path, state: dict[str, Any] | None) -> int:
     any_dtype = "model.dtype" not in config.given
     if state is not None:
         config.rules = state["identity"].get("rules", 1)
         config.model.dtype = state["identity"]["model.dtype"] if any_dtype else config.model.dtype
-    run = Run(config, chooses_dtype=any_dtype and state is None and config.rules > 3)
+    run = Run(config, chooses_dtype=any_dtype and state is None and config.uses.picks_format)
     identity = _identity(run)
     if state is not None:
         stored = state["identity"] | {"model.name": absolute(state["identity"]["model.name"])}
         if changed := [key for key, value in stored.items() if identity.get(key) != value]:
             raise UsageError(f"Cannot resume {folder}: it was run with other {', '.join(changed)}.")
         run.load_state_dict(state)
-    folder.mkdir(parents=True, exist_ok=True)
-    write_text(folder / "config.yaml", dump_config(_portable(config)))
     run.announce()
-    writes_gguf = fits_gguf(run)
+    rehearse_saving(run, folder, as_gguf=(writes_gguf := fits_gguf(run)))
+    write_text(folder / "config.yaml", dump_config(_portable(config)))
 
     def save() -> None:
         save_checkpoint(folder, run.spent.steps, {"identity": identity, **run.state_dict()})
@@ -75,7 +85,7 @@ def finetune(config: Config, *, resume: bool = False) -> int:
     if received:
         print(f"Saved at step {run.spent.steps}. Add --resume to go on.", file=sys.stderr)
         return 128 + received[0]
-    _write_results(run, folder, as_gguf=writes_gguf)
+    _write_results(run, folder, identity["base model"], as_gguf=writes_gguf)
     return 0
 
 
@@ -95,14 +105,22 @@ def _portable(config: Config) -> Config:
     )
 
 
-def _check_folder(folder: Path, *, resume: bool) -> None:
-    if folder.is_file():
-        raise UsageError(f"output={folder} is a file.")
-    names = {path.name for path in folder.glob("*")} - {"compare", ".partial-config.yaml"}
-    if names and not resume:
+def _state_of(folder: Path, config: Config, *, resume: bool) -> dict[str, Any] | None:
+    """The checkpoint to go on from. Only a later step of its own run may replace a model."""
+    names = {x.name for x in folder.glob("*") if not x.name.startswith(".partial-")}
+    if (names := names - {"compare", LOCK}) and not resume:
         raise UsageError(f"{folder} is not empty. Add --resume, or set output=ANOTHER_FOLDER.")
     if names and "config.yaml" not in names:
         raise UsageError(f"{folder} does not hold a run to resume.")
+    state = load_checkpoint(folder)
+    if "model" in names:
+        done = read_json(folder / "metrics.json")["spent"]["steps"]
+        if state is None or max(state["spent"]["steps"], config.train.steps or 0) < done:
+            raise UsageError(
+                f"{folder} has a model of step {done}, but not its checkpoint, so resuming would "
+                f"lose it. To train it further, set model.name={folder / 'model'} and a new output."
+            )
+    return state
 
 
 def _identity(run: Run) -> dict[str, Any]:
@@ -117,11 +135,11 @@ def _identity(run: Run) -> dict[str, Any]:
     digest = hashlib.sha256()
     for example in run.examples["train"]:
         digest.update(repr((example.ids, [] if example.parts else example.targets)).encode())
-        digest.update(repr(example.options).encode() if run.config.rules > 1 else b"")
+        digest.update(repr(example.options).encode() if run.config.uses.nested_fields else b"")
         digest.update(repr(example.weights).encode() if example.weights else b"")
     if run.encoded.shards > 1:
         digest.update(run.data.rows["train"].digest.digest())
-    settings["rules"] = run.config.rules
+    settings |= {"rules": run.config.rules, "base model": fingerprint(run.config.model)}
     return {**settings, "optimizer": config["optimizer"], "training data": digest.hexdigest()}
 
 
@@ -147,7 +165,7 @@ def _stop_signals() -> Iterator[list[int]]:
         restore()
 
 
-def _write_results(run: Run, folder: Path, *, as_gguf: bool) -> None:
+def _write_results(run: Run, folder: Path, base: str, *, as_gguf: bool) -> None:
     from .plots import plot_run  # not before, since it would add to the steps' memory
 
     run.encoded.report_later_shards()
@@ -157,7 +175,7 @@ def _write_results(run: Run, folder: Path, *, as_gguf: bool) -> None:
         after = run.best["point"]
     test = run.evaluate("test") if "test" in run.examples and not run.diverged else None
     results = {"diverged": run.diverged, "labels": run.labels, "columns": run.columns, "test": test}
-    counts = {"kept_step": after["step"], **run.encoded.counts()}
+    counts = {"base": base, "kept_step": after["step"], **run.encoded.counts()}
     write_json(folder / "metrics.json", results | counts | run.record())
     plot_run(folder / "loss.png", run.losses, run.curve)
     if run.diverged:

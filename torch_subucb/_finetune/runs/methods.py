@@ -45,7 +45,7 @@ def is_black_box(config: Config) -> bool:
     """Whether an objective other than the loss is differenced, and not learnt from samples."""
     name, oracle = check_method(config.optimizer), config.optimizer.get("oracle")
     differences = name not in (DEFAULT, "forward-gradient", *BACKPROP)
-    return differences or oracle == "finite-difference" or config.rules < 3
+    return differences or oracle == "finite-difference" or not config.uses.samples_rewards
 
 
 def make_optimizer(

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from ..._served.lora import add_lora
+from ..bases import check_base
 from ..config import Config, load_config
 from ..data.dataset import SAMPLE, input_templates, reading_for
 from ..data.readers import file_source
@@ -33,11 +34,12 @@ def run_config(folder: Path, overrides: Sequence[str] = ()) -> Config:
     return config
 
 
-def read_run(folder: Path) -> tuple[Config, dict[str, Any]]:
-    """Its config and its results."""
+def read_run(folder: Path, *, trusts: bool) -> tuple[Config, dict[str, Any]]:
+    """Its config and its results. Only the user can say that a model's own code may run."""
     if not (folder / "model").is_dir():
         raise UsageError(f"{folder} is not the output folder of a finished run.")
-    return run_config(folder), read_json(folder / "metrics.json")
+    config = run_config(folder, [f"model.trust_remote_code={trusts}"])
+    return config, read_json(folder / "metrics.json")
 
 
 def predict(
@@ -48,9 +50,10 @@ def predict(
     max_new_tokens: int,
     encoding: str | None,
     untrained: bool,
+    trusts: bool,
 ) -> Iterator[dict[str, Any]]:
     """Each input's columns, with what the model makes of them."""
-    config, results = read_run(folder)
+    config, results = read_run(folder, trusts=trusts)
     if bool(texts) == bool(file):
         raise UsageError("Give either texts or --file.")
     config.data.encoding = encoding or config.data.encoding
@@ -117,10 +120,12 @@ def load_task(folder: Path, config: Config, results: dict[str, Any], *, untraine
     base = replace(base, name=str(next((home for home in homes if home.exists()), base.name)))
     if base.adapter == "none" and not untrained:
         base = replace(base, name=str(saved))
-    kind = kind_of(config, columns, stored := load_model_config(base.name, base.quantize))
-    if (head := head_of(kind, labels, stored)).labels is not None and untrained:
+    else:
+        check_base(base, results.get("base"))
+    kind = kind_of(config, columns, stored := load_model_config(base))
+    if (head := head_of(kind, labels, stored, config.uses)).labels is not None and untrained:
         raise UsageError("--untrained needs a task with no new head, which would answer at random.")
     model = load_base(base, head)[0]
     if base.adapter != "none" and (adapter := base.start if untrained else saved):
         model = add_lora(model, adapter)
-    return kind(config, model.eval(), load_tokenizer(str(saved)), columns, labels)
+    return kind(config, model.eval(), load_tokenizer(base, saved), columns, labels)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._directions.streams import derive
 from ..._optimizer.subspace_ucb import SubspaceUCB
-from ..config import Config
+from ..config import GENERATING, Config
 from ..data.dataset import load_data
 from ..formats import fastest_dtype, keep_packed
 from ..models import load_model_config, load_tokenizer
@@ -44,23 +44,20 @@ class Run:
             torch.set_num_threads(train.threads)
         self._chosen = follow_adapter(config) | keep_packed(config)
         model = config.model
-        self.data = data = load_data(config)
+        stored, tokenizer = load_model_config(model), load_tokenizer(model, model.start)
+        chats = bool(tokenizer.chat_template) and not stored.is_encoder_decoder
+        self.data = data = load_data(config, chats=chats)
         self.columns = data.columns
         task.check()
         if task.is_rewarded:
             load_function(task.objective)
-        stored = load_model_config(model.name, model.quantize)
         if chooses_dtype and not model.start and not is_black_box(config):
             self._chosen |= fastest_dtype(model, stored)
         kind, labels = kind_of(config, self.columns, stored), labels_of(config, data)
 
         torch.manual_seed(train.seed)  # for the new head and the adapter
-        tokenizer = (
-            load_tokenizer(model.start)
-            if model.start
-            else load_tokenizer(model.name, model.quantize)
-        )
-        built = assemble(config, head_of(kind, labels, stored))
+        stop = tokenizer.eos_token_id if task.kind in GENERATING else None
+        built = assemble(config, head_of(kind, labels, stored, config.uses), stop)
         self.model, self.head = built.model, built.head
         self._chosen |= data.chosen | built.chosen
         self.labels = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import shutil
+import tempfile
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +13,11 @@ from typing import TYPE_CHECKING, Any
 import peft
 import torch
 from torch import nn
-from transformers.utils import cached_file
 
 from ..._packed import Packed
 from ..config import ModelConfig
 from ..errors import UsageError, note
-from ..models import absolute, load_base, load_model_config, open_gguf
+from ..models import is_gguf, load_base, load_model_config, model_file, open_gguf
 from ..tasks.base import Task
 from .predict import load_task, read_run
 from .storage import write_atomically
@@ -25,7 +25,7 @@ from .storage import write_atomically
 if TYPE_CHECKING:
     from .run import Run
 
-_WEIGHTS = ("*.safetensors", "pytorch_model*.bin", "*.index.json")
+_WEIGHTS = ("*.safetensors", "pytorch_model*.bin", "*.index.json", "*.py")
 _PIECES = "tokenizer.model"
 _SHARD = "1GB"  # so that saving holds no second copy of the weights
 
@@ -46,16 +46,25 @@ def save_model(run: Run, folder: Path) -> None:
             _save_base(run, partial / "base")
             adapter = peft.PeftConfig.from_pretrained(str(partial))
             adapter.base_model_name_or_path = str(folder.resolve() / "base")
+            adapter.revision = None
             adapter.save_pretrained(str(partial))
 
     write_atomically(folder, write)
+
+
+def rehearse_saving(run: Run, folder: Path, *, as_gguf: bool) -> None:
+    """Save the model aside, so that whatever would stop that is found before any work is done."""
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as aside:
+        save_model(run, Path(aside) / "model")
+        if as_gguf:
+            write_gguf(run.model, Path(aside) / "adapter.gguf")
 
 
 def _save_base(run: Run, folder: Path) -> None:
     run.task.tokenizer.save_pretrained(folder)
     config = run.config.model
     if run.head.labels is None and not config.name.endswith(".gguf"):
-        source = Path(cached_file(absolute(config.name), "config.json")).parent
+        source = model_file(config, "config.json").parent
         shutil.copyfile(source / "config.json", folder / "config.json")
         for path in (x for pattern in _WEIGHTS for x in source.glob(pattern)):
             try:
@@ -78,14 +87,14 @@ def fits_gguf(run: Run) -> bool:
 
     if cause := unwritable(run.model):
         note(f"{cause} No adapter.gguf will be written, but `predict` will work.")
-    elif _new_template(run.model, run.task.tokenizer):
+    elif _new_template(run.task):
         note("adapter.gguf cannot hold the new chat template. The file that `export` writes will.")
     return cause is None
 
 
-def _new_template(model: Any, tokenizer: Any) -> str | None:
-    had_one = open_gguf(model.name_or_path).metadata.get("tokenizer.chat_template")
-    return None if had_one else tokenizer.chat_template
+def _new_template(task: Task) -> str | None:
+    had_one = open_gguf(task.settings.model).metadata.get("tokenizer.chat_template")
+    return None if had_one else task.tokenizer.chat_template
 
 
 def write_gguf(model: Any, path: Path, **options: Any) -> None:
@@ -94,9 +103,9 @@ def write_gguf(model: Any, path: Path, **options: Any) -> None:
     write_atomically(path, lambda partial: save_gguf(model, partial, **options))
 
 
-def export(folder: Path, target: Path | None) -> Path:
+def export(folder: Path, target: Path | None, *, trusts: bool) -> Path:
     """`torch-subucb export`: one model, with the adapter merged in."""
-    config, results = read_run(folder)
+    config, results = read_run(folder, trusts=trusts)
     is_packed = config.model.quantize == "gguf"
     target = target or folder / ("merged.gguf" if is_packed else "merged")
     if target.is_file() or any(target.glob("*")):
@@ -108,8 +117,10 @@ def export(folder: Path, target: Path | None) -> Path:
     if config.model.quantize != "none" and not as_gguf:
         note(f"The run was on {config.model.quantize}. Its adapter is merged into the float model.")
     config.model = replace(config.model, quantize="gguf" if is_packed else "none", device="cpu")
-    if config.rules > 3 and config.model.adapter != "none":  # the run's may only have been faster
-        stored = load_model_config(config.model.name, config.model.quantize).dtype
+    if (
+        config.uses.picks_format and config.model.adapter != "none"
+    ):  # the run's may only have been faster
+        stored = load_model_config(config.model).dtype
         config.model.dtype = "float32" if stored == torch.float32 else config.model.dtype
     task = load_task(folder, config, results, untrained=False)
     if getattr(task.model.config, "quantization_config", None) is not None:
@@ -122,8 +133,7 @@ def export(folder: Path, target: Path | None) -> Path:
 
         if cause := unwritable(task.model):
             raise UsageError(f"{cause} Export to a folder instead.")
-        template = _new_template(task.model, task.tokenizer)
-        write_gguf(task.model, target, merge=True, chat_template=template)
+        write_gguf(task.model, target, merge=True, chat_template=_new_template(task))
     else:
         write_atomically(target, lambda partial: _save_merged(task, config.model, partial))
     return target
@@ -135,10 +145,15 @@ def _save_merged(task: Task, config: ModelConfig, folder: Path) -> None:
     for module in model.modules():
         if id(weight := dict(module.named_parameters(recurse=False)).get("weight")) in dense:
             module.weight = dense[id(weight)]
+    if head := getattr(model.get_output_embeddings(), "base_layer", None):
+        head.weight = nn.Parameter(head.weight.clone())  # or a tied embedding would change with it
+        model.config.tie_word_embeddings = model.config.get_text_config().tie_word_embeddings = (
+            False
+        )
     model = model if config.adapter == "none" else model.merge_and_unload()
     model.save_pretrained(folder, max_shard_size=_SHARD)
     task.tokenizer.save_pretrained(folder)
-    with suppress(
-        OSError, ValueError
-    ):  # llama.cpp's converter needs it for Gemma, and most models have none
-        shutil.copyfile(cached_file(absolute(config.name), _PIECES), folder / _PIECES)
+    # llama.cpp's converter needs it for Gemma, and most models have none.
+    with suppress(OSError, ValueError):
+        if not is_gguf(config.name):
+            shutil.copyfile(model_file(config, _PIECES), folder / _PIECES)

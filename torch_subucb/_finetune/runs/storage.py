@@ -7,37 +7,70 @@ import math
 import os
 import shutil
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import torch
 
 from ..errors import UsageError
 
 FORMAT_VERSION = 1  # of checkpoints and of every JSON file
+LOCK = ".lock"
 
 
 def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
     """Have `write` make a file or a folder beside `path`, flush it, and rename it."""
-    partial = path.with_name(f".partial-{path.name}")
+    path = path.absolute()
+    partial, old = (path.with_name(f".partial-{x}{path.name}") for x in ("", "old-"))
     try:
         _remove(partial)
         write(partial)
+        os.umask(umask := os.umask(0o077))
         for file in partial.rglob("*") if partial.is_dir() else [partial]:
             if file.is_file() and file.stat().st_nlink == 1:  # a link was not written to
+                file.chmod(0o666 & ~umask)  # safetensors makes its files private
                 with file.open("rb+") as stream:
                     os.fsync(stream.fileno())
-        if path.is_dir():
-            _remove(path)
-        partial.replace(path)
+        if path.is_dir() and any(path.iterdir()):
+            _remove(old)
+            path.rename(old)
+        if path.is_dir():  # it may be a shell's working folder
+            for own in list(partial.iterdir()):
+                shutil.move(own, path)
+        else:
+            partial.replace(path)
+        _remove(partial)
+        _remove(old)
     except Exception as error:  # torch and safetensors each wrap a full disk in their own error
         _remove(partial)
         free = shutil.disk_usage(path.parent).free
+        room = f" The disk has {free:,} bytes free." * (not isinstance(error, ValueError))
         raise UsageError(
-            f"Could not write {path} ({error}). The disk has {free:,} bytes free. "
-            "What was saved before is intact."
+            f"Could not write {path} ({error}).{room} What was saved before is intact."
         ) from error
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other runs out. The system lets go of the lock when its process dies."""
+    if folder.is_file():
+        raise UsageError(f"output={folder} is a file.")
+    is_new, lock = not folder.exists(), filelock.FileLock(folder / LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise UsageError(f"Another run is using {folder}. Set output=ANOTHER_FOLDER.") from None
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            (folder / LOCK).unlink()
+            if is_new:
+                folder.rmdir()  # if the run left nothing
+        lock.release()
 
 
 def _remove(path: Path) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from ..data.records import Row
 from ..data.templates import Field, Template
 from ..errors import BadRow, UsageError
 from .language_models import Decoder, EncoderDecoder
+from .tokens import PIECE
 
 IGNORED = -100
 MARKS = "«»"  # around the tokens that are trained on
@@ -44,8 +46,8 @@ class Task(ABC):
     ) -> None:
         self.config, self.model, self.tokenizer = config.task, model, tokenizer
         self.labels: list[str] = labels or []
-        self.settings, self.rules = config, config.rules
-        self.columns, self.current = columns, config.rules > 1
+        self.settings, self.rules = config, config.uses
+        self.columns = columns
         self.templates: list[Template] = []
         self.prompt = self.template(self.config.prompt)
         self.label = Field(self.config.label, columns)
@@ -53,7 +55,9 @@ class Task(ABC):
         self.shortened = 0  # inputs to `predict` that did not fit
         adapter = getattr(model, "active_peft_config", None)
         self.virtual_tokens = getattr(adapter, "num_virtual_tokens", 0)
-        positions = getattr(model.config, "max_position_embeddings", None) or 2**30
+        positions = (
+            getattr(model.config.get_text_config(), "max_position_embeddings", None) or 2**30
+        )
         longest = min(positions, tokenizer.model_max_length) - self.virtual_tokens
         self.max_length = min(config.data.max_length, longest)
         ids = (tokenizer.pad_token_id, tokenizer.eos_token_id, 0)
@@ -67,7 +71,7 @@ class Task(ABC):
         """Set up what one kind of task needs."""
 
     def template(self, text: str) -> Template:
-        exact, simple = self.exact and self.current, not self.current
+        exact, simple = self.exact and self.rules.exact_text, not self.rules.nested_fields
         self.templates.append(Template(text, self.columns, exact=exact, simple=simple))
         return self.templates[-1]
 
@@ -139,6 +143,22 @@ class Task(ABC):
             "attention_mask": self.padded([[1] * len(ids) for ids in sequences], 0, left=left),
         }
 
+    @cached_property
+    def around(self) -> tuple[list[int], list[int]]:
+        """The special tokens that go before a text, and after it."""
+        probe = self.tokenizer("a", return_special_tokens_mask=True)
+        own = [n for n, added in enumerate(probe.special_tokens_mask) if not added] or [0]
+        return probe.input_ids[: own[0]], probe.input_ids[own[-1] + 1 :]
+
     def whole_tokens(self, text: str) -> list[int]:
-        """With the special tokens around it."""
-        return self.tokenizer.encode(text, verbose=False)
+        """With the special tokens around it. A start token that it holds is not doubled."""
+        start, end = self.around
+        if self.is_long(text):
+            ids = start + self.lm.answer_tokens(text) + end
+        else:
+            ids = self.tokenizer.encode(text, verbose=False)
+        doubled = self.rules.as_served and start and ids[: 2 * len(start)] == 2 * start
+        return ids[len(start) :] if doubled else ids
+
+    def is_long(self, text: str) -> bool:
+        return self.rules.bounded and len(text) > PIECE

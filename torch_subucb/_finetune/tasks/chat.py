@@ -3,55 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from jinja2 import TemplateError
-
 from ..data import conversations as formats
-from ..data.conversations import CONVERSATIONS, SYSTEMS, Message, Turn, turns_in
+from ..data.conversations import CONVERSATIONS, SYSTEMS, Conversation, Turn, turns_in
 from ..data.literals import structured
 from ..data.records import Row
 from ..data.templates import Field, Template
-from ..errors import BadRow, UsageError, note
+from ..errors import BadRow, note
+from ..models import is_untrained
 from .base import IGNORED, Example
+from .chat_format import STAND_IN, ChatFormat, shared_start
 from .chat_templates import require_template, require_tools
 from .generation import Generation
+from .tokens import continued
 
-_STAND_IN = "\ue000"  # for a turn's text, to see where the template puts it
-
-
-@dataclass
-class Conversation:
-    turns: list[Turn]
-    options: dict[str, Any]  # for the template, such as the tools
-
-    @property
-    def messages(self) -> list[Message]:
-        return [turn.message for turn in self.turns]
-
-
-def shared_start(a: Sequence[Any], b: Sequence[Any]) -> int:
-    """How many items they begin with alike."""
-    differences = (n for n, (x, y) in enumerate(zip(a, b, strict=False)) if x != y)
-    return next(differences, min(len(a), len(b)))
+Answer = tuple[int, str]  # its first token's place, and its text
+_SPLIT = "The chat template rewrites earlier answers, so each such answer is an example of its own."
 
 
 class Chat(Generation):
     def prepare(self) -> None:
         self._completion, self.templates = self.template(self.config.completion), []
         self._turns, self._knows_tools = Field(self.config.messages, self.columns), False
-        require_template(self.tokenizer)
-        added = self.tokenizer.added_tokens_decoder
-        self._special = {*self.tokenizer.all_special_ids, *(n for n in added if added[n].special)}
+        starts = self.rules.as_served and self.around[0] == [self.tokenizer.bos_token_id]
+        require_template(self.tokenizer, starts=starts)
+        # llama.cpp adds the start token where a template has none.
+        self._start = self.around[0] if starts and self.settings.model.quantize == "gguf" else []
+        self._format = ChatFormat(self.tokenizer)
+        self._stops = self.tokenizer.convert_tokens_to_ids(self._format.stops)
         super().prepare()
+        self._instead = {}
+        for stop in set(self._stops[:1] * self.rules.as_served) - {*self.end}:
+            if self.end and is_untrained(self.model, stop):
+                self._instead[stop], old, new = self.end[0], *map(self.decode, ([stop], self.end))
+                note(f"The model was never trained to write {old}, so it learns to stop by {new}.")
 
     def check(self, rows: Sequence[Row]) -> None:
         asked = any(field.known for field in self.prompt.fields.values())
         if not (asked or {"prompt", "chosen"} & {*self.columns}):
             self._turns.require(rows[0].origin)
-        if not self.tokenizer.is_fast:
-            raise UsageError("Chat needs a tokenizer that gives offsets, as the fast ones do.")
 
     def _part(self, cells: Mapping[str, Any], template: Template, role: str) -> list[Any]:
         """The turns of the one column that `template` names, or else its text as a turn."""
@@ -64,29 +56,29 @@ class Chat(Generation):
         return [{"role": role, "content": text}] if text else []
 
     def _conversation(self, row: Row) -> Conversation:
-        cells, latest = row.cells, self.rules > 2
-        read = formats.read_turn if latest else formats.simple_turn
+        cells, rich = row.cells, self.rules.rich_turns
+        read = formats.read_turn if rich else formats.simple_turn
         whole = self._turns.value(cells) or next(filter(None, map(cells.get, CONVERSATIONS)), None)
         asked, answer = [], self._part(cells, self._completion, "assistant")
         if whole is None:
             named = (Template(f"{{{x}}}", self.columns, exact=True) for x in ("prompt", "text"))
-            parts = (self._part(cells, own, "user") for own in (*[self.prompt] * latest, *named))
+            parts = (self._part(cells, own, "user") for own in (*[self.prompt] * rich, *named))
             asked = next(filter(None, parts), [])
         elif not (asked := turns_in(whole) or []) or self.config.kind == "chat":
             answer = []
         if not asked + answer:
             raise BadRow(f"`{self._turns.name}` must be a list of turns.")
         turns = list(map(read, asked))
-        if latest and answer:
+        if rich and answer:
             turns = [replace(turn, weight=0.0) for turn in turns]
         start = sum(turn.message["role"] == "system" for turn in turns[:1])
-        history = formats.history_turns(cells.get("history")) if latest else []
+        history = formats.history_turns(cells.get("history")) if rich else []
         turns[start:start] = map(read, history)
         turns += map(read, answer)
-        system = next(filter(None, map(cells.get, SYSTEMS[: 1 + latest])), None)
+        system = next(filter(None, map(cells.get, SYSTEMS[: 1 + rich])), None)
         if isinstance(system, str) and turns[0].message["role"] != "system":
             turns.insert(0, read({"role": "system", "content": system}))
-        return Conversation(turns, self._options(cells, turns) if latest else {})
+        return Conversation(turns, self._options(cells, turns) if rich else {})
 
     def _options(self, cells: Mapping[str, Any], turns: list[Turn]) -> dict[str, Any]:
         tools = formats.read_tools(cells.get("tools") or cells.get("functions"))
@@ -100,63 +92,97 @@ class Chat(Generation):
         documents = documents if isinstance(documents, list) else None
         return {"tools": tools or None, "documents": documents, **options}
 
-    def _render(self, messages: list[Message], options: Mapping[str, Any]) -> str:
-        try:
-            return self.tokenizer.apply_chat_template(messages, tokenize=False, **options)
-        except (TemplateError, TypeError) as error:
-            raise BadRow(f"the model's chat template refuses it: {error}") from None
-
-    def _span(self, conversation: Conversation, turn: int, whole: str) -> tuple[int, int]:
-        """Where a turn's own text stands in the `whole`."""
-        other = conversation.messages
-        other[turn] = {"role": other[turn]["role"], "content": _STAND_IN}
-        rendered = self._render(other, conversation.options)
-        start = shared_start(whole, rendered)
-        return start, len(whole) - shared_start(whole[start:][::-1], rendered[start:][::-1])
-
     def encode(self, row: Row) -> list[Example]:
         conversation = self._conversation(row)
-        whole = self._render(conversation.messages, conversation.options)
-        encoded = self.tokenizer(
-            whole, add_special_tokens=False, return_offsets_mapping=True, verbose=False
-        )
-        ids, offsets = encoded["input_ids"], encoded["offset_mapping"]
-        weights, answers = [0.0] * len(ids), []
-        for number, turn in enumerate(conversation.turns):
-            start, end = self._span(conversation, number, whole) if turn.weight else (0, 0)
-            own = [n for n, (a, b) in enumerate(offsets) if start < max(b, a + 1) and a < end]
-            if own and start < end:
-                for n in range(own[0], self._end_of_turn(ids, own[-1] + 1)):
-                    left_out = any(offsets[n][1] - 1 - start in part for part in turn.untrained)
-                    weights[n] = 0.0 if left_out else turn.weight
-                answers.append((own[0], turn.message["content"] or whole[start:end]))
-        if not (trained := [n for n, weight in enumerate(weights) if n and weight]):
+        if not conversation.trained:
             said = any(
                 x.message["role"] == "assistant" and not x.weight for x in conversation.turns
             )
             raise BadRow("no answer has any weight." if said else "the assistant says nothing.")
-        if not (kept := [n for n in trained if n < self.max_length]):
-            raise BadRow(f"its first answer lies beyond data.max_length, {self.max_length}.")
         if conversation.turns[-1].message["role"] != "assistant":
             note("Some conversations go on after their last answer. Those turns are not used.")
-        end, accepted = kept[-1] + 1, [text for start, text in answers if start <= kept[-1]][-1:]
-        targets = [ids[n] if weights[n] else IGNORED for n in range(kept[0], end)]
-        example = Example(ids[:end], targets, trained[-1] - kept[-1], accepted=accepted)
-        return [replace(example, weights=weights[kept[0] : end] if {*weights} - {0, 1} else None)]
+        return (
+            self._as_served(conversation) if self.rules.as_served else [self._texts(conversation)]
+        )
 
-    def _end_of_turn(self, ids: list[int], after: int) -> int:
-        """The model must learn to stop, so the token that closes a turn is trained on too."""
-        for place, token in enumerate(ids[after : after + 2], after):
-            if token in self._special:
-                return place + 1
-            if self.decode([token]).strip():
-                return place
-        return after
+    def _as_served(self, conversation: Conversation) -> list[Example]:
+        """An answer joins the example before, if its prompt goes on from that example's text."""
+        drafts, text = list[tuple[list[int], list[float], list[Answer]]](), ""
+        encode, dropped, left = self.lm.answer_tokens, 0, conversation.trained[::-1]
+        for turn, prompt, written in self._format.answers(conversation):
+            answer = continued(encode, prompt, written)
+            if drafts and prompt.startswith(text):
+                before = continued(encode, text, prompt[len(text) :])
+            else:
+                drafts.append(([], [], []))
+                before, dropped = self._fitted(
+                    prompt, self.prompt_room(self.reserved or len(answer))
+                )
+            (ids, weights, answers), text = drafts[-1], prompt + written
+            answers.append((len(ids) + len(before), turn.message["content"] or written))
+            ids += before + answer
+            weights += [0.0] * len(before) + self._weights(turn, written, answer)
+            left.pop()
+            if dropped or len(ids) >= self.max_length:
+                break
+        if drafts[1:]:
+            note(_SPLIT)
+        examples = [self._example(*draft) for draft in drafts]
+        later = (conversation.turns[place].message["content"] for place in left)
+        examples[-1].dropped += dropped + sum(len(encode(text)) for text in later)
+        return examples
+
+    def _weights(self, turn: Turn, written: str, ids: list[int]) -> list[float]:
+        weights, start = [turn.weight] * len(ids), max(written.find(turn.message["content"]), 0)
+        for part in turn.untrained:
+            heads = (self.lm.answer_tokens(written[: start + n]) for n in (part.start, part.stop))
+            first, last = (shared_start(head, self.lm.answer_tokens(written)) for head in heads)
+            weights[first:last] = [0.0] * len(weights[first:last])
+        return weights
+
+    def _fitted(self, prompt: str, room: int) -> tuple[list[int], int]:
+        """Its tokens, and how many were dropped from its middle."""
+        ids = self.lm.answer_tokens(prompt)
+        ids = ids if ids[:1] == self._start else self._start + ids
+        over, head = max(len(ids) - room, 0), room // 4 * self.rules.as_served
+        return ids[:head] + ids[head + over :], over
+
+    def _texts(self, conversation: Conversation) -> Example:
+        """Before `rules` 4, the loss covered the turns' own texts and a token that closes each."""
+        whole = self._format.render(conversation.messages, conversation.options)
+        options = {"add_special_tokens": False, "return_offsets_mapping": True, "verbose": False}
+        encoded, added = self.tokenizer(whole, **options), self.tokenizer.added_tokens_decoder
+        special = {*self.tokenizer.all_special_ids, *(n for n in added if added[n].special)}
+        ids, offsets = encoded["input_ids"], encoded["offset_mapping"]
+        weights, answers = [0.0] * len(ids), []
+        for place, turn in ((n, x) for n, x in enumerate(conversation.turns) if x.weight):
+            other = conversation.messages
+            other[place] = {"role": turn.message["role"], "content": STAND_IN}
+            rendered = self._format.render(other, conversation.options)
+            start = shared_start(whole, rendered)
+            end = len(whole) - shared_start(whole[start:][::-1], rendered[start:][::-1])
+            own = [n for n, (a, b) in enumerate(offsets) if start < max(b, a + 1) and a < end]
+            if own and start < end:
+                after = enumerate(ids[own[-1] + 1 :][:2], own[-1] + 1)
+                ends = (n + (x in special) for n, x in after if self.decode([x]).strip())
+                for n in range(own[0], next(ends, own[-1] + 1)):
+                    left_out = any(offsets[n][1] - 1 - start in part for part in turn.untrained)
+                    weights[n] = 0.0 if left_out else turn.weight
+                answers.append((own[0], turn.message["content"] or whole[start:end]))
+        return self._example(ids, weights, answers)
+
+    def _example(self, ids: list[int], weights: list[float], answers: list[Answer]) -> Example:
+        if not (kept := [n for n, weight in enumerate(weights[: self.max_length]) if n and weight]):
+            raise BadRow(f"no answer has any weight within data.max_length, {self.max_length}.")
+        end, accepted = kept[-1] + 1, [text for start, text in answers if start <= kept[-1]][-1:]
+        trained = zip(ids[kept[0] : end], weights[kept[0] : end], strict=True)
+        targets = [self._instead.get(x, x) if weight else IGNORED for x, weight in trained]
+        last = next(n for n in reversed(range(len(ids))) if weights[n])
+        example = Example(ids[:end], targets, last - kept[-1], accepted=accepted)
+        return replace(example, weights=weights[kept[0] : end] if {*weights} - {0, 1} else None)
 
     def stops(self) -> list[int]:
-        turns = [{"role": "user", "content": "?"}, {"role": "assistant", "content": _STAND_IN}]
-        closing = self.lm.answer_tokens(self._render(turns, {}).partition(_STAND_IN)[2])
-        return super().stops() + [token for token in closing[:2] if token in self._special][:1]
+        return self.end + self._stops
 
     def encode_prompt(self, row: Row, room: int) -> list[int]:
         conversation = self._conversation(row)
@@ -164,7 +190,7 @@ class Chat(Generation):
         messages = messages[:-1] if messages[-1]["role"] == "assistant" else messages
         if not messages:
             raise BadRow("there is nothing to answer.")
-        options = conversation.options | {"add_generation_prompt": True}
-        ids = self.lm.answer_tokens(self._render(messages, options))
-        self.shortened += len(ids) > room
-        return ids[-room:]
+        prompt = self._format.render(messages, conversation.options, prompt=True)
+        ids, dropped = self._fitted(prompt, room)
+        self.shortened += dropped > 0
+        return ids

@@ -44,27 +44,26 @@ _TOOLS = r"""
 """
 _CALL = {"name": "call_1", "arguments": {"a": "argument_1"}}
 _TOOL = {"name": "tool_1", "description": "", "parameters": {"type": "object", "properties": {}}}
-_PROBE = [
-    {"role": "user", "content": "?"},
-    {
-        "role": "assistant",
-        "content": "",
-        "tool_calls": [{"id": "123456789", "type": "function", "function": _CALL}],
-    },
-    {"role": "tool", "tool_call_id": "123456789", "name": "call_1", "content": "result_1"},
-]
+CALLING = {
+    "role": "assistant",
+    "content": "",
+    "tool_calls": [{"id": "123456789", "type": "function", "function": _CALL}],
+}
+RESULT = {"role": "tool", "tool_call_id": "123456789", "name": "call_1", "content": "result_1"}
 
 
-def require_template(tokenizer: Any) -> None:
+def require_template(tokenizer: Any, *, starts: bool) -> None:
+    """If the tokenizer `starts` each text with a token, so does the plain template."""
     if not tokenizer.chat_template:
-        tokenizer.chat_template = _PLAIN
+        tokenizer.chat_template = "{{ bos_token }}" * starts + _PLAIN
         note("The model has no chat template, so it gets a plain one, which is saved with it.")
 
 
 def require_tools(tokenizer: Any) -> None:
     tools = [{"type": "function", "function": _TOOL}]
+    probe = [{"role": "user", "content": "?"}, CALLING, RESULT]
     try:
-        text = tokenizer.apply_chat_template(_PROBE, tools=tools, tokenize=False)
+        text = tokenizer.apply_chat_template(probe, tools=tools, tokenize=False)
     except (TemplateError, TypeError):
         text = ""
     if not all(word in text for word in ("tool_1", "argument_1", "result_1")):

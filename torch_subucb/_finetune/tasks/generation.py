@@ -24,6 +24,7 @@ class Generation(Task):
     """Plain text. A long document is split into chunks, each beginning where the last ended."""
 
     exact = True
+    reserved = 0  # tokens that a prompt leaves free, if not its answer's own
 
     def prepare(self) -> None:
         self.end = [] if self.tokenizer.eos_token_id is None else [self.tokenizer.eos_token_id]
@@ -31,7 +32,7 @@ class Generation(Task):
 
     def encode(self, row: Row) -> list[Example]:
         self.require_prompt(row)
-        room = 2**62 if self.current else self.max_length - 1
+        room = 2**62 if self.rules.chunks_documents else self.max_length - 1
         ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
         ids, step = ids if dropped else ids + self.end, max(self.max_length - 1, 1)
         if len(ids) < 2:
@@ -155,7 +156,7 @@ def _prompt(example: Example) -> list[int]:
 
 def _scores(answer: str, example: Example) -> dict[str, float]:
     lines = max(len(truth.strip().splitlines()) for truth in example.accepted)
-    first = "\n".join(answer.strip().splitlines()[: max(lines, 1)])
+    first = "\n".join(answer.rpartition("</think>")[2].strip().splitlines()[: max(lines, 1)])
     return dict(zip(("exact_match", "f1"), answer_scores(first, example.accepted), strict=True))
 
 
@@ -171,7 +172,7 @@ class Completion(Generation):
             self._answers.require("task.answers")
 
     def answer_text(self, row: Row) -> str:
-        if self.current:
+        if self.rules.exact_text:
             self.require_prompt(row)
             if (values := self._completion.values(row.cells)) and not any(values.values()):
                 raise BadRow(f"`{next(iter(values))}` is empty.")
@@ -180,16 +181,15 @@ class Completion(Generation):
     def encode(self, row: Row) -> list[Example]:
         """The prompt gives way first, down to half of the room. Then the completion's end does."""
         answer = self.lm.answer_tokens(text := self.answer_text(row))
-        if self.current:
+        if self.rules.exact_text:
             # Some tokenizers put a space before whatever they are given alone.
             prompt = self.prompt.fill(row.cells)
             before, both = self.lm.prompt_tokens(prompt), self.lm.prompt_tokens(prompt + text)
             answer = both[len(before) :] if both[: len(before)] == before != both else answer
         answer += self.end
         bare = len(self.lm.prompt_tokens(self.prompt.fill({})))
-        room = self.max_length - len(answer)
-        if room <= bare or (self.current and room < self.max_length // 2):
-            room = max(room, self.max_length // 2 if self.current else bare, bare)
+        least = self.max_length // 2 * self.rules.exact_text
+        room = max(self.max_length - (self.reserved or len(answer)), least, bare)
         ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
         if not (kept := answer[: max(self.max_length - len(ids), 0)]):
             raise BadRow("there is no token to predict.")

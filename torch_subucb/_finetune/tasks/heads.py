@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from ..data.records import Row
 from ..errors import BadRow
 from .base import MARKS, Batch, Example
 from .labelling import Choice, Labelled, by_example
+from .tokens import PIECE
 
 _MARKS: dict[str | None, str] = {"point": ".", "comma": ","}
 
@@ -35,10 +37,12 @@ class HeadClassification(Labelled):
     def encode_pair(self, first: str, second: str) -> Example:
         if self.tokenizer.num_special_tokens_to_add(pair=True) == 0:
             first += "\n"  # this tokenizer would run the two together
-        whole = self.tokenizer(first, second, verbose=False)
-        cut = self.tokenizer(first, second, truncation=True, max_length=self.max_length)
-        ids, types = cut["input_ids"], cut.get("token_type_ids")
-        return Example(ids, dropped=len(whole["input_ids"]) - len(ids), types=types)
+        most = max(PIECE, 64 * self.max_length) if self.rules.bounded else len(first + second)
+        unread = sum(len(self.lm.answer_tokens(x[most:])) for x in (first, second) if x[most:])
+        both = partial(self.tokenizer, first[:most], second[:most], verbose=False)
+        whole, cut = both(), both(truncation=True, max_length=self.max_length)
+        dropped = unread + len(whole.input_ids) - len(cut.input_ids)
+        return Example(cut.input_ids, dropped=dropped, types=cut.get("token_type_ids"))
 
     def scores(self, batch: Batch) -> Tensor:
         inputs = self.inputs([example.ids for example in batch], left=False)

@@ -11,6 +11,7 @@ from ..config import Config
 from ..data.templates import Template
 from ..errors import UsageError
 from ..models import Head, is_encoder
+from ..rules import Rules
 from .base import Task
 from .generation import Generation
 from .heads import HeadChoice, HeadClassification, MultiLabel, Regression
@@ -32,12 +33,12 @@ _HEADED: dict[str, type[Task]] = {
 def kind_of(config: Config, columns: Collection[str], model: Any) -> type[Task]:
     """`model` is the model's config."""
     task, name = config.task, config.model.name
-    encoder = is_encoder(model) and not (model.is_encoder_decoder and config.rules > 2)
+    encoder = is_encoder(model) and not (model.is_encoder_decoder and config.uses.more_layouts)
     words = (task.label_words or {}).values() if task.kind == "classification" else ()
     fields = (Template(MASK.sub("", x), columns, exact=False).fields for x in words)
-    if task.kind == "choice" or (config.rules > 1 and any(fields)):
+    if task.kind == "choice" or (config.uses.nested_fields and any(fields)):
         return HeadChoice if encoder else Choice
-    masked = task.kind == "classification" and config.rules > 2 and MASK.search(task.prompt)
+    masked = task.kind == "classification" and config.uses.more_layouts and MASK.search(task.prompt)
     if masked and not encoder:
         raise UsageError(f"{name} has no mask. End task.prompt where the label word comes.")
     if words or masked:
@@ -61,7 +62,7 @@ def kind_of(config: Config, columns: Collection[str], model: Any) -> type[Task]:
     return {"preference": Preference, "text": Generation}.get(task.kind, writer)
 
 
-def head_of(kind: type[Task], labels: list[str] | None, model: Any) -> Head:
+def head_of(kind: type[Task], labels: list[str] | None, model: Any, rules: Rules) -> Head:
     if kind is Tagging:
         return Head(transformers.AutoModelForTokenClassification, "TOKEN_CLS", labels)
     if issubclass(kind, HeadClassification):
@@ -72,4 +73,8 @@ def head_of(kind: type[Task], labels: list[str] | None, model: Any) -> Head:
         return Head(transformers.AutoModelForMaskedLM, None)
     if model.is_encoder_decoder:
         return Head(transformers.AutoModelForSeq2SeqLM, "SEQ_2_SEQ_LM")
+    sees = transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING.get(type(model), None)
+    writes = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(type(model), None)
+    if rules.whole_checkpoint and sees not in (None, writes):
+        return Head(transformers.AutoModelForImageTextToText, None)
     return Head()

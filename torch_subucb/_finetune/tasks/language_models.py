@@ -5,39 +5,26 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._served.blockwise import BlockwiseLoss
 from ..errors import note
+from .tokens import in_pieces
 
 Tokens = Sequence[list[int]]
 # The model's inputs, and what takes the places that predict the answers from its logits.
 Reading = tuple[dict[str, Any], Callable[[Tensor], Tensor]]
 
 
-class Batcher(Protocol):
-    """What a language model needs of its task."""
-
-    model: Any
-    tokenizer: Any
-    pad_id: int
-    max_length: int
-    virtual_tokens: int
-
-    def whole_tokens(self, text: str) -> list[int]: ...
-
-    def padded(self, lists: Tokens, fill: int, *, left: bool = True) -> Tensor: ...
-
-    def inputs(self, sequences: Tokens, *, left: bool = True) -> dict[str, Any]: ...
-
-
 class Decoder:
+    """Its `task` pads the batches, and knows the limits."""
+
     left = True  # the side on which answers are padded
 
-    def __init__(self, task: Batcher) -> None:
+    def __init__(self, task: Any) -> None:
         self.task, self.model, self.tokenizer = task, task.model, task.tokenizer
         base = self.model.get_base_model() if hasattr(self.model, "get_base_model") else self.model
         self._accepted = inspect.signature(base.forward).parameters
@@ -51,6 +38,9 @@ class Decoder:
         return ids or [self.task.pad_id if start is None else start]
 
     def answer_tokens(self, text: str) -> list[int]:
+        return in_pieces(self._bare, text) if self.task.is_long(text) else self._bare(text)
+
+    def _bare(self, text: str) -> list[int]:
         return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
 
     def logits(self, prompts: Tokens, answers: Tokens) -> Tensor:
@@ -120,7 +110,7 @@ class Decoder:
 class EncoderDecoder(Decoder):
     left = False
 
-    def __init__(self, task: Batcher) -> None:
+    def __init__(self, task: Any) -> None:
         super().__init__(task)
         whole = self.tokenizer(text_target="a")["input_ids"]
         self._lead = whole[: whole.index(self.answer_tokens("a")[0])]  # as BART's <s>
@@ -128,11 +118,13 @@ class EncoderDecoder(Decoder):
     def prompt_tokens(self, text: str) -> list[int]:
         return self.task.whole_tokens(text) or [self.task.pad_id]
 
-    def answer_tokens(self, text: str) -> list[int]:
+    def _bare(self, text: str) -> list[int]:
         return self.tokenizer(text_target=text, add_special_tokens=False, verbose=False).input_ids
 
     def _reading(self, prompts: Tokens, answers: Tokens) -> Reading:
-        start = [self.model.generation_config.decoder_start_token_id, *self._lead]
+        settings = self.model.generation_config
+        first = settings.decoder_start_token_id
+        start = [settings.bos_token_id if first is None else first, *self._lead]
         shifted = self.task.padded([start + x[:-1] for x in answers], self.task.pad_id, left=False)
         inputs = self.task.inputs(prompts, left=False)
         inputs |= {"decoder_input_ids": shifted, "use_cache": False}

@@ -22,12 +22,13 @@ def entities(tags: Sequence[str]) -> list[tuple[str, int, int]]:
     """Each one's kind, first word and last word. A tag with no prefix is an entity of one word."""
     found, is_open = list[tuple[str, int, int]](), False
     for place, tag in enumerate(tags):
-        prefix, kind = (tag[0], tag[2:]) if re.match(r"[BIESLU]-.", tag) else ("S", tag)
-        if is_open and prefix in "IEL" and found[-1][0] == kind:
+        marked = re.fullmatch(r"([BIMESLU])(?:[-_](.+))?", tag)
+        prefix, kind = marked.groups("_") if marked else ("S", tag)
+        if is_open and prefix in "IMEL" and found[-1][0] == kind:
             found[-1] = kind, found[-1][1], place
         elif tag not in ("O", "0"):
             found.append((kind, place, place))
-        is_open = prefix in "BI"
+        is_open = prefix in "BIM"
     return found
 
 

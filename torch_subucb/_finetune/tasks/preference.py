@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,12 +15,12 @@ from ..data.conversations import CONVERSATIONS, is_turn, turns_in
 from ..data.records import Row
 from ..errors import BadRow
 from .base import Batch, Example, Task
-from .chat import shared_start
+from .chat_format import shared_start
 from .writers import writer_for
 
 
 class Preference(Task):
-    """An example's `parts` are the prompt with the chosen answer, and with the rejected one."""
+    """An example's `parts` are its chosen and rejected answers, and `accepted` has their signs."""
 
     def prepare(self) -> None:
         self._writers = [
@@ -49,17 +50,26 @@ class Preference(Task):
 
     def encode(self, row: Row) -> list[Example]:
         row = self._explicit(row)
-        chosen, rejected = (writer.encode(row)[0] for writer in self._writers)
-        if chosen.ids == rejected.ids:
+        chosen, rejected = self._sides(row, 0)
+        if self.rules.as_served and any(x.dropped for x in chosen + rejected):
+            longest = max(len(x.targets) for x in chosen + rejected)
+            chosen, rejected = self._sides(row, longest)  # so that both keep the same prompt
+        if chosen[-1].ids == rejected[-1].ids:
             raise BadRow("its two answers are the same, as far as data.max_length reaches.")
-        dropped, parts = chosen.dropped + rejected.dropped, [chosen, rejected]
-        return [Example(chosen.ids, dropped=dropped, options=[rejected.ids], parts=parts)]
+        parts, signs = chosen + rejected, [-1.0] * len(chosen) + [1.0] * len(rejected)
+        example = Example(chosen[-1].ids, options=[rejected[-1].ids], accepted=signs, parts=parts)
+        return [replace(example, dropped=sum(x.dropped for x in parts))]
+
+    def _sides(self, row: Row, reserved: int) -> list[list[Example]]:
+        for writer in self._writers:
+            writer.reserved = reserved
+        return [writer.encode(row) for writer in self._writers]
 
     def _margins(self, batch: Batch) -> Tensor:
         """The log-probability of each chosen answer, less that of the rejected one."""
         losses = self._writers[0].token_losses([x for example in batch for x in example.parts])
-        chosen, rejected = losses.sum(1).view(-1, 2).unbind(1)
-        return rejected - chosen
+        signs = torch.block_diag(*(torch.tensor(example.accepted) for example in batch))
+        return (signs.to(losses.device) * losses.sum(1)).sum(1)
 
     @contextmanager
     def _as_at_first(self) -> Iterator[None]:

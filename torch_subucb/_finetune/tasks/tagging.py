@@ -19,6 +19,7 @@ from ..errors import BadRow, UsageError
 from .base import IGNORED, MARKS, Batch, Example
 from .labelling import Labelled
 from .metrics import entities, entity_f1
+from .tokens import PIECE
 
 Span = tuple[int, int]
 _WORD = re.compile(r"\w+|[^\w\s]")
@@ -49,17 +50,19 @@ class Tagging(Labelled):
 
     def _windows(self, text: str, words: list[Span]) -> list[Example]:
         start = words[0][0]
-        own, options = (
-            text[start : words[-1][1]],
-            {"return_offsets_mapping": True, "verbose": False},
-        )
-        encoded = self.tokenizer(own, **options)
-        if len(encoded.input_ids) > self.max_length and (half := len(words) // 2):
+        own, half = text[start : words[-1][1]], len(words) // 2
+        count = len(self.whole_tokens(own))
+        if count > self.max_length and half:
             return self._windows(text, words[:half]) + self._windows(text, words[half:])
-        kept = self.tokenizer(own, **options, truncation=True, max_length=self.max_length)
+        options = {
+            "return_offsets_mapping": True,
+            "truncation": True,
+            "max_length": self.max_length,
+        }
+        kept = self.tokenizer(own[:PIECE] if self.is_long(own) and not half else own, **options)
         ends = list(accumulate((end for _, end in kept.offset_mapping), max))
         places = [min(bisect_right(ends, first - start), len(ends) - 1) for first, _ in words]
-        dropped = len(encoded.input_ids) - len(kept.input_ids)
+        dropped = max(count - len(kept.input_ids), 0)
         return [Example(kept.input_ids or [self.pad_id], dropped=dropped, accepted=places)]
 
     def encode_input(self, row: Row) -> Example:

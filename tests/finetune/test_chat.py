@@ -1,0 +1,209 @@
+"""The loss covers what a served model must write, on the real templates that TRL ships."""
+
+import re
+from importlib.util import find_spec
+from pathlib import Path
+
+import pytest
+import transformers as hf
+from tokenizers import processors
+
+from tests.finetune.conftest import CHAT, byte_tokenizer
+from tests.helpers import language_model
+from torch_subucb._finetune.config import load_config
+from torch_subucb._finetune.data.records import Row
+from torch_subucb._finetune.errors import BadRow
+from torch_subucb._finetune.tasks.chat import Chat
+from torch_subucb._finetune.tasks.generation import Completion, Generation
+
+pytestmark = pytest.mark.filterwarnings("ignore:The .*chat template")
+FOLDER = Path(find_spec("trl").origin).parent / "chat_templates"
+NAMES = [path.stem.removesuffix("_training") for path in sorted(FOLDER.glob("*_training.jinja"))]
+MODEL = language_model("llama", max_position_embeddings=10**6)
+
+
+def said(role, text, **more):
+    return {"role": role, "content": text, **more}
+
+
+CALL = {"id": "abcdefghi", "type": "function", "function": {"name": "f", "arguments": {"a": 1}}}
+PARAMETERS = {"type": "object", "properties": {"a": {"type": "integer", "description": "x"}}}
+TOOL = {"type": "function", "function": {"name": "f", "description": "d", "parameters": PARAMETERS}}
+ONE = [said("user", "Q1"), said("assistant", "A1")]
+TALKS = {
+    "one answer": {"messages": ONE},
+    "three answers": {
+        "messages": [
+            said("system", "S1"),
+            *(
+                said(role, f"{x}{n}")
+                for n in "123"
+                for role, x in (("user", "Q"), ("assistant", "A"))
+            ),
+        ]
+    },
+    "a tool": {
+        "messages": [
+            ONE[0],
+            said("assistant", "", tool_calls=[CALL]),
+            said("tool", "RESULT", tool_call_id="abcdefghi", name="f"),
+            ONE[1],
+        ],
+        "tools": [TOOL],
+    },
+}
+
+
+def template(name):
+    return (FOLDER / f"{name}.jinja").read_text()
+
+
+def task_on(text, *settings, kind=Chat, tokenizer=None):
+    tokenizer = tokenizer or byte_tokenizer(re.findall(r"<[|｜/]?[\w▁]+[|｜]?>", text))
+    tokenizer.chat_template = text
+    words = ["model.name=x", "data.name=y", "task.kind=chat", "data.max_length=99999", *settings]
+    columns = ["messages", "tools", "text", "completion"]
+    return kind(load_config(None, words), MODEL, tokenizer, columns, None)
+
+
+def trained(task, cells):
+    shown = "".join(map(task.show, task.encode(Row(cells, ""))))
+    return re.findall("«(.*?)»", shown, re.DOTALL)
+
+
+def rendered(task, messages, cells, **options):
+    if task._format._takes_parts:
+        messages = [x | {"content": [{"type": "text", "text": x["content"]}]} for x in messages]
+    return task.tokenizer.apply_chat_template(messages, tools=cells.get("tools"), **options)
+
+
+def trl_s(task, name, messages, cells):
+    """What TRL's template marks in the last of the messages."""
+    options = {"chat_template": template(f"{name}_training"), "return_assistant_tokens_mask": True}
+    found = rendered(task, messages, cells, return_dict=True, **options)
+    marked = [x for x, own in zip(found.input_ids, found.assistant_masks, strict=True) if own]
+    return task.decode(marked)
+
+
+# Where we differ from TRL on purpose: the templates, TRL's text, and ours.
+END, SHUT = "<｜end▁of▁sentence｜>", "<|im_end|>"
+ON_PURPOSE = {
+    # The prompt opens the reasoning, so the answer must close it.
+    "deepseek_r1_distill|deepseekv3": (f"A1{END}", f"\n</think>\n\nA1{END}"),
+    "olmo3_think.*": ("A1<end>", "</think>A1<end>"),
+    # The prompt ends in `<think>` and one line end.
+    "nemotron_3.*": (f"<think></think>A1{SHUT}", f"</think>A1{SHUT}"),
+    "qwen3_(5_think|6|8|thinking_2507)": (f"</think>\n\nA1{SHUT}", f"\n</think>\n\nA1{SHUT}"),
+    # The model's own template ends the last answer with end-of-text.
+    "olmo3_instruct.*": (f"A1{SHUT}", "A1<end>"),
+    # Nothing is written after the first stop token.
+    "phi3.*": ("A1<|end|>\n<end>", "A1<|end|>"),
+    "phi4_mini.*": ("A1<|end|><end>", "A1<|end|>"),
+}
+NO_SYSTEM = ("gemma", "mistral_v3")  # nor so any tools
+NO_TOOLS = (*NO_SYSTEM, "idefics2", "idefics3", "llava_next", "smolvlm")
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_an_answer_is_what_trl_marks_up_to_its_stop_token(name):
+    task = task_on(template(name))
+    (ours,), theirs = trained(task, TALKS["one answer"]), trl_s(task, name, ONE, {})
+    expected = next((x for key, x in ON_PURPOSE.items() if re.fullmatch(key, name)), None)
+    assert (theirs.rstrip(), ours) == (expected or (ours, ours))
+
+
+@pytest.mark.parametrize("talk", TALKS)
+@pytest.mark.parametrize("name", NAMES)
+def test_each_answer_follows_the_prompt_that_it_is_served_and_ends_in_a_stop(name, talk):
+    task, cells = task_on(template(name)), TALKS[talk]
+    if name in {"three answers": NO_SYSTEM, "a tool": NO_TOOLS}.get(talk, ()):
+        with pytest.raises(BadRow, match="template refuses it"):
+            task.encode(Row(cells, ""))
+        return
+    examples, messages, found = task.encode(Row(cells, "")), cells["messages"], []
+    for example in examples:
+        marks = [False] * (len(example.ids) - len(example.targets))
+        marks += [x >= 0 for x in example.targets]
+        for run in re.finditer(b"\x01+", bytes(marks)):
+            found.append(example.ids[: run.start()])
+            assert example.ids[run.end() - 1] in task.stops()
+    places = [n for n, x in enumerate(messages) if x["role"] == "assistant"]
+    options = {"add_generation_prompt": True, "return_dict": False}
+    assert found == [rendered(task, messages[:n], cells, **options) for n in places]
+    assert found[-1] == task.encode_prompt(Row(cells, ""), 99999)
+    text = "".join(trained(task, cells))
+    assert "A1" in text
+    assert not re.search(r"[QS]\d|RESULT", text)
+
+
+@pytest.mark.parametrize("name", [x for x in NAMES if "tool_calls" in template(x)])
+def test_a_call_is_what_trl_marks(name):
+    task, cells = task_on(template(name)), TALKS["a tool"]
+    ours = trained(task, cells)[0]
+    if task.tokenizer.chat_template == template(name):  # else the tools got tags of our own
+        theirs = trl_s(task, name, cells["messages"][:2], cells)
+        theirs = theirs.replace(SHUT, "<end>") if name.startswith("olmo3") else theirs
+        assert theirs.split("</think>")[-1].strip() == ours.split("</think>")[-1].strip()
+    assert "1" in ours
+
+
+@pytest.mark.parametrize("inline", [False, True])
+@pytest.mark.parametrize("name", NAMES)
+def test_reasoning_is_trained_on_or_said_to_be_left_out(name, inline, recwarn):
+    answer = said("assistant", "A1", reasoning_content="WHY")
+    answer = said("assistant", "<think>\nWHY\n</think>\n\nA1") if inline else answer
+    (text,) = trained(task_on(template(name)), {"messages": [ONE[0], answer]})
+    assert ("WHY" in text) != any(
+        "removes the answers' reasoning" in str(x.message) for x in recwarn
+    )
+    assert "A1" in text
+
+
+def test_reasoning_that_the_prompt_opens_is_put_back():
+    answer = said("assistant", "<think>\nWHY\n</think>\n\nA1")
+    found = trained(task_on(template("deepseek_r1_distill")), {"messages": [ONE[0], answer]})
+    assert found == ["WHY\n</think>\n\nA1<｜end▁of▁sentence｜>"]
+
+
+@pytest.mark.parametrize(
+    ("name", "length"), [("llama3_1", 99999), ("glm4moe", 99999), ("qwen3", 300)]
+)
+def test_the_work_is_linear_in_the_turns(name, length, monkeypatch):
+    task, sizes = task_on(template(name), f"data.max_length={length}"), []
+    apply = task.tokenizer.apply_chat_template
+
+    def counted(*arguments, **options):
+        sizes[-1] += len(text := apply(*arguments, **options))
+        return text
+
+    monkeypatch.setattr(task.tokenizer, "apply_chat_template", counted)
+    for count in (20, 200):
+        sizes.append(0)
+        task.encode(Row({"messages": ONE * count}, ""))
+    assert sizes[1] < 12 * sizes[0]
+
+
+def test_a_long_prompt_loses_its_middle_in_training_and_predicting():
+    task = task_on(CHAT, "data.max_length=60")
+    row = Row({"messages": [said("user", "a" * 99 + "z"), ONE[1]]}, "")
+    (example,) = task.encode(row)
+    assert re.fullmatch("<open>user\na+z<shut>\n<open>assistant\n«A1<shut>»", task.show(example))
+    assert (len(example.ids), example.dropped) == (60, 62)
+    assert task.encode_prompt(row, 57) == example.ids[:57]
+
+
+def test_a_user_s_turn_can_have_a_weight():
+    talk = [said("user", "Q1", train=True), ONE[1], said("user", "Q2", train=True), ONE[1]]
+    found = trained(task_on(CHAT), {"messages": talk})
+    assert found == ["Q1<shut>", "A1<shut>", "Q2<shut>", "A1<shut>"]
+
+
+@pytest.mark.parametrize("kind", [Generation, Completion, Chat])
+@pytest.mark.parametrize("text", ["hi", "<open>hi"])
+def test_a_text_has_one_start_token(kind, text):
+    core = byte_tokenizer().backend_tokenizer
+    core.post_processor = processors.TemplateProcessing("<open> $A", special_tokens=[("<open>", 1)])
+    tokenizer = hf.PreTrainedTokenizerFast(tokenizer_object=core, bos_token="<open>")
+    task = task_on(None, kind=kind, tokenizer=tokenizer)
+    (example,) = task.encode(Row({"text": text, "completion": "ho"}, ""))
+    assert example.ids[0] == 1 != example.ids[1]
