@@ -8,11 +8,12 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from itertools import product
 from pathlib import Path
-from typing import Any
-
-from matplotlib.figure import Figure
+from typing import TYPE_CHECKING, Any
 
 from torch_subucb._finetune.runs.storage import read_json, write_json
+
+if TYPE_CHECKING:  # it would add to a measured process
+    from matplotlib.figure import Figure
 
 RESULTS = Path("runs/benchmarks")
 GRID = [float(f"{digit}e{power}") for power in range(-9, 2) for digit in (1, 3)]

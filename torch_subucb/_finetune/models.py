@@ -40,7 +40,7 @@ class Head:
 
 
 CAUSAL = Head()
-_ALIKE = 0.1  # of the distance between two usual rows of a head
+_ALIKE = 0.06  # of a usual row. SmolLM2's stop token has 0.02 before it is tuned, and 0.2 after.
 
 
 class _AsLoaded(transformers.GenerationConfig):
