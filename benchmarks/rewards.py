@@ -1,7 +1,7 @@
 """Learning from a reward alone. Rivals get at least as many scored outputs as we do.
 
 Runs take a fixed number of steps, so they need no quiet machine. Rivals' rates are searched on
-the first seed. Memory is measured as for served models.
+the first seed. No default was chosen on SmolLM2's task. Memory is measured as for served models.
 """
 
 from __future__ import annotations
@@ -26,10 +26,9 @@ from .common import best_options, print_table, remembered
 from .peaks import in_new_process, peak_since, resident, start_counting
 from .tasks import HUB, Classes, Continuation
 
-SEEDS = (0, 1)
+SEEDS = range(5)
 CLASSES, CLASS_STEPS, CLASS_SAMPLES = Classes("MiniLM", "TREC", "default"), 80, 8
-TEXT, TEXT_STEPS = Continuation("distilgpt2", "TREC", "linear", held_out=128), 20
-PROMPTS, SAMPLES, TOKENS = 4, 4, 8  # a step's
+STEPS, PROMPTS, SAMPLES, TOKENS = 40, 1, 8, 8  # as TRL's defaults, a step has one prompt's group
 Options = dict[str, float]
 
 
@@ -62,15 +61,27 @@ def in_format(completions: list[str], **_: Any) -> list[float]:
     return [fmean(bool(re.search(x, text)) for x in (r"\d", r"\w\.")) for text in completions]
 
 
+def on_topic(prompts: list[str], completions: list[str], **_: Any) -> list[float]:
+    """The answer must end its line, and repeat a word of five letters or more from the question."""
+    return [
+        fmean(["\n" in text, any(x in text.lower() for x in re.findall(r"\w{5,}", prompt))])
+        for prompt, text in zip(map(str.lower, prompts), completions, strict=True)
+    ]
+
+
+REWARDS = {"distilgpt2": in_format, "SmolLM2": on_topic}
+
+
 class Writing:
     """A model that answers TREC's questions."""
 
-    def __init__(self, base: str, seed: int) -> None:
-        self.model, self.seed = TEXT.load(base, seed), seed
-        self.tokenizer = hf.AutoTokenizer.from_pretrained(HUB[TEXT.model], padding_side="left")
+    def __init__(self, name: str, base: str, seed: int) -> None:
+        task = Continuation(name, "TREC", "linear", held_out=128)
+        self.model, self.seed, self.score = task.load(base, seed), seed, REWARDS[name]
+        self.tokenizer = hf.AutoTokenizer.from_pretrained(HUB[name], padding_side="left")
         self.tokenizer.pad_token = self.tokenizer.eos_token
-        prompts = [f"Q: {row['text']}\nA:" for row in TEXT.rows]
-        self.held_out, self.prompts = prompts[: TEXT.held_out], prompts[TEXT.held_out :]
+        prompts = [f"Q: {row['text']}\nA:" for row in task.rows]
+        self.held_out, self.prompts = prompts[: task.held_out], prompts[task.held_out :]
         self.options = {"max_new_tokens": TOKENS, "use_cache": True}
 
     def _inputs(self, prompts: list[str]) -> Any:
@@ -79,9 +90,15 @@ class Writing:
     def reward(self, prompts: list[str]) -> float:
         inputs = self._inputs(prompts)
         written = self.model.generate(**inputs, **self.options, do_sample=True, top_k=0)
-        return fmean(
-            in_format(self.tokenizer.batch_decode(written[:, inputs.input_ids.shape[1] :]))
-        )
+        texts = self.tokenizer.batch_decode(written[:, inputs.input_ids.shape[1] :], True)
+        return fmean(self.score(prompts=prompts, completions=texts))
+
+    def _reinforce(self, prompts: list[str]) -> Any:
+        def score(texts: list[str], rows: list[int]) -> list[float]:
+            return self.score(prompts=[prompts[row] for row in rows], completions=texts)
+
+        options: Any = {"samples": SAMPLES, "tokenizer": self.tokenizer, **self.options}
+        return reinforce(self.model, self._inputs(prompts), score, **options)
 
     def train(self, method: str, options: Options, steps: int) -> None:
         if "GRPO" in method:
@@ -94,9 +111,7 @@ class Writing:
             elif method == "MeZO":
                 optimizer.step(partial(lambda own: 1 - self.reward(own), prompts * SAMPLES))
             else:
-                own: Any = {"samples": SAMPLES, "tokenizer": self.tokenizer, **self.options}
-                inputs = self._inputs(prompts)
-                optimizer.step(reinforce(self.model, inputs, lambda x, _: in_format(x), **own))
+                optimizer.step(self._reinforce(prompts))
 
     def _by_trainer(self, method: str, options: Options, steps: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
@@ -106,8 +121,7 @@ class Writing:
                 per_device_train_batch_size=PROMPTS * SAMPLES,
                 num_generations=SAMPLES,
                 max_completion_length=TOKENS,
-                learning_rate=options.get("lr", 1.0),
-                lr_scheduler_type="linear" if options else "constant",
+                learning_rate=options.get("lr", trl.GRPOConfig.learning_rate),
                 seed=self.seed,
                 disable_dropout=True,
                 gradient_checkpointing=False,
@@ -119,38 +133,42 @@ class Writing:
             )
             kind = trl.GRPOTrainer if options else ForwardGRPOTrainer
             data = datasets.Dataset.from_dict({"prompt": self.prompts})
-            trainer = kind(self.model, in_format, args, data, processing_class=self.tokenizer)
+            trainer = kind(self.model, self.score, args, data, processing_class=self.tokenizer)
             trainer.remove_callback(hf.PrinterCallback)
             trainer.train()
         self.model.eval()
 
 
-def write(method: str, base: str, options: Options, seed: int) -> float:
+def write(method: str, name: str, base: str, options: Options, seed: int) -> float:
     """The mean reward of samples for held-out prompts."""
-    own = Writing(base, seed)
-    own.train(method, options, 0 if method == "generation" else TEXT_STEPS)
+    own = Writing(name, base, seed)
+    own.train(method, options, 0 if method == "generation" else STEPS)
     torch.manual_seed(seed)
     return fmean(own.reward(own.held_out[n::4]) for n in range(4))
 
 
-def peak(method: str, base: str, options: Options) -> int:
+def peak(method: str, name: str, base: str, options: Options) -> int:
     torch.set_num_threads(1)
     start_counting()
-    Writing(base, 0).train(method, options, 2)  # loads the code
-    empty, own = start_counting(), Writing(base, 0)
+    Writing(name, base, 0).train(method, options, 2)  # loads the code
+    empty, own = start_counting(), Writing(name, base, 0)
     resident(own.model)
     with peak_since(empty) as found:
         own.train(method, options, 8)
     return found[0]
 
 
-def searched(run: Any, case: list[str], first: Options) -> tuple[str, Options, list[float]]:
-    def result(options: Options, seed: int) -> float:
-        return remembered("rewards", (*case, options, seed), partial(run, *case, options, seed))
+def results(run: Any, case: list[str], options: Options, seeds: range = SEEDS) -> list[float]:
+    calls = ((*case, options, seed) for seed in seeds)
+    return [remembered("rewards", call, partial(run, *call)) for call in calls]
 
-    best = best_options(first, lambda options: -result(options, 0))
-    name = case[0] + "".join(f", {key} {value:g}" for key, value in best.items())
-    return name, best, [result(best, seed) for seed in SEEDS]
+
+def searched(run: Any, case: list[str], first: Options) -> Options:
+    return best_options(first, lambda options: -results(run, case, options, SEEDS[:1])[0])
+
+
+def title(method: str, options: Options) -> str:
+    return method + "".join(f", {key} {value:g}" for key, value in options.items())
 
 
 def classes_table() -> None:
@@ -160,34 +178,39 @@ def classes_table() -> None:
         "reinforce, 3 samples": {},
         "MeZO": {"lr": 1e-2, "eps": 3e-2},
     }
-    found = [searched(classify, [method], first) for method, first in methods.items()]
-    rows = [[name, *map("{:.1%}".format, [*own, fmean(own)])] for name, _, own in found]
-    print_table(["signal", *(f"seed {seed}" for seed in SEEDS), "mean accuracy"], rows)
-
-
-def text_table() -> None:
-    methods: list[tuple[str, str, Options]] = [
-        ("generation", "float", {}),
-        ("ForwardGRPOTrainer", "float", {}),
-        ("reinforce", "float", {}),
-        ("GRPOTrainer", "float", {"lr": 3e-3}),
-        ("ForwardGRPOTrainer", "int8", {}),
-        ("MeZO", "float", {"lr": 3e-3, "eps": 1e-2}),
-    ]
     rows = []
-    for method, base, first in methods:
-        name, options, rewards = searched(write, [method, base], first)
-        cases = [(method, base, options), ("generation", base, {})]
-        own, alone = (remembered("rewards", x, partial(in_new_process, peak, *x)) for x in cases)
-        memory = f"{own / 2**20:.0f}", f"{own / alone:.2f}"
-        rows.append([name, base, *map("{:.2f}".format, [*rewards, fmean(rewards)]), *memory])
+    for method, first in methods.items():
+        options = searched(classify, [method], first)
+        found = results(classify, [method], options, SEEDS[:2])
+        rows.append([title(method, options), *map("{:.1%}".format, [*found, fmean(found)])])
+    print_table(["signal", "seed 0", "seed 1", "mean accuracy"], rows)
+
+
+def text_table(name: str) -> None:
+    """Backprop through the kernels is slow, so AdamW keeps there the rate that it has in float."""
+    rows, rate = [], {"lr": 3e-3}
+    for base in ("float", "int8"):
+        start = fmean(results(write, ["generation", name, base], {}))
+        rate = searched(write, ["GRPOTrainer", name, "float"], rate)
+        gain = fmean(results(write, ["GRPOTrainer", name, base], rate)) - start
+        methods = {"generation": {}, "GRPOTrainer": rate, "ForwardGRPOTrainer": {}, "reinforce": {}}
+        if (name, base) == ("distilgpt2", "float"):
+            methods["MeZO"] = searched(write, ["MeZO", name, base], {"lr": 1e-2, "eps": 1e-2})
+        for method, options in methods.items():
+            found = results(write, [method, name, base], options)
+            cases = [(method, name, base, options), ("generation", name, base, {})]
+            own, least = (
+                remembered("rewards", x, partial(in_new_process, peak, *x)) for x in cases
+            )
+            figures = [*map("{:.2f}".format, found), f"{(fmean(found) - start) / gain:.0%}"]
+            rows.append([title(method, options), base, *figures, f"{own / least:.2f}"])
     seeds = (f"seed {seed}" for seed in SEEDS)
-    print_table(["method", "base", *seeds, "mean reward", "MiB", "over generation"], rows)
+    print_table([name, "base", *seeds, "of AdamW's gain", "memory over generation"], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    tables = {"classes": classes_table, "text": text_table}
+    tables = {"classes": classes_table} | {name: partial(text_table, name) for name in REWARDS}
     parser.add_argument("tables", nargs="*", default=list(tables), help=", ".join(tables))
     torch.set_num_threads(1)
     for table in parser.parse_args().tables:

@@ -6,7 +6,6 @@ is a loss on the output layer like any other, so it takes the fast path.
 
 from __future__ import annotations
 
-import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,19 +16,19 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ._checks import require_count
+from ._rollouts import Rollouts
 
 Reward = Callable[[list[Any], list[int]], Any]
-_MOST_LOGITS = 2**22  # in a pass
 _MASKED = 1e3  # below the largest logit
 
 
 class RewardError(ValueError):
-    """A reward function raised, or did not give one finite number for each output."""
+    """A reward function raised, or did not give one finite number or None for each output."""
 
 
 @dataclass
 class RewardClosure:
-    """What `reinforce` returns. `rewards` has a row for each example."""
+    """What `reinforce` returns. `rewards` has a row for each example, with NaN for None."""
 
     loss: Callable[[], Tensor]
     rewards: Tensor
@@ -55,11 +54,12 @@ def reinforce(
             on the left.
         reward: `reward(outputs, examples)` gives a number for each output, and is called once.
             An output is a class's index, or a list of token ids. `examples` has each one's row in
-            the batch.
+            the batch. None leaves an output out.
         samples: How many outputs are drawn for each example. They are compared with one another.
             Classes are drawn without replacement, so there may be fewer.
         tokenizer: If it is given, outputs are decoded to text.
-        generation: For `model.generate`, such as `max_new_tokens`.
+        generation: For `model.generate`, such as `max_new_tokens`. The checkpoint's own settings
+            for sampling are not used.
 
     Example:
         >>> from torch_subucb import SubspaceUCB
@@ -112,8 +112,8 @@ def _weights(rewards: Tensor) -> Tensor:
     With no negative weights the loss is a cross-entropy, whose curvature sizes the step. Where one
     class is right and was drawn, it is that class's.
     """
-    gains = (rewards - rewards.mean(1, keepdim=True)).clamp_min(0)
-    gains *= rewards.amax(1, keepdim=True) > rewards.amin(1, keepdim=True)  # whatever the rounding
+    gains = (rewards - rewards.nanmean(1, keepdim=True)).nan_to_num().clamp_min(0)
+    gains *= rewards > rewards.nan_to_num(math.inf).amin(1, keepdim=True)  # whatever the rounding
     return F.normalize(gains, p=1, dim=1, eps=1e-300) / len(rewards)
 
 
@@ -123,21 +123,23 @@ def _scored(reward: Reward, outputs: list[Any], samples: int) -> Tensor:
 
 
 def checked_rewards(call: Callable[[], Any], outputs: Sequence[Any]) -> Tensor:
-    """In float64, on the CPU."""
+    """In float64, on the CPU. None becomes NaN."""
     try:
         found = call()
     except Exception as error:
         raise RewardError(f"The reward function raised {type(error).__name__}: {error}") from error
     try:
-        values = [float(value) for value in (found.tolist() if torch.is_tensor(found) else found)]
+        items = found.tolist() if torch.is_tensor(found) else found
+        values = [value if value is None else float(value) for value in items]
     except (TypeError, ValueError, RuntimeError):
         raise RewardError(f"The reward must be a list of numbers, not {found!r:.100}.") from None
     if len(values) != len(outputs):
         raise RewardError(f"The reward has {len(values)} values for {len(outputs)} outputs.")
     for value, output in zip(values, outputs, strict=True):
-        if not math.isfinite(value):
+        if value is not None and not math.isfinite(value):
             raise RewardError(f"The reward is {value} for the output {output!r:.100}.")
-    return torch.tensor(values, dtype=torch.float64, device="cpu")
+    numbers = [math.nan if value is None else value for value in values]
+    return torch.tensor(numbers, dtype=torch.float64, device="cpu")
 
 
 def _for_text(
@@ -148,45 +150,9 @@ def _for_text(
     tokenizer: Any,
     generation: dict[str, Any],
 ) -> RewardClosure:
-    inputs = dict(inputs) if isinstance(inputs, Mapping) else {"input_ids": inputs}
-    inputs.setdefault("attention_mask", torch.ones_like(inputs["input_ids"]))
-    if not (model.config.is_encoder_decoder or inputs["attention_mask"][:, -1].all()):
-        raise ValueError("Pad the prompts on the left: set tokenizer.padding_side = 'left'.")
-    options = {"do_sample": True, "top_k": 0, "top_p": 1.0, "temperature": 1.0, "num_beams": 1}
-    written = model.generate(**inputs, **options | generation, num_return_sequences=samples)
-    start = 1 if model.config.is_encoder_decoder else inputs["input_ids"].shape[1]
-    stops = generation.get("eos_token_id", model.generation_config.eos_token_id)
-    answers = written[:, start:]
-    ends = torch.isin(answers, answers.new_tensor([] if stops is None else stops))
-    real = ends.cumsum(1) - ends.long() == 0
-    outputs: list[Any] = [row[own].tolist() for row, own in zip(answers, real, strict=True)]
+    rollouts = Rollouts(model, inputs, samples, tokenizer, generation)
+    outputs = rollouts.answers()
     if tokenizer is not None:
         outputs = tokenizer.batch_decode(outputs, skip_special_tokens=True)
     rewards = _scored(reward, outputs, samples)
-
-    weights = _weights(rewards).flatten().float().to(answers.device)
-    rows = weights.nonzero()[:, 0] if weights.any() else answers.new_zeros(1)
-    size = _MOST_LOGITS // (answers.shape[1] * model.config.get_text_config().vocab_size)
-
-    def part(rows: Tensor) -> Tensor:
-        prompts = {name: x[rows // samples] for name, x in inputs.items()}
-        logits = _answer_logits(model, prompts, written[rows], start).flatten(0, 1).float()
-        losses = F.cross_entropy(logits, answers[rows].flatten(), reduction="none")
-        return (losses.view(len(rows), -1) * real[rows] * weights[rows, None]).sum()
-
-    return RewardClosure(lambda: torch.stack([*map(part, rows.split(max(size, 1)))]).sum(), rewards)
-
-
-def _answer_logits(model: Any, prompts: dict[str, Tensor], written: Tensor, start: int) -> Tensor:
-    if model.config.is_encoder_decoder:
-        return model(**prompts, decoder_input_ids=written[:, :-1], use_cache=False).logits
-    count = written.shape[1] - start
-    mask = F.pad(prompts["attention_mask"], (0, count - 1), value=1)
-    optional = {
-        "position_ids": (mask.cumsum(1) - 1).clamp_min(0),
-        "logits_to_keep": torch.arange(-count, 0, device=mask.device),
-    }
-    known = inspect.signature(getattr(model, "get_base_model", lambda: model)().forward).parameters
-    options = {name: value for name, value in optional.items() if name in known}
-    outputs = model(input_ids=written[:, :-1], attention_mask=mask, use_cache=False, **options)
-    return outputs.logits[:, -count:]
+    return RewardClosure(rollouts.weighted_loss(_weights(rewards)), rewards)

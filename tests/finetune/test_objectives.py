@@ -16,6 +16,13 @@ def right(completions, label, **columns):
 def praise(prompts, completions, **columns):
     return [sum(word in ("good", "fine", "great") for word in x.split()) for x in completions]
 
+from trl.rewards import get_soft_overlong_punishment
+brief = get_soft_overlong_punishment(2, 1)
+
+async def sees(prompts, completions):
+    open("seen.json", "w").write(__import__("json").dumps([prompts[0], completions[0]]))
+    return [None, *range(len(completions) - 1)]
+
 calls = []
 def tires(completions, **columns):
     calls.append(1)
@@ -75,3 +82,22 @@ def test_a_black_box_is_still_differenced(load, assets, setting):
     run = load(assets / "data", "task.objective=accuracy", setting, model="bert")
     batches = run._batches[0]
     assert 1 - run.task.measure(batches)["accuracy"] == pytest.approx(run._step(batches))
+
+
+def asked(text, _):
+    return {"prompt": [{"role": "user", "content": text}]}
+
+
+@pytest.mark.parametrize("objective", ["trl.rewards:think_format_reward", "mine.py:brief"])
+def test_trl_s_own_reward_functions(run, tmp_path, objective):
+    run("bytes", asked, objective, [])
+    reward = json.loads((tmp_path / "out/metrics.json").read_text())["validation"][0]["reward"]
+    assert reward == (-1 if "brief" in objective else 0)
+
+
+@pytest.mark.parametrize(("rules", "kind"), [(4, list), (3, str)])
+def test_a_conversation_s_completion_is_a_list_of_turns(run, tmp_path, rules, kind):
+    run("bytes", asked, "mine.py:sees", [f"rules={rules}"])
+    prompt, completion = json.loads((tmp_path / "seen.json").read_text())
+    assert (prompt[0]["role"], type(completion)) == ("user", kind)
+    assert kind is str or completion[0].keys() == {"role", "content"}

@@ -124,7 +124,7 @@ def test_only_a_trainer_is_taken():
         forward_only(dict)
 
 
-def grpo(folder, reward, steps, *, quantized=False, **options):
+def grpo(folder, reward, steps, *, quantized=False, kind=ForwardGRPOTrainer, **options):
     torch.manual_seed(0)
     sizes = {"hidden_size": 64, "intermediate_size": 64, "vocab_size": 14, "eos_token_id": 1}
     model = language_model("llama", initializer_range=0.2, tie_word_embeddings=False, **sizes)
@@ -137,7 +137,7 @@ def grpo(folder, reward, steps, *, quantized=False, **options):
     settings |= {"max_completion_length": 8, "bf16": False, **QUIET, **options}
     args = trl.GRPOConfig(str(folder), max_steps=steps, lr_scheduler_type="constant", **settings)
     data = datasets.Dataset.from_list([{"prompt": row["prompt"]} for row in ROWS])
-    return ForwardGRPOTrainer(model, reward, args, data, processing_class=make_tokenizer())
+    return kind(model, reward, args, data, processing_class=make_tokenizer())
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,7 @@ def test_grpo_resumes(tmp_path):
     assert torch.equal(flat(resumed.model), flat(whole.model))
 
 
-@pytest.mark.parametrize("value", [math.inf, math.nan])
+@pytest.mark.parametrize("value", [math.inf, -math.inf])
 def test_grpo_refuses_a_reward_that_is_not_finite(tmp_path, value):
     def broken(completions, **_):
         return [value] * len(completions)
@@ -180,3 +180,35 @@ def test_grpo_refuses_a_reward_that_is_not_finite(tmp_path, value):
     with pytest.raises(RewardError, match=f"`broken` is {value}"):
         trainer.train()
     assert torch.equal(flat(trainer.model), before)
+
+
+def count_a(completions, **_):
+    return [None, *(float(text.count("a")) for text in completions[1:])]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"quantized": True, "temperature": 0.7, "top_entropy_quantile": 0.5},
+        {"use_adaptive_entropy": True, "entropy_target": 9.0, "gradient_accumulation_steps": 3},
+    ],
+)
+def test_grpo_s_first_step_logs_what_trl_s_does(tmp_path, options):
+    """A completion that no reward scores is left out, and the entropy's coefficient moves once."""
+    found = []
+    for kind in (trl.GRPOTrainer, ForwardGRPOTrainer):
+        (trainer := grpo(tmp_path, count_a, 1, kind=kind, **options)).train()
+        logged = trainer.state.log_history[0]
+        found.append([trainer.entropy_coef, *map(logged.get, ("loss", "entropy", "reward"))])
+    assert found[1] == pytest.approx(found[0], abs=1e-4)
+    assert (trainer._head is not None) == ("quantized" in options)
+
+
+def test_grpo_s_steps_do_not_depend_on_the_loss_s_value(tmp_path):
+    """Under `dapo` that value is the chance imbalance of the lengths, and under `grpo` zero."""
+    lengths = []
+    for loss_type in ("dapo", "grpo"):
+        before = flat((trainer := grpo(tmp_path, count_a, 1, loss_type=loss_type)).model)
+        trainer.train()
+        lengths.append((flat(trainer.model) - before).norm())
+    assert 0.5 < lengths[0] / lengths[1] < 2

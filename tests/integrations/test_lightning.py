@@ -62,6 +62,36 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
     assert {"loss", "step_size", "validation"} <= trainer.callback_metrics.keys()
 
 
+class Counting(Module):
+    hooks = 0
+
+    def compute_loss(self, batch):
+        self.log("batches", 1.0, on_step=False, on_epoch=True, reduce_fx="sum")
+        self.log("own", loss := super().compute_loss(batch))
+        return loss
+
+    def validation_step(self, batch):
+        pass
+
+    def on_before_optimizer_step(self, optimizer):
+        self.hooks += 1
+
+    def configure_optimizers(self):
+        optimizer = SubspaceUCB(self.parameters())
+        self.schedules = [torch.optim.lr_scheduler.StepLR(optimizer, 9) for _ in range(2)]
+        every = zip(self.schedules, ("step", "epoch"), (4, 2), strict=True)
+        keys = "scheduler", "interval", "frequency"
+        return [optimizer], [dict(zip(keys, own, strict=True)) for own in every]
+
+
+def test_hooks_logs_and_schedulers_act_as_often_as_in_lightning_s_loop():
+    trainer = fit(module := Counting(), 5, epochs=3)
+    assert module.hooks == trainer.global_step == 27
+    assert [schedule.last_epoch for schedule in module.schedules] == [6, 1]
+    assert trainer.callback_metrics["batches"] == 9
+    assert trainer.callback_metrics["own"] == pytest.approx(trainer.callback_metrics["loss"])
+
+
 class Plain(lightning.LightningModule):
     def __init__(self):
         super().__init__()

@@ -179,6 +179,24 @@ def test_it_takes_the_same_steps_and_never_runs_the_head_whole(options):
     assert ran and train(BlockwiseLoss) == (pytest.approx(usual, rel=1e-3), False)
 
 
+@pytest.mark.parametrize("name", ["gemma2", "cohere"])
+def test_a_temperature_and_the_entropy(name, monkeypatch):
+    monkeypatch.setattr(blockwise, "_BLOCK", 0)
+    monkeypatch.setattr(blockwise, "_FEWEST", 7)
+    model = with_lora(other(name, **HEADS[name]), init_lora_weights=False)
+    ids, params = (
+        token_batch("llama")["input_ids"],
+        [x for x in model.parameters() if x.requires_grad],
+    )
+    found = BlockwiseLoss(model).by_token({"input_ids": ids}, ids, lambda x: x, 0.3)
+    true = torch.distributions.Categorical(logits=model(ids).logits / 0.3)
+    torch.testing.assert_close(
+        (found.losses, found.entropies), (-true.log_prob(ids), true.entropy())
+    )
+    gradients = (torch.autograd.grad(x.sum(), params) for x in (found.losses, -true.log_prob(ids)))
+    torch.testing.assert_close(*gradients, atol=1e-3, rtol=1e-3)
+
+
 def test_a_head_that_trains_gets_its_logits():
     with pytest.warns(RuntimeWarning, match="all the logits are held"):
         loss = BlockwiseLoss(model := llama())

@@ -36,3 +36,4 @@ class Rules:
     as_served = _since(4)  # the loss covers what the served model writes, after one start token
     bounded = _since(4)  # a long text is tokenised in pieces
     whole_checkpoint = _since(4)  # a model keeps its vision tower, and an adapter all its modules
+    turns_for_rewards = _since(4)  # a function of conversations gets turns, as in TRL

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -32,21 +32,31 @@ def _blocks(x: Tensor, weight: Tensor, bias: Any) -> Iterator[tuple[int, Tensor,
 
 
 class _HeadAndLoss(Function):
-    """The cross-entropy of `scale · (h Wᵀ + bias)`, capped by `cap`, and the likeliest token.
+    """The cross-entropy of `scale · (h Wᵀ + bias)`, capped by `cap` and over `temperature`.
 
     It runs over blocks of words with a running softmax, so W is unpacked once. The gradient with
     respect to h, the softmax's mean of W's rows less the target's row, is summed on the way.
+    So are the likeliest token and, at a `temperature`, the entropy. They have no gradient.
     """
 
     @staticmethod
     def forward(
-        ctx: Any, h: Tensor, weight: Tensor, bias: Any, targets: Tensor, scale: float, cap: float
-    ) -> tuple[Tensor, Tensor]:
+        ctx: Any,
+        h: Tensor,
+        weight: Tensor,
+        bias: Any,
+        targets: Tensor,
+        scale: float,
+        cap: float,
+        temperature: float | None,
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        scale, cap = scale / (temperature or 1), cap / (temperature or 1)
         counted, learns = targets != IGNORED, ctx.needs_input_grad[0]
         x, wanted = h.detach()[counted], targets[counted, None]
         total = x.new_zeros(len(x), 1, dtype=working_dtype(x))  # of exp(logit - top)
         top, target_logit, best = total - torch.inf, total + torch.nan, torch.zeros_like(wanted)
         mean_row, target_row = total.new_zeros(2, len(x), x.shape[1] * learns)
+        mean_logit = torch.zeros_like(total)
         for start, w, z in _blocks(x, weight, bias):
             z = z if scale == 1 else z.mul_(scale)
             z = z.div_(cap).tanh_().mul_(cap) if cap else z
@@ -58,7 +68,9 @@ class _HeadAndLoss(Function):
             highest, word = (z.amax(1, keepdim=True), best) if learns else z.max(1, keepdim=True)
             best = (start + word).where(highest > top, best)
             earlier, top = top, top.maximum(highest)
-            p, shrink = z.sub_(top).exp_(), (earlier - top).exp()
+            p, shrink = (z - top if temperature else z.sub_(top)).exp_(), (earlier - top).exp()
+            if temperature:
+                mean_logit = mean_logit * shrink + z.mul_(p).sum(1, keepdim=True)
             total = total * shrink + p.sum(1, keepdim=True)
             if learns:
                 mean_row.mul_(shrink).add_((p if slope is None else p.mul_(slope)).to(w) @ w)
@@ -66,15 +78,17 @@ class _HeadAndLoss(Function):
                 share = 1 if slope is None else slope.gather(1, place)[found]
                 target_row[found] = w[place[found, 0]].to(total) * share
         ctx.counted, ctx.gradient = counted, (mean_row / total - target_row) * scale
-        losses = total.new_zeros(targets.shape)
-        losses.masked_scatter_(counted, top + total.log() - target_logit)
-        return losses, torch.full_like(targets, -1).masked_scatter_(counted, best)
+        losses, entropies = (
+            total.new_zeros(targets.shape).masked_scatter_(counted, top + total.log() - logit)
+            for logit in (target_logit, mean_logit / total)
+        )
+        return losses, torch.full_like(targets, -1).masked_scatter_(counted, best), entropies
 
     @staticmethod
-    def backward(ctx: Any, weights: Tensor, _: Any) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, weights: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
         gradient = ctx.gradient.new_zeros(*ctx.counted.shape, ctx.gradient.shape[1])
         gradient[ctx.counted] = ctx.gradient * weights[ctx.counted][:, None]
-        return gradient, *[None] * 5
+        return gradient, *[None] * 6
 
 
 def _trains(module: nn.Module) -> bool:
@@ -83,6 +97,12 @@ def _trains(module: nn.Module) -> bool:
 
 class _Reached(Exception):
     """Ends the model's pass at its head, and carries the result."""
+
+
+class ByToken(NamedTuple):
+    losses: Tensor
+    likeliest: Tensor  # unless a gradient is wanted
+    entropies: Tensor  # if a temperature is given
 
 
 class BlockwiseLoss:
@@ -122,27 +142,30 @@ class BlockwiseLoss:
         return scale if (expected - logits).norm() <= tolerance else None
 
     def by_token(
-        self, inputs: Mapping[str, Any], targets: Tensor, select: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """The loss of each target, and the likeliest token there, unless a gradient is wanted.
-
-        `select` takes the places that predict the `targets`, of a tensor laid out as the logits.
-        """
+        self,
+        inputs: Mapping[str, Any],
+        targets: Tensor,
+        select: Callable[[Tensor], Tensor],
+        temperature: float | None = None,
+    ) -> ByToken:
+        """`select` takes the places that predict the `targets`, of a tensor like the logits."""
         if self._scale is None:
             logits = select(self.model(**inputs).logits).flatten(0, 1).float()
+            logits = logits / temperature if temperature else logits
             losses = F.cross_entropy(logits, targets.flatten(), reduction="none")
-            best = targets if torch.is_grad_enabled() else logits.argmax(1).view_as(targets)
-            return losses.view_as(targets), best
+            best = targets if torch.is_grad_enabled() else logits.argmax(1)
+            entropies = torch.special.entr(logits.softmax(1)).sum(1) if temperature else losses
+            return ByToken(*(x.view_as(targets) for x in (losses, best, entropies)))
 
         def instead(head: nn.Linear, args: tuple[Tensor]) -> None:
             operands = select(args[0]), head.weight, head.bias, targets.to(args[0].device)
-            found.extend(_HeadAndLoss.apply(*operands, self._scale, self._cap))
+            found.extend(_HeadAndLoss.apply(*operands, self._scale, self._cap, temperature))
             raise _Reached
 
         found: list[Tensor] = []
         with self._head.register_forward_pre_hook(instead), suppress(_Reached):
             self.model(**inputs)
-        return found[0], found[1]
+        return ByToken(*found)
 
     def __call__(self, *, labels: Tensor, **inputs: Any) -> Tensor:
         if self.model.config.is_encoder_decoder:  # it makes the decoder's inputs of them
@@ -150,5 +173,5 @@ class BlockwiseLoss:
         else:
             targets = F.pad(labels[:, 1:], (0, 1), value=IGNORED)
         inputs, count = {"use_cache": False} | inputs, labels.shape[1]  # less any virtual tokens
-        losses = self.by_token(inputs, targets, lambda x: x[:, -count:])[0]
+        losses = self.by_token(inputs, targets, lambda x: x[:, -count:]).losses
         return losses.sum() / (targets != IGNORED).sum().to(losses.device)

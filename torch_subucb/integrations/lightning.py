@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -10,6 +12,7 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from .._checks import require_count
 from .._extras import require
+from .._optimizer.report import StepReport
 from .._optimizer.subspace_ucb import SubspaceUCB
 from ._steps import count_targets, joined_loss, step_statistics
 
@@ -21,8 +24,8 @@ from lightning import LightningModule  # noqa: E402
 class ForwardModule(LightningModule, ABC):
     """Write `compute_loss` in place of `training_step`.
 
-    `configure_optimizers` may be overridden as usual. A scheduler advances by its `interval`,
-    except `ReduceLROnPlateau`, which is yours to step.
+    `configure_optimizers` may be overridden as usual. A scheduler advances by its `interval` and
+    `frequency`, except `ReduceLROnPlateau`, which is yours to step.
 
     Args:
         accumulate: Batches to a step. It replaces the Trainer's `accumulate_grad_batches`.
@@ -34,6 +37,7 @@ class ForwardModule(LightningModule, ABC):
         self.automatic_optimization = False
         self.accumulate = accumulate
         self._pending: list[Any] = []
+        self._logs: list[Callable[[], None]] | None = None  # that wait for the end of a step
 
     @abstractmethod
     def compute_loss(self, batch: Any) -> Tensor:
@@ -58,15 +62,39 @@ class ForwardModule(LightningModule, ABC):
         if (index + 1) % self.accumulate and not last:
             return
         batches, self._pending = self._pending, []
-        optimizer = self.optimizers()
-        optimizer.step(
-            closure=lambda: joined_loss(
-                (self.compute_loss(b), self.count_targets(b)) for b in batches
-            )
-        )
-        report = optimizer.optimizer.last_step
+        report = self._step(batches)
         self.log_dict({"loss": report.loss, **step_statistics([report])})
+        counts = {"step": index + 1} | ({"epoch": self.current_epoch + 1} if last else {})
         for config in self.trainer.lr_scheduler_configs:
-            due = config.interval == "step" or last
+            due = config.interval in counts and counts[config.interval] % config.frequency == 0
             if due and not isinstance(config.scheduler, ReduceLROnPlateau):
                 config.scheduler.step()
+
+    def _step(self, batches: list[Any]) -> StepReport:
+        """Lightning's hooks, and what `compute_loss` logs, happen once however often it runs."""
+        optimizer, logged = self.optimizers(), list[list[Callable[[], None]]]()
+
+        def closure() -> tuple[Tensor, int]:
+            self._logs = []
+            found = joined_loss((self.compute_loss(x), self.count_targets(x)) for x in batches)
+            logged.append(self._logs)
+            return found
+
+        def begin(_: Any, args: Any, kwargs: Any) -> Any:
+            kwargs["closure"]()  # Lightning's own, which calls `on_before_optimizer_step`
+            return args, kwargs | {"closure": closure}
+
+        try:
+            with optimizer.optimizer.register_step_pre_hook(begin):
+                optimizer.step()
+        finally:
+            self._logs = None
+        for log in logged[0]:
+            log()
+        return optimizer.optimizer.last_step
+
+    def log(self, name: str, value: Any, *args: Any, **kwargs: Any) -> None:
+        if self._logs is None:
+            return super().log(name, value, *args, **kwargs)
+        value = value.item() if isinstance(value, Tensor) else value
+        return self._logs.append(partial(self.log, name, value, *args, **kwargs))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Generator
+from contextlib import closing
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
@@ -191,22 +193,27 @@ class ForwardTrainer(Trainer):
         return found
 
     def _loss(self, model: nn.Module) -> tuple[Tensor, int]:
-        pending, total = self._forward_step.pending, self._forward_step.pending[0][1]
+        total, shifted = self._forward_step.pending[0][1], self._loss_shifts_labels
         # Such a loss is already a micro-batch's share of the step's.
         scaled = getattr(self, "loss_is_scaled_for_ga", None) or self.compute_loss_func is not None
-        with self.compute_loss_context_manager():
+        with self.compute_loss_context_manager(), closing(self._micro_batches()) as batches:
             if scaled:
-                parts = (
-                    self.compute_loss(model, copy(x), num_items_in_batch=total) for x, _ in pending
-                )
+                parts = (self.compute_loss(model, x, num_items_in_batch=total) for x in batches)
                 return torch.stack(list(parts)).sum(), 1 if total is None else int(total)
             return joined_loss(
-                (
-                    self.compute_loss(model, copy(x)),
-                    count_targets(x, shifted=self._loss_shifts_labels),
-                )
-                for x, _ in pending
+                (self.compute_loss(model, copy(x)), count_targets(x, shifted=shifted))
+                for x in batches
             )
+
+    def _micro_batches(self) -> Generator[Any, None, None]:
+        """As in the usual loop, `sync_gradients` marks the last. TRL acts on it once a step."""
+        *earlier, last = (copy(inputs) for inputs, _ in self._forward_step.pending)
+        self.accelerator.sync_gradients = False
+        try:
+            yield from earlier
+        finally:
+            self.accelerator.sync_gradients = True
+        yield last
 
     def log(self, logs: dict[str, float], *args: Any, **kwargs: Any) -> None:
         if self._forward_step.has_loss:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 from torch import Tensor
 
 from .._extras import require
 from .._rewards import RewardError
+from .._served.blockwise import BlockwiseLoss
 from .transformers import ForwardTrainer
 
 require("trl", "trl")
@@ -34,6 +37,14 @@ class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
     epsilon_low: float
     epsilon_high: float
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._head = None
+        needs_more = self._entropy_bonus_enabled or self.aux_loss_enabled
+        trains = any(x.requires_grad for x in self.model.get_output_embeddings().parameters())
+        if not (needs_more or trains or self.args.cast_lm_head_to_fp32):
+            self._head = partial(_fused_head, BlockwiseLoss(self.model), self.temperature)
+
     def compute_loss(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
         """On fresh rollouts the ratio is 1, so its clip does nothing to backprop.
 
@@ -47,11 +58,24 @@ class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
         finally:
             self.epsilon_low, self.epsilon_high = clip
 
+    def _get_per_token_logps_and_entropies(self, model: Any, *args: Any, **kwargs: Any) -> Any:
+        """Our head takes the place of TRL's, which off a GPU holds several copies of the logits."""
+        if model is self.model and self._head is not None and kwargs.get("sampling_mask") is None:
+            model = self._head
+        return super()._get_per_token_logps_and_entropies(model, *args, **kwargs)
+
     def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
-        """TRL takes NaN for None: a function that does not apply. But one of them must."""
+        """TRL takes NaN for None, and leaves out a completion that no function scores."""
         rewards = super()._calculate_rewards(*args, **kwargs)
-        bad = rewards.isinf() | rewards.isnan().all(1, keepdim=True)
-        for row, column in bad.nonzero()[:1].tolist():
+        for row, column in rewards.isinf().nonzero()[:1].tolist():
             name, value = self.reward_func_names[column], rewards[row, column].item()
             raise RewardError(f"The reward `{name}` is {value} for completion {row}.")
         return rewards
+
+
+def _fused_head(loss: BlockwiseLoss, temperature: float, *, labels: Tensor, **inputs: Any) -> Any:
+    """The model as TRL calls it. The entropy that it logs comes from the same pass."""
+    inputs |= {"use_cache": False}
+    del inputs["fused_lm_head"]
+    found = loss.by_token(inputs, labels[:, 1:], lambda x: x[:, :-1], temperature)
+    return SimpleNamespace(log_probs=-found.losses, entropy=found.entropies.detach())

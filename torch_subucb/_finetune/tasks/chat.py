@@ -184,13 +184,18 @@ class Chat(Generation):
     def stops(self) -> list[int]:
         return self.end + self._stops
 
-    def encode_prompt(self, row: Row, room: int) -> list[int]:
+    def asked(self, row: Row) -> Conversation:
+        """Without its last answer."""
         conversation = self._conversation(row)
-        messages = conversation.messages
-        messages = messages[:-1] if messages[-1]["role"] == "assistant" else messages
-        if not messages:
+        if conversation.messages[-1]["role"] == "assistant":
+            conversation.turns.pop()
+        if not conversation.turns:
             raise BadRow("there is nothing to answer.")
-        prompt = self._format.render(messages, conversation.options, prompt=True)
+        return conversation
+
+    def encode_prompt(self, row: Row, room: int) -> list[int]:
+        asked = self.asked(row)
+        prompt = self._format.render(asked.messages, asked.options, prompt=True)
         ids, dropped = self._fitted(prompt, room)
         self.shortened += dropped > 0
         return ids

@@ -81,12 +81,13 @@ class Generation(Task):
         scores = list[dict[str, float]]()
         for batch in batches:
             answers = self.lm.generate(list(map(_prompt, batch)), self.config.max_new_tokens)
-            scores += map(_scores, answers, batch)
+            scores += map(_scores, self.lm.texts(answers), batch)
         return {name: fmean(own[name] for own in scores) for name in scores[0]}
 
     def rewarded(self, batches: Sequence[Batch]) -> Callable[[], Tensor]:
-        def score(answers: list[str], examples: Batch) -> list[float]:
-            return [own[self.config.objective] for own in map(_scores, answers, examples)]
+        def score(answers: list[list[int]], examples: Batch) -> list[float]:
+            scores = map(_scores, self.lm.texts(answers), examples)
+            return [own[self.config.objective] for own in scores]
 
         if self.config.objective != "accuracy":
             return self.reinforced(batches, _prompt, score)
@@ -108,7 +109,7 @@ class Generation(Task):
         self,
         batches: Sequence[Batch],
         prompt: Callable[[Example], list[int]],
-        score: Callable[[list[str], Batch], Any],
+        score: Callable[[list[list[int]], Batch], Any],
     ) -> Callable[[], Tensor]:
         def closure(batch: Batch) -> Callable[[], Tensor]:
             inputs, options = self.lm.writing(list(map(prompt, batch)), self.config.max_new_tokens)
@@ -117,7 +118,6 @@ class Generation(Task):
                 inputs,
                 lambda answers, rows: score(answers, [batch[row] for row in rows]),
                 samples=self.config.samples,
-                tokenizer=self.tokenizer,
                 **options,
             )
 
@@ -128,7 +128,8 @@ class Generation(Task):
 
     def predict(self, rows: Sequence[Row], max_new_tokens: int) -> list[dict[str, Any]]:
         prompts = [self.encode_prompt(row, self.prompt_room(max_new_tokens)) for row in rows]
-        return [{"completion": text} for text in self.lm.generate(prompts, max_new_tokens)]
+        texts = self.lm.texts(self.lm.generate(prompts, max_new_tokens))
+        return [{"completion": text} for text in texts]
 
     def prompt_room(self, new_tokens: int) -> int:
         return max(self.max_length - new_tokens, self.max_length // 2)

@@ -57,12 +57,14 @@ class Labelled(Task):
         if self.config.is_rewarded:
             best = scores.argmax(1).tolist()
             call = partial(self._own_rewards, examples, best, list(range(len(best))))
-            found["reward"] = checked_rewards(call, best).mean().item()
+            found["reward"] = checked_rewards(call, best).nanmean().item()
         return found
 
     def _own_rewards(self, examples: Batch, choices: list[int], rows: list[int]) -> Any:
         names = [self.labels[choice] if self.labels else choice for choice in choices]
-        return call_function(self.config.objective, names, [examples[row].row for row in rows])
+        return call_function(
+            self.config.objective, [examples[row].row for row in rows], completions=names
+        )
 
     def rewarded(self, batches: Sequence[Batch]) -> Callable[[], Tensor]:
         """A sample's reward is the batch's metric, with the likeliest output everywhere else."""

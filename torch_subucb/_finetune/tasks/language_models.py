@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._rollouts import through_stops
 from ..._served.blockwise import BlockwiseLoss
 from ..errors import note
 from .tokens import in_pieces
@@ -56,7 +57,7 @@ class Decoder:
     def losses(self, prompts: Tokens, answers: Tokens, targets: Tensor) -> tuple[Tensor, Tensor]:
         """Of each of the answers' padded `targets`. Under `no_grad`, also the likeliest tokens."""
         inputs, select = self._reading(prompts, answers)
-        return self._loss.by_token(inputs, targets, select)
+        return self._loss.by_token(inputs, targets, select)[:2]
 
     def _reading(self, prompts: Tokens, answers: Tokens) -> Reading:
         sequences = [prompt + answer[:-1] for prompt, answer in zip(prompts, answers, strict=True)]
@@ -98,12 +99,16 @@ class Decoder:
         options = {"max_new_tokens": longest, "pad_token_id": self.task.pad_id}
         return self.task.inputs(prompts, left=self.left), options
 
-    def generate(self, prompts: Tokens, most: int) -> list[str]:
+    def generate(self, prompts: Tokens, most: int) -> list[list[int]]:
         if self.task.virtual_tokens and len(prompts) > 1:  # generation would pad after them
-            return [text for prompt in prompts for text in self.generate([prompt], most)]
+            return [ids for prompt in prompts for ids in self.generate([prompt], most)]
         inputs, options = self.writing(prompts, most)
         outputs = self.model.generate(**inputs, **options, do_sample=False)
         answers = outputs[:, self.taken(prompts) :]
+        kept = through_stops(answers, self.model.generation_config.eos_token_id)
+        return [row[own].tolist() for row, own in zip(answers, kept, strict=True)]
+
+    def texts(self, answers: Tokens) -> list[str]:
         return self.tokenizer.batch_decode(answers, skip_special_tokens=True)
 
 

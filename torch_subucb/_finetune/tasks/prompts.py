@@ -10,8 +10,10 @@ import torch
 from torch import Tensor
 
 from ..._rewards import checked_rewards
+from ..data.conversations import turns_in
 from ..data.records import Row
 from .base import MARKS, Batch, Example, Task
+from .chat import Chat
 from .rewards import call_function
 from .writers import writer_for
 
@@ -32,8 +34,18 @@ class Prompts(Task):
         kept = ids if len(ids) <= room else self._writer.encode_prompt(row, room)
         return [Example(kept, dropped=len(ids) - len(kept), row=row)]
 
-    def _score(self, answers: list[str], examples: Batch) -> Any:
-        return call_function(self.config.objective, answers, [x.row for x in examples])
+    def _score(self, answers: list[list[int]], examples: Batch) -> Any:
+        rows, texts = [x.row for x in examples if x.row], self.lm.texts(answers)
+        given: dict[str, list[Any]] = {"completions": texts, "completion_ids": answers}
+        turns = (own.cells.get(x) for own in rows for x in ("prompt", self.config.messages))
+        if (
+            self.rules.turns_for_rewards
+            and isinstance(self._writer, Chat)
+            and any(map(turns_in, turns))
+        ):
+            given["prompts"] = [self._writer.asked(row).messages for row in rows]
+            given["completions"] = [[{"role": "assistant", "content": text}] for text in texts]
+        return call_function(self.config.objective, rows, **given)
 
     def rewarded(self, batches: Sequence[Batch]) -> Callable[[], Tensor]:
         return self._writer.reinforced(batches, lambda example: example.ids, self._score)
@@ -49,7 +61,7 @@ class Prompts(Task):
         for batch in batches:
             answers = self.lm.generate([x.ids for x in batch], self.config.max_new_tokens)
             rewards.append(checked_rewards(partial(self._score, answers, batch), answers))
-        mean = torch.cat(rewards).mean().item()
+        mean = torch.cat(rewards).nanmean().nan_to_num().item()
         return {"loss": -mean, "reward": mean}
 
     def predict(self, rows: Sequence[Row], max_new_tokens: int) -> list[dict[str, Any]]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import asyncio
 import importlib
+import inspect
 import runpy
 import sys
 from collections.abc import Callable, Sequence
@@ -25,21 +27,29 @@ def load_function(name: str) -> Function:
     source, _, attribute = name.rpartition(":")
     sys.path.append(str(Path(source).resolve().parent if source.endswith(".py") else Path.cwd()))
     try:
-        is_file = source.endswith(".py")
-        names = runpy.run_path(source) if is_file else vars(importlib.import_module(source))
+        if source.endswith(".py"):
+            function = runpy.run_path(source).get(attribute)
+        else:
+            function = getattr(importlib.import_module(source), attribute, None)
     except Exception as error:
         raise UsageError(f"task.objective: could not load {source}: {error}") from None
-    if not callable(names.get(attribute)):
+    if not callable(function):
         raise UsageError(f"task.objective: {source} has no function `{attribute}`.")
-    return names[attribute]
+    return function
 
 
-def call_function(name: str, completions: list[Any], rows: Sequence[Row | None]) -> Any:
+def call_function(name: str, rows: Sequence[Row | None], **given: list[Any]) -> Any:
     """As TRL calls a reward function: by keyword, with a list for each column."""
-    cells = [row.cells for row in rows if row]
+    function, cells = load_function(name), [row.cells for row in rows if row]
     columns = {key: [own.get(key) for own in cells] for row in cells for key in row}
     prompts = columns.get("prompt", columns.get("text", [None] * len(cells)))
-    return load_function(name)(**columns | {"prompts": prompts, "completions": completions})
+    loggers = dict.fromkeys(("log_extra", "log_metric"), lambda *_, **__: None)
+    arguments = loggers | columns | {"prompts": prompts} | given
+    taken = inspect.signature(function).parameters
+    if not any(own.kind is own.VAR_KEYWORD for own in taken.values()):
+        arguments = {key: value for key, value in arguments.items() if key in taken}
+    found = function(**arguments)
+    return asyncio.run(found) if inspect.iscoroutine(found) else found
 
 
 def mean_of(closures: Sequence[Callable[[], Tensor]]) -> Callable[[], Tensor]:
