@@ -28,7 +28,7 @@ from .tasks import HUB, Classes, Continuation
 
 SEEDS = range(5)
 CLASSES, CLASS_STEPS, CLASS_SAMPLES = Classes("MiniLM", "TREC", "default"), 80, 8
-STEPS, PROMPTS, SAMPLES, TOKENS = 40, 1, 8, 8  # as TRL's defaults, a step has one prompt's group
+STEPS, PROMPTS, SAMPLES, TOKENS = 20, 2, 8, 8
 Options = dict[str, float]
 
 
@@ -70,6 +70,7 @@ def on_topic(prompts: list[str], completions: list[str], **_: Any) -> list[float
 
 
 REWARDS = {"distilgpt2": in_format, "SmolLM2": on_topic}
+BASES = {"distilgpt2": ["float", "int8"], "SmolLM2": ["float"]}
 
 
 class Writing:
@@ -103,13 +104,11 @@ class Writing:
     def train(self, method: str, options: Options, steps: int) -> None:
         if "GRPO" in method:
             return self._by_trainer(method, options, steps)
-        optimizer = (MeZO if method == "MeZO" else SubspaceUCB)(self.model.parameters(), **options)
-        for step in range(steps // 2 if method == "MeZO" else steps):
+        optimizer = SubspaceUCB(self.model.parameters())
+        for step in range(steps):
             prompts = self.prompts[(self.seed * steps + step) * PROMPTS :][:PROMPTS]
             if method == "generation":
                 self.reward(prompts * SAMPLES)
-            elif method == "MeZO":
-                optimizer.step(partial(lambda own: 1 - self.reward(own), prompts * SAMPLES))
             else:
                 optimizer.step(self._reinforce(prompts))
 
@@ -150,11 +149,11 @@ def write(method: str, name: str, base: str, options: Options, seed: int) -> flo
 def peak(method: str, name: str, base: str, options: Options) -> int:
     torch.set_num_threads(1)
     start_counting()
-    Writing(name, base, 0).train(method, options, 2)  # loads the code
+    Writing(name, base, 0).train(method, options, 1)  # loads the code
     empty, own = start_counting(), Writing(name, base, 0)
     resident(own.model)
     with peak_since(empty) as found:
-        own.train(method, options, 8)
+        own.train(method, options, 4)
     return found[0]
 
 
@@ -187,25 +186,26 @@ def classes_table() -> None:
 
 
 def text_table(name: str) -> None:
-    """Backprop through the kernels is slow, so AdamW keeps there the rate that it has in float."""
-    rows, rate = [], {"lr": 3e-3}
-    for base in ("float", "int8"):
-        start = fmean(results(write, ["generation", name, base], {}))
-        rate = searched(write, ["GRPOTrainer", name, "float"], rate)
-        gain = fmean(results(write, ["GRPOTrainer", name, base], rate)) - start
-        methods = {"generation": {}, "GRPOTrainer": rate, "ForwardGRPOTrainer": {}, "reinforce": {}}
-        if (name, base) == ("distilgpt2", "float"):
-            methods["MeZO"] = searched(write, ["MeZO", name, base], {"lr": 1e-2, "eps": 1e-2})
-        for method, options in methods.items():
+    """A gain is over the base's own start. AdamW's is in float."""
+    rate, rows, gain = searched(write, ["GRPOTrainer", name, "float"], {"lr": 3e-3}), [], 1.0
+    for base in BASES[name]:
+        start = fmean(results(write, ["generation", name, base], {}, SEEDS[:2]))
+        rows.append(["untrained", base, *[""] * len(SEEDS), f"{start:.2f}", "", "1"])
+        methods = ["GRPOTrainer"] * (base == "float") + ["ForwardGRPOTrainer", "reinforce"]
+        for method, options in ((x, rate if x == "GRPOTrainer" else {}) for x in methods):
             found = results(write, [method, name, base], options)
+            gain = fmean(found) - start if options else gain
             cases = [(method, name, base, options), ("generation", name, base, {})]
             own, least = (
                 remembered("rewards", x, partial(in_new_process, peak, *x)) for x in cases
             )
-            figures = [*map("{:.2f}".format, found), f"{(fmean(found) - start) / gain:.0%}"]
+            figures = [
+                *map("{:.2f}".format, [*found, fmean(found)]),
+                f"{(fmean(found) - start) / gain:.0%}",
+            ]
             rows.append([title(method, options), base, *figures, f"{own / least:.2f}"])
     seeds = (f"seed {seed}" for seed in SEEDS)
-    print_table([name, "base", *seeds, "of AdamW's gain", "memory over generation"], rows)
+    print_table([name, "base", *seeds, "mean", "of AdamW's gain", "memory over generation"], rows)
 
 
 if __name__ == "__main__":
