@@ -3,10 +3,10 @@
 import pytest
 import torch
 
-from tests.helpers import gradient
+from tests.helpers import flat, gradient
 from torch_subucb._directions.seeded import draw
 from torch_subucb._directions.streams import derive
-from torch_subucb.baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
+from torch_subucb.baselines import AGZO, FZOO, LOZO, ForwardGradient, MeZO, SubZero
 
 LR, EPS, DECAY = 0.01, 1e-3, 0.1
 
@@ -118,3 +118,24 @@ def test_draws_are_standard_and_independent_across_tensors(rademacher):
     assert a.square().mean() == pytest.approx(1, abs=0.03)
     assert (a * b).mean().abs() < 0.02
     assert (a.abs() == 1).all() == rademacher
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_agzo_moves_along_the_leading_directions_of_all_micro_batches(transposed):
+    from transformers.pytorch_utils import Conv1D
+
+    layer = (Conv1D(4, 6) if transposed else torch.nn.Linear(6, 4)).double()
+    x = torch.randn(50, 6).double() * torch.tensor([0.1, 9, 0.1, 0.1, 5, 0.1])
+    before = flat(layer)
+
+    def closure():
+        return sum(layer(part).sum() for part in x.split(25))
+
+    slopes = gradient(closure, list(layer.parameters()))[1]
+    (optimizer := AGZO(layer.parameters(), lr=0.1, rank=2)).step(closure)
+    direction = (before - flat(layer)) / 0.1 / optimizer.last_step.slopes[0]
+    assert optimizer.last_step.slopes[0] == pytest.approx((slopes @ direction).item())
+    assert optimizer.last_step.calls == 2
+    change = direction[:24].view(6, 4).T if transposed else direction[:24].view(4, 6)
+    rest = torch.linalg.svd(x).Vh[2:]
+    assert (change @ rest.T).norm() < 1e-3 * change.norm()

@@ -14,7 +14,7 @@ from tests import simulated
 from tests.helpers import flat, language_model, token_batch, with_lora
 from torch_subucb import SubspaceUCB
 from torch_subucb._ranks.exchange import Ranks
-from torch_subucb.baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
+from torch_subucb.baselines import AGZO, FZOO, LOZO, ForwardGradient, MeZO, SubZero
 
 DEVICE = "sim:0"
 
@@ -60,6 +60,8 @@ CASES = {
     "MeZO": ({}, partial(MeZO, lr=1e-3)),
     "MeZO with Adam": ({}, partial(MeZO, lr=1e-3, variant="adam")),
     "LOZO": ({}, partial(LOZO, lr=1e-3)),
+    "AGZO": ({}, partial(AGZO, lr=1e-3)),
+    "Algorithm 3": ({}, partial(SubspaceUCB, rule="algorithm-3")),
     "SubZero": ({}, partial(SubZero, lr=1e-3)),
     "FZOO": ({}, partial(FZOO, lr=1e-3, directions=2)),
     "forward gradients": ({}, partial(ForwardGradient, lr=1e-3)),

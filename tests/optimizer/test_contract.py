@@ -14,7 +14,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 
 from tests.helpers import assert_identical, flat, language_model, mlp, regression, token_batch
 from torch_subucb import SubspaceUCB
-from torch_subucb.baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
+from torch_subucb.baselines import AGZO, FZOO, LOZO, ForwardGradient, MeZO, SubZero
 
 OPTIMIZERS = {
     "default": SubspaceUCB,
@@ -23,6 +23,8 @@ OPTIMIZERS = {
     "mezo": partial(MeZO, lr=1e-2),
     "mezo-adam": partial(MeZO, lr=1e-2, variant="adam"),
     "lozo": partial(LOZO, lr=1e-2, interval=2),
+    "agzo": partial(AGZO, lr=1e-2),
+    "algorithm 3": partial(SubspaceUCB, rule="algorithm-3"),
     "subzero": partial(SubZero, lr=1e-2, rank=2, interval=2),
     "fzoo": partial(FZOO, lr=1e-2, directions=3),
     "forward-gradient": partial(ForwardGradient, lr=1e-2),

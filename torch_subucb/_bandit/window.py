@@ -71,6 +71,12 @@ class Window:
         shifted = self.gram + regulariser * torch.eye(len(self.gram), device="cpu").double()
         return self.directions.combine(torch.linalg.solve(shifted, self.responses))
 
+    def uncertainty(self, direction: Directions, regulariser: float) -> float:
+        """√λ ‖s‖ in the norm of C⁻¹, for a unit s. It is 1 outside the window's span."""
+        overlap = self.directions.inner(direction)[:, 0]
+        shifted = self.gram + regulariser * torch.eye(len(self.gram), device="cpu").double()
+        return (1 - overlap @ torch.linalg.solve(shifted, overlap)).clamp_min(0).sqrt().item()
+
     def choose(
         self, explorer: Directions | None, *, regulariser: float, bound: float, dimension: int
     ) -> Directions:

@@ -64,6 +64,7 @@ class DataConfig:
     train_size: PositiveInt | None = None
     validation_size: PositiveInt | None = None
     test_size: PositiveInt | None = None
+    per_class: PositiveInt | None = None
     encoding: str | None = None
     max_length: PositiveInt = 256
     local: str | None = None
@@ -146,12 +147,13 @@ class TrainConfig:
     checkpoint_every: PositiveInt = 100
     threads: PositiveInt | None = None
     seed: NonNegativeInt = 0
+    tensorboard: bool = False
 
 
 @dataclass
 class CompareConfig:
     methods: _Keyed[_Keyed[Any]] = field(default_factory=dict)
-    seeds: PositiveInt = 1
+    seeds: Annotated[list[NonNegativeInt], pydantic.Field(min_length=1)] | PositiveInt = 1
     search_seeds: PositiveInt | None = None
 
 
@@ -191,10 +193,7 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
         _apply(tree, override)
     if isinstance(tree.get("version"), int) and tree["version"] > CONFIG_VERSION:
         raise UsageError(f"{path} has format version {tree['version']}. Upgrade torch-subucb.")
-    try:
-        config = _VALIDATOR.validate_python({k: v for k, v in tree.items() if v is not None})
-    except pydantic.ValidationError as error:
-        raise UsageError(_explained(error.errors()[-1])) from None
+    config = _validated(tree)
     sections = {name: keys for name, keys in tree.items() if isinstance(keys, dict)}
     config.given = {*tree, *(f"{name}.{key}" for name, keys in sections.items() for key in keys)}
     for part in (config.model, config.data):
@@ -214,6 +213,28 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
         config.output or f"runs/{path.stem if path else Path(data).name.split('.')[0] or 'run'}"
     )
     return config
+
+
+def _validated(tree: dict[str, Any]) -> Config:
+    try:
+        return _VALIDATOR.validate_python({k: v for k, v in tree.items() if v is not None})
+    except pydantic.ValidationError as error:
+        raise UsageError(_explained(error.errors()[-1])) from None
+
+
+def with_settings(config: Config, settings: dict[str, Any]) -> Config:
+    """A copy with these values, each under its `section.key`."""
+    tree = dataclasses.asdict(config)
+    for name, value in settings.items():
+        section, _, key = name.partition(".")
+        tree[section] = {**(tree.get(section) or {}), key: value}
+    changed = _validated(tree)
+    changed.given = config.given | settings.keys()
+    return changed
+
+
+def takes_list(setting: str) -> bool:
+    return "list[" in str(_HINTS.get(setting))
 
 
 def _read(path: Path) -> dict[str, Any]:

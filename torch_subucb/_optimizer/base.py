@@ -25,7 +25,7 @@ from .._oracle.replay.replay import Closure, Replay
 from .._ranks.exchange import Ranks
 from .._ranks.oracle import Oracle
 from .._structure.overrides import Overrides
-from .report import DETOURS, StepReport
+from .report import DETOURS, REPEATED, StepReport
 from .state_dict import RUN, VERSION, packed, unpacked
 
 FAILURES_BEFORE_WARNING = 10
@@ -183,7 +183,8 @@ class ForwardOptimizer(Optimizer, ABC):
         for note in notes:
             if note not in self._explained:
                 self._explained |= {note}
-                warnings.warn(note, RuntimeWarning, stacklevel=4)
+                kind = UserWarning if note == REPEATED else RuntimeWarning  # it is no slower path
+                warnings.warn(note, kind, stacklevel=4)
 
     def _agree(self, ranks: Ranks, step: int) -> None:
         params = [x for x, _ in self._all_params() if type(x).__name__ != "DTensor"]

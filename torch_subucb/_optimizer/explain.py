@@ -15,10 +15,11 @@ from .._structure.description import Description
 from .._structure.overrides import Overrides
 from .closure_objective import ClosureObjective
 from .plan import Plan
-from .report import UNMATCHED, StepReport, Trial, differences_warning
+from .report import REPEATED, UNMATCHED, StepReport, Trial, differences_warning
 from .rules.default import leaves_rest_to_shared_rule
 from .rules.minibatch.budget import affordable
 from .schema import to_plain
+from .settings import Settings
 from .state import State
 
 _MOST_NAMED = 3
@@ -40,15 +41,24 @@ _STALLED = (
 
 
 def described(
-    state: State, rates: Mapping[int, float], options: Mapping[str, Any], overrides: Overrides
+    state: State,
+    rates: Mapping[int, float],
+    options: Mapping[str, Any],
+    overrides: Overrides,
+    latest: str | None,
 ) -> Description:
-    """`rates` are those of the trainable parameters, and `options` are the optimizer's."""
+    """`rates` are the trainable parameters', and `latest` is the last step's rule, if known."""
     plan = state.plan or Plan(list(rates), [], [], {}, language_model=False, weight_bytes=0)
-    rates, is_paper = defaultdict(float, rates), options["rule"] == "paper"
-    by_layer = not is_paper and (options["oracle"], options["sketch"]) == ("jvp", "gaussian")
+    rates, is_paper = defaultdict(float, rates), options["rule"] in ("paper", "algorithm-3")
+    pinned = (
+        None if options["rule"] == "adaptive" else "algorithm-3" if is_paper else options["rule"]
+    )
+    exact = (options["oracle"], options["sketch"]) == ("jvp", "gaussian")
+    by_layer = exact and pinned in (None, "by-example")
     whole = plan.structure
     own = affordable(plan, rates, overrides.memory) if by_layer else Structure()
     shares = not own.members or leaves_rest_to_shared_rule(own) or "deterministic" in state.gains
+    shares &= pinned != "by-example"
     moving = own.members.union(plan.trainable if is_paper else plan.used if shares else ())
     moving = {index for index in moving if rates[index]}
 
@@ -76,6 +86,7 @@ def described(
         differenced=tuple(whole.differenced),
         weight_bytes=plan.weight_bytes,
         state_bytes=sum(held.values()),
+        rule=pinned or latest or ("by-example" if own.members else "shared"),
     )
 
 
@@ -84,7 +95,7 @@ def notes(
     state: State,
     report: StepReport,
     trial: Trial | None,
-    step: int,
+    settings: Settings,
 ) -> list[str]:
     """What this step found that its user should hear of."""
     found = [differences_warning([name]) for name in sorted(objective.differenced)]
@@ -103,7 +114,10 @@ def notes(
     found += [_UNMATCHED] * (UNMATCHED in reasons)
     learns = math.isfinite(report.loss) and report.slopes and not report.deterministic
     found += [_STALLED] if learns and state.progress.has_stalled(report.loss) else []
-    return found + [_PENALTY] * _penalty_outweighs(objective, report, trial, step)
+    if report.rule == "deterministic" and "minibatch" in state.gains and state.plan is not None:
+        by_example = affordable(state.plan, objective.rates, settings.memory)
+        found += [REPEATED] * (not by_example.members.issuperset(state.plan.used))
+    return found + [_PENALTY] * _penalty_outweighs(objective, report, trial, settings.step)
 
 
 def _penalty_outweighs(

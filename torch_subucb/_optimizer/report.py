@@ -22,6 +22,10 @@ Reason = Literal[
 ]
 
 UNMATCHED = "its rows cannot be matched with the examples"
+REPEATED = (
+    "The closure repeats its batch, so some steps take the deterministic rule, which moves every "
+    'parameter. `rule="by-example"` keeps to one rule and to the same layers.'
+)
 DETOURS = {
     "inputs": "The sublayers' activations did not all fit in the `memory` budget, so a further "
     "pass made some again. Shorter batches or a larger budget avoid that; the step is the same.",
@@ -60,6 +64,10 @@ class StepReport:
         block: The parameters it worked on: "all", "late" or "head".
         detour: Why the step took a slower path than usual, if it did.
         bytes_sent: What this rank told the others.
+        rule: "by-example", "shared", "deterministic" or "algorithm-3". None for a baseline.
+        explored: A parameter of each sublayer that the by-example rule explored.
+        bound: U, the bound on the gradient's length, under Algorithm 3.
+        bonus: √λ U ‖s‖, in the norm of C⁻¹, for the bandit's direction s under Algorithm 3.
     """
 
     reason: Reason
@@ -74,6 +82,10 @@ class StepReport:
     block: str = "all"
     bytes_sent: int = 0
     detour: str | None = None
+    rule: str | None = None
+    explored: tuple[str, ...] = ()
+    bound: float | None = None
+    bonus: float | None = None
 
     @property
     def accepted(self) -> bool:

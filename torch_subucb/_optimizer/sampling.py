@@ -59,14 +59,20 @@ class Sample:
     gaussian: Component | None = None
     ucb: Component | None = None
 
-    def report(self, loss: float, block: str) -> StepReport:
+    def report(self, loss: float, block: str, rule: str) -> StepReport:
         """Of a step that has yet to succeed."""
         usable = self.gaussian is not None or self.ucb is not None
         fallback: Reason = "line search failed" if usable else "zero gradient"
         reason = failure_of(loss, self.slopes) or fallback
         slopes = tuple(self.slopes.tolist())
         return StepReport(
-            reason, loss, slopes=slopes, exploited=self.exploited, block=block, detour=self.detour
+            reason,
+            loss,
+            slopes=slopes,
+            exploited=self.exploited,
+            block=block,
+            detour=self.detour,
+            rule=rule,
         )
 
 

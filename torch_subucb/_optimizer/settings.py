@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+AVERAGING = 0.8  # the paper's μ
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -17,3 +19,6 @@ class Settings:
     step: int
     skip_prefix: bool = True
     memory: int | None = None
+    rule: str = "adaptive"  # or "paper", for `from_paper`
+    regulariser: float | None = None
+    averaging: float = AVERAGING

@@ -4,11 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from torch.optim.optimizer import ParamsT
 
-from .._checks import checked_sizes, require_choice, require_count, size_at
+from .._checks import (
+    checked_sizes,
+    require_choice,
+    require_count,
+    require_number,
+    require_positive,
+    size_at,
+)
 from .._directions.moves import Rounder
 from .._directions.sketches import SKETCHES
 from .._directions.streams import derive
@@ -24,11 +31,12 @@ from .report import StepReport
 from .rules.default import default_step, survey
 from .rules.paper import paper_step
 from .schema import from_plain, to_plain
-from .settings import Settings
+from .settings import AVERAGING, Settings
 from .state import State
 from .state_dict import VERSION
 
 Sketch = Literal["gaussian", "hashing", "haar"]
+Rule = Literal["adaptive", "by-example", "shared", "deterministic", "algorithm-3"]
 Oracle = Literal["jvp", "finite-difference"]
 
 
@@ -44,11 +52,15 @@ class SubspaceUCB(ForwardOptimizer):
     Args:
         params: Parameters or parameter groups. A group may set `lr` and `weight_decay`.
         lr: Multiplies the automatic step.
+        rule: "adaptive" chooses among "by-example", "shared" and "deterministic", and may change
+            its choice. Each of those pins one. "algorithm-3" is the paper's, at any size.
         directions: p, or a sequence with one value a step, of which the last repeats.
             By default it falls as the bandit grows confident.
         window: How many recent steps are remembered. By default 250 by the sublayers' bandits, 8
             with shared directions, and up to 64 on a deterministic objective.
         ucb: If False, the bandit's direction is one more random one.
+        regulariser: λ of the paper's ridge estimate and confidence bound. By default 1/d.
+        averaging: μ, the share of the paper's bound on the gradient that each step keeps.
         sketch: "hashing" and "haar" are dense and unshaped: each direction takes as much memory
             as the parameters.
         oracle: "finite-difference" needs only values of the loss, at two passes a direction.
@@ -81,9 +93,12 @@ class SubspaceUCB(ForwardOptimizer):
         params: ParamsT,
         lr: float = 1.0,
         *,
+        rule: Rule = "adaptive",
         directions: int | Sequence[int] | None = None,
         window: int | None = None,
         ucb: bool = True,
+        regulariser: float | None = None,
+        averaging: float = AVERAGING,
         sketch: Sketch = "gaussian",
         oracle: Oracle = "jvp",
         weight_decay: float = 0.0,
@@ -105,6 +120,13 @@ class SubspaceUCB(ForwardOptimizer):
         require_choice("ucb", ucb, (True, False))
         require_choice("sketch", sketch, SKETCHES)
         require_choice("oracle", oracle, ("jvp", "finite-difference"))
+        require_choice("rule", rule, get_args(Rule))
+        require_positive("regulariser", 1.0 if regulariser is None else regulariser)
+        require_number("averaging", averaging)
+        if averaging >= 1:
+            raise ValueError(f"averaging must be below 1, not {averaging}.")
+        if rule != "algorithm-3" and (regulariser, averaging) != (None, AVERAGING):
+            raise ValueError('regulariser and averaging need rule="algorithm-3", or `from_paper`.')
         defaults = {
             "lr": lr,
             "directions": None if directions is None else checked_sizes(directions),
@@ -115,7 +137,9 @@ class SubspaceUCB(ForwardOptimizer):
             "weight_decay": weight_decay,
             "seed": seed,
             "chunk_size": _optional_count("chunk_size", chunk_size),
-            "rule": "adaptive",
+            "rule": rule,
+            "regulariser": regulariser,
+            "averaging": averaging,
         }
         super().__init__(params, defaults, process_group)
 
@@ -125,10 +149,10 @@ class SubspaceUCB(ForwardOptimizer):
     ) -> SubspaceUCB:
         """Algorithm 3 as printed: λ = 1/d, M = d/p, μ = 0.8, β = 0.5, σ = 1e-8, α ≤ 1.
 
-        Its directions are dense and its window grows to d of them, so it suits small
-        deterministic problems. `options` are the constructor's.
+        Its directions are dense and its window grows to d of them, so it suits small deterministic
+        problems. `rule="algorithm-3"` suits any size. `options` are the constructor's.
         """
-        optimizer = cls(params, directions=checked_sizes(directions), **options)
+        optimizer = cls(params, rule="algorithm-3", directions=checked_sizes(directions), **options)
         for settings in (optimizer.defaults, *optimizer.param_groups):
             settings["rule"] = "paper"
         return optimizer
@@ -160,7 +184,8 @@ class SubspaceUCB(ForwardOptimizer):
             )
         rates = {index: float(group["lr"]) for index, group in groups.items()}
         skips = self._overrides.skip_prefix and all((self._findings or Findings()).skips.values())
-        return described(state, rates, options, replace(self._overrides, skip_prefix=skips))
+        latest = self.last_step.rule if self.last_step and closure is None else None
+        return described(state, rates, options, replace(self._overrides, skip_prefix=skips), latest)
 
     def _prepare(self, context: Context) -> tuple[State, ClosureObjective, Settings]:
         options, params = self.param_groups[0], context.params
@@ -184,7 +209,8 @@ class SubspaceUCB(ForwardOptimizer):
             step=context.step,
             skip_prefix=self._overrides.skip_prefix,
             memory=self._overrides.memory,
-            **{name: options[name] for name in ("window", "ucb", "sketch", "chunk_size")},
+            **{name: options[name] for name in ("window", "ucb", "sketch", "chunk_size", "rule")},
+            **{name: options[name] for name in ("regulariser", "averaging") if name in options},
         )
         return state, objective, settings
 
@@ -212,7 +238,7 @@ class SubspaceUCB(ForwardOptimizer):
                 backtracks=trial.backtracks,
             )
         assert objective.loss_tensor is not None
-        said = notes(objective, state, report, trial, context.step)
+        said = notes(objective, state, report, trial, settings)
         return Outcome(objective.loss_tensor, report, move, to_plain(state), said)
 
 

@@ -27,6 +27,7 @@ class Description:
         differenced: The operations whose tangents are differences, as far as steps have met them.
         weight_bytes: The memory of the layers' weights, as they are stored.
         state_bytes: The memory that the optimizer holds between steps.
+        rule: The latest step's, or the one that a step would take.
     """
 
     output: tuple[str, ...]
@@ -37,6 +38,7 @@ class Description:
     differenced: tuple[str, ...]
     weight_bytes: int
     state_bytes: int
+    rule: str = ""
 
     @property
     def summary(self) -> str:
@@ -56,6 +58,7 @@ class Description:
             reasons.setdefault(reason, []).append(name)
         rows = [
             ("Output", _listed(self.output) or "none: all examples share each direction"),
+            ("Rule", self.rule),
             ("Trained", _listed(self.trained)),
             *(("Not trained", f"{_listed(names)} ({why})") for why, names in reasons.items()),
             ("Frozen prefix", _listed(self.prefix) or "none"),

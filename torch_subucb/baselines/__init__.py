@@ -1,8 +1,9 @@
 """Published forward-only optimizers, with the same `step(closure)` as `SubspaceUCB`."""
 
+from ._agzo import AGZO
 from ._forward_gradient import ForwardGradient
 from ._fzoo import FZOO
 from ._low_rank import LOZO, SubZero
 from ._mezo import MeZO
 
-__all__ = ["FZOO", "LOZO", "ForwardGradient", "MeZO", "SubZero"]
+__all__ = ["AGZO", "FZOO", "LOZO", "ForwardGradient", "MeZO", "SubZero"]

@@ -22,7 +22,7 @@ from ._common import descent, two_point
 NARROW = 16  # the ratio of a matrix's sides beyond which SubZero reshapes it
 
 
-class _LowRankDirections(SeededDirections):
+class LowRankDirections(SeededDirections):
     """`matrix(index, param, stream)` is a matrix's share of a direction. A vector's is dense."""
 
     def __init__(
@@ -89,7 +89,7 @@ class LOZO(ForwardOptimizer):
             v = normal((columns, rank), generator(derive(kept, index), param.device), param)
             return scale * normal((rows, rank), stream, param) @ v.T
 
-        z, g = (_LowRankDirections(context.params, partial(matrix, x)) for x in (1, 1 / rank))
+        z, g = (LowRankDirections(context.params, partial(matrix, x)) for x in (1, 1 / rank))
         loss, result = two_point(context, z, options["eps"])
         move = descent(context, g, {context.seed: result.slopes[0]}) if result.accepted else None
         return Outcome(loss, result, move)
@@ -144,7 +144,7 @@ class SubZero(ForwardOptimizer):
             z = normal((u.shape[1], v.shape[1]), stream, param)
             return u @ (math.sqrt(param.numel() / z.numel()) * z) @ v.T
 
-        p = _LowRankDirections(context.params, matrix)
+        p = LowRankDirections(context.params, matrix)
         loss, result = two_point(context, p, options["eps"])
         move = descent(context, p, {context.seed: result.slopes[0]}) if result.accepted else None
         return Outcome(loss, result, move)

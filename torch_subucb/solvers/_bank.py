@@ -37,6 +37,7 @@ class Bank:
     """The points evaluated so far. A failed evaluation has an infinite value.
 
     `outputs` has a row for each point: its residuals, or its value if the function is scalar.
+    Residuals pass through `soften` first, so that their squares sum to a robust loss.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Bank:
         *,
         vector: bool,
         catch: tuple[type[Exception], ...],
+        soften: Callable[[Array], Array] | None = None,
     ) -> None:
         self._function, self.budget, self.vector, self._catch = function, budget, vector, catch
         (self.lower, self.upper), dimension = bounds, len(bounds[0])
@@ -56,6 +58,21 @@ class Bank:
         self._outputs = np.empty((16, 0))
         self._index: dict[int, list[int]] = {}  # by the hash of a point
         self.size = self.spent = 0
+        self._soften, self._raw = soften, dict[int, Array]()
+        self._fits_32_bits = True
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the function seems to compute in float32: several outputs all fit in it."""
+        return self._fits_32_bits and self.size > 1
+
+    @property
+    def residuals(self) -> Array:
+        """As the function gave them."""
+        rows = self.outputs.copy()
+        for index, row in self._raw.items():
+            rows[index] = row
+        return rows
 
     @property
     def points(self) -> Array:
@@ -146,8 +163,11 @@ class Bank:
             )
         if row is not None and not self._outputs.shape[1]:
             self._outputs = np.full((len(self._values), len(row)), np.nan)
-        self._points[index], self._outputs[index] = x, np.nan if row is None else row
         with np.errstate(over="ignore"):
+            self._fits_32_bits &= row is None or np.array_equal(row, row.astype(np.float32))
+            if row is not None and self._soften is not None:
+                self._raw[index], row = row.copy(), self._soften(row)
+            self._points[index], self._outputs[index] = x, np.nan if row is None else row
             self._values[index] = math.inf if row is None else row @ row if self.vector else row[0]
         if not math.isfinite(self.first_value):
             self.first_value = float(self._values[index])
@@ -158,7 +178,7 @@ class Bank:
     def history(self) -> dict[str, Any]:
         """Arrays that `numpy.savez` can store, and `load` takes back."""
         history = {"version": HISTORY_VERSION, "x": self.points.copy(), "fun": self.values.copy()}
-        return history | {"residuals": self.outputs.copy()} if self.vector else history
+        return history | {"residuals": self.residuals} if self.vector else history
 
     def load(self, history: Mapping[str, Any]) -> None:
         """From `history()`, or from lists of the user's own evaluations."""

@@ -17,6 +17,7 @@ WIDENINGS = (1.0, 1e4, math.inf)  # of a difference along which the function is 
 DECADES = 16
 FLAT = 1e-4  # the change over a variable's whole size, as a share of the outputs
 ONE_SIDED, TWO_SIDED = 1e-7, 1e-5  # a difference, as a share of its variable
+COARSE = 1e3  # times as wide, and its square times the rounding, where outputs have 32 bits
 LEAST_SIZE = 1e-2  # of its usual size, that a variable near zero counts as
 LONGEST = 1e3  # step that is tried
 SHORTER = 0.1  # each step that is tried, than the last
@@ -28,17 +29,44 @@ class Verdict(NamedTuple):
     centre: int
 
 
-def look_around(bank: Bank, space: Space, centre: int) -> Verdict:
+class Tolerances(NamedTuple):
+    """SciPy's, for least squares. Zero turns one off."""
+
+    ftol: float = 0.0
+    xtol: float = 0.0
+    gtol: float = 0.0
+
+    def is_small(self, bank: Bank, old: int, new: int) -> bool:
+        """Whether the step between two points gains too little, or is too short."""
+        x, value = bank.points[old], bank.values[old]
+        short = np.linalg.norm(bank.points[new] - x) < self.xtol * (self.xtol + np.linalg.norm(x))
+        return bool(short or value - bank.values[new] < self.ftol * value)
+
+    def is_flat(self, gradient: Array, x: Array, space: Space) -> bool:
+        """Of the sum of squares, along the free variables. SciPy's cost is half of that sum."""
+        blocked = np.where(
+            gradient > 0, (x <= space.lower)[space.free], (x >= space.upper)[space.free]
+        )
+        return bool(np.abs(gradient[~blocked]).max(initial=0) < 2 * self.gtol)
+
+
+def _rounding(bank: Bank) -> float:
+    return ROUNDING * COARSE**2 if bank.is_coarse else ROUNDING
+
+
+def look_around(bank: Bank, space: Space, centre: int, wanted: Tolerances | None = None) -> Verdict:
     """Model the function in the whole space, and try the model's steps at every length."""
     x, value = bank.points[centre].copy(), bank.values[centre]
     sizes = np.maximum(np.abs(x), space.scale * space.unit)
     known_to = np.maximum(np.abs(x), LEAST_SIZE * sizes)
-    gaps = (ONE_SIDED if bank.vector else TWO_SIDED) * known_to
+    gaps = (ONE_SIDED if bank.vector else TWO_SIDED) * known_to * (COARSE if bank.is_coarse else 1)
     if _is_rough(bank, space, centre, gaps):
         return Verdict("noisy", centre)
     first, second, tried = _derivatives(bank, space, centre, gaps, sizes)
     if not np.isfinite(first).all():
         return Verdict("failed", centre)
+    if wanted and wanted.is_flat(2 * first @ bank.outputs[centre], x, space):
+        return Verdict("converged", centre)
 
     effects = np.linalg.norm(first, axis=1) if bank.vector else np.sqrt(np.abs(second[:, 0]))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
@@ -50,12 +78,13 @@ def look_around(bank: Bank, space: Space, centre: int) -> Verdict:
             model = 2 * slopes @ bank.outputs[centre], 2 * slopes @ slopes.T
     local = Space(space.lower, space.upper, sizes)
     local.scale[space.free] = units
-    least = NEGLIGIBLE * min(abs(value), bank.first_value - value) + ROUNDING * abs(value)
+    least = NEGLIGIBLE * min(abs(value), bank.first_value - value) + _rounding(bank) * abs(value)
     tried += _descend(bank, local, centre, *model, least)
 
     best = min(centre, *tried, key=bank.values.__getitem__)
     moved = (np.abs(bank.points[best] - x) > NEGLIGIBLE * known_to).any()
     better = moved and value - bank.values[best] > least
+    better = better and not (wanted and wanted.is_small(bank, centre, best))
     return Verdict(None if better else "converged", best)
 
 
@@ -84,7 +113,7 @@ def _is_rough(bank: Bank, space: Space, centre: int, gaps: Array) -> bool:
     found = bank.evaluate_all([(x + t * way).clip(space.lower, space.upper) for t in (1, FAR)])
     near, far = np.linalg.norm(bank.outputs[found] - outputs, axis=1)
     size = math.sqrt(bank.first_value) if bank.vector else abs(bank.first_value)
-    floor = 1e3 * ROUNDING * max(size, float(np.linalg.norm(outputs)))
+    floor = 1e3 * _rounding(bank) * max(size, float(np.linalg.norm(outputs)))
     return bool(found[0] != found[1] and near > floor and far < 4 * near)
 
 
@@ -119,7 +148,7 @@ def _derivatives(
                 (s, a), (t, b) = samples[0], samples[-1]
                 second[i] = 0 if s == t else 2 * (a / s - b / t) / (s - t)
                 first[i] = a / s - second[i] * s / 2
-                resolved[i] = max(np.linalg.norm(a), np.linalg.norm(b)) > ROUNDING * level
+                resolved[i] = max(np.linalg.norm(a), np.linalg.norm(b)) > _rounding(bank) * level
         change = np.linalg.norm(np.abs(first) + np.abs(second) * sizes[:, None], axis=1) * sizes
         waiting = [i for i in waiting if not resolved[i] or change[i] < FLAT * level]
     for i in waiting:

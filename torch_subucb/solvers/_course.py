@@ -88,7 +88,7 @@ class _Smooth:
 
     def _look_around(self) -> str | None:
         solver, space, x = self.solver, self.solver.space, self.solver.x.copy()
-        verdict = look_around(solver.bank, space, solver.centre)
+        verdict = look_around(solver.bank, space, solver.centre, solver.options.tolerances)
         if verdict.reason is not None:
             return verdict.reason
         if solver.options.rescale:

@@ -49,7 +49,7 @@ class SlopeOracle:
             return slope.item()
         if not direction.any():
             return 0.0
-        h = _gap(x, direction)
+        h = self._gap(x, direction)
         for signed in (h, -h):
             if math.isfinite(value := self.bank.value(x + signed * direction)):
                 return float((value - self.bank.value(x)) / signed)
@@ -57,13 +57,14 @@ class SlopeOracle:
 
     def along(self, x: Array, directions: Sequence[Array]) -> list[float]:
         if self.jvp is None:  # so that workers can share them
-            points = [x + _gap(x, row) * row for row in directions if row.any()]
+            points = [x + self._gap(x, row) * row for row in directions if row.any()]
             self.bank.evaluate_all([point for point in points if np.isfinite(point).all()])
         return [self(x, row) for row in directions]
 
-
-def _gap(x: Array, direction: Array) -> float:
-    return float(1.5e-8 * max(float(np.linalg.norm(x)), 1.0) / np.linalg.norm(direction))
+    def _gap(self, x: Array, direction: Array) -> float:
+        """The root of the function's precision."""
+        share = 3.5e-4 if self.bank.is_coarse else 1.5e-8
+        return float(share * max(float(np.linalg.norm(x)), 1.0) / np.linalg.norm(direction))
 
 
 def _checked(bank: Bank, x: Array) -> tuple[str | None, Array]:
@@ -80,6 +81,9 @@ class _ArrayObjective(Objective):
 
     def point(self, displacement: Directions) -> Array:
         return self.params[0].numpy() + to_rows(displacement)[0]
+
+    def note_loss(self, loss: torch.Tensor, value: float | None = None) -> None:
+        super().note_loss(loss.float() if self.oracle.bank.is_coarse else loss, loss.item())
 
     def survey(self) -> Survey:
         return Survey(used=[0])

@@ -68,7 +68,7 @@ def drive(
             history=bank.history(),
         )
         if bank.vector and best is not None:
-            found.update(residuals=bank.outputs[best].copy(), cost=found.fun / 2)
+            found.update(residuals=bank.residuals[best], cost=found.fun / 2)
         return found
 
     with ExitStack() as stack:

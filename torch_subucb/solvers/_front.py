@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -17,6 +18,7 @@ from .._checks import require_choice, require_count
 from ._bank import Array, Bank, Guarded, Map
 from ._descent import SlopeOracle
 from ._driver import drive
+from ._losses import softening
 from ._methods import METHODS
 from ._space import checked_bounds, within
 
@@ -94,6 +96,8 @@ def least_squares(
     x0: ArrayLike,
     max_nfev: int | None = None,
     *,
+    loss: str | Callable[[Array], Array] = "linear",
+    f_scale: float = 1.0,
     args: tuple[Any, ...] = (),
     maxiter: int | None = None,
     bounds: Any = None,
@@ -108,7 +112,8 @@ def least_squares(
 
     `max_nfev` is 100 (d + 1) by default. The result's `fun` is the sum of squares, and its
     `residuals` the vector. `bounds` is a `Bounds` or (lower, upper), as in SciPy's function of
-    this name. The other arguments are those of `minimize`.
+    this name. So are `loss`, `f_scale`, `ftol`, `xtol` and `gtol`, though the tolerances are off by
+    default. With a robust `loss`, `fun` is twice SciPy's `cost`. The rest are as in `minimize`.
 
     Example:
         >>> result = least_squares(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], [-1.2, 1.0])
@@ -117,8 +122,10 @@ def least_squares(
     """
     x, args = _checked_start(x0), args if isinstance(args, tuple) else (args,)
     options, sides = _without_scipy_arguments(options), checked_bounds(bounds, len(x), pairs=False)
-    budget = _budget(max_nfev, options) or 100 * (len(x) + 1)
-    bank = Bank(Guarded(residuals, args), sides, budget, vector=True, catch=catch)
+    if options.pop("jac", None) is not None:
+        warnings.warn("No jac is used: least_squares works from values alone.", stacklevel=2)
+    budget, soften = _budget(max_nfev, options) or 100 * (len(x) + 1), softening(loss, f_scale)
+    bank = Bank(Guarded(residuals, args), sides, budget, vector=True, catch=catch, soften=soften)
     oracle = SlopeOracle(bank, None)
     with _pool(workers) as bank.map:
         return _solve("ss-pounders", oracle, x, options, history, maxiter, callback, progress)

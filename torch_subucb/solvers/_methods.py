@@ -13,6 +13,7 @@ from .._checks import checked_sizes, require_choice, require_count, require_numb
 from .._directions.sketches import SKETCHES
 from .._optimizer.rules.default import default_step
 from ._bank import Array
+from ._convergence import Tolerances
 from ._course import ss_pounders_iterations
 from ._descent import Rule, SlopeOracle, line_search_descent, linear_ucb_descent, paper_rule
 from ._driver import Iterations
@@ -98,6 +99,9 @@ def _pounders(
     max_subspace: int = 150,
     x_scale: Any = None,
     noise: bool | float = False,
+    ftol: float | None = None,
+    xtol: float | None = None,
+    gtol: float | None = None,
 ) -> Iterations:
     bank = oracle.bank
     if x_scale is None:
@@ -116,6 +120,11 @@ def _pounders(
     require_count("max_subspace", max_subspace)
     require_positive("radius", radius)
     require_positive("tol", tol)
+    wanted = Tolerances(ftol or 0.0, xtol or 0.0, gtol or 0.0)
+    for name, value in wanted._asdict().items():
+        require_number(name, value)
+    if any(wanted) and not bank.vector:
+        raise TypeError("ftol, xtol and gtol are options of least_squares. Use tol.")
     options = Options(
         variant,
         checked_sizes(directions),
@@ -126,6 +135,7 @@ def _pounders(
         max_subspace,
         rescale=x_scale is None,
         noise=None if isinstance(noise, bool | np.bool_) and noise else float(noise),
+        tolerances=wanted if any(wanted) else None,
     )
     return ss_pounders_iterations(x, bank, Space(bank.lower, bank.upper, scale, size), options)
 

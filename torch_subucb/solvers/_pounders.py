@@ -13,6 +13,7 @@ from .._directions.sketches import sketch_matrix
 from .._directions.streams import derive
 from ._arm import EffectBandit, least_covered_axis
 from ._bank import Array, Bank
+from ._convergence import Tolerances
 from ._quadratic import interpolate
 from ._space import FIRST_RADIUS, Space
 from ._subspace import Subspace
@@ -26,6 +27,7 @@ FEW, WIDE, EXACT = 10, 0.3, 0.02  # with so few variables it is less, unless ρ 
 LEAP = 0.1  # ν₁ after a step that was this short, in radii
 WARY = 0.8  # ν₁ where noise may be why a step failed
 VERY_SUCCESSFUL = 0.5  # the share of the predicted decrease that lets the radius grow
+AGREES = 0.25  # likewise, that lets a small step count as a sign of convergence, as in SciPy
 INDEPENDENCE = 1e-3  # θ₁, in radii
 NEAR = 10.0  # radii; points this near are reused, or within √d if that is more
 SETTLED = 1e-11  # a promised gain, as a share of the value, that calls for the final check
@@ -42,6 +44,7 @@ class Options:
     max_subspace: int
     rescale: bool  # whether the scales are ours to change
     noise: float | None  # each output's standard deviation; None if it is to be measured
+    tolerances: Tolerances | None = None
 
 
 class Solver:
@@ -216,7 +219,11 @@ class Solver:
         whole = len(basis) >= (self.d if self.focus is None else len(self.focus))
         self.settled = whole and length < SHRINK and predicted < SETTLED * abs(value)
         candidates = new if ratio >= ACCEPTANCE else [self.centre, *new]
-        self.centre = min(candidates, key=lambda index: bank.values[index])
+        old, self.centre = self.centre, min(candidates, key=lambda index: bank.values[index])
+        if wanted := self.options.tolerances:
+            slopes = gradient @ basis / self.radius / self.space.scale[self.space.free]
+            self.settled |= wanted.is_flat(slopes, bank.points[old], self.space)
+            self.settled |= ratio > AGREES and wanted.is_small(bank, old, self.centre)
         if ratio < ACCEPTANCE:
             self.radius *= WARY if self.noise else LEAP if whole and length < LEAP else SHRINK
         elif ratio > VERY_SUCCESSFUL and length > 0.75:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import random
 import re
 from dataclasses import dataclass
 from itertools import islice
@@ -89,6 +90,9 @@ def load_data(config: Config, *, chats: bool) -> Data:
     rows, holding = {}, "validation" not in sources
     for split, source in sources.items():
         limit = sizes[split] and int(sizes[split] * (1 + 2 * FEW_SHARE)) + 2 * FEW
+        if split == "train" and config.data.per_class:
+            rows |= _few_shot(shuffled_rows(source, rename, None)[0], config, holding=holding)
+            continue
         if limit and split == "train" and holding:
             limit += sizes["validation"] or MOST_HELD
         rows[split], count = shuffled_rows(
@@ -102,6 +106,27 @@ def load_data(config: Config, *, chats: bool) -> Data:
                 raise UsageError(f"{count} examples are too few to hold out {held} for validation.")
             rows["validation"], rows["train"] = rows["train"][:held], rows["train"][held:]
     return Data(rows, sizes, sample, chosen)
+
+
+def _few_shot(rows: Rows, config: Config, *, holding: bool) -> dict[str, Rows]:
+    """MeZO's protocol: k examples of each class, and k more to validate on, drawn by the seed."""
+    count, classes = config.data.per_class or 0, dict[str, list[int]]()
+    if config.task.kind not in ("classification", "choice") or config.data.train_size:
+        raise UsageError("data.per_class is for classification, in place of data.train_size.")
+    (label := Field(config.task.label, columns_of(rows.novel))).require("data.per_class")
+    random.Random(config.train.seed).shuffle(rows.order)
+    for number, row in zip(rows.order, rows, strict=True):
+        if not is_blank(value := label.value(row.cells)):
+            classes.setdefault(label_key(str(value)), []).append(number)
+    splits = {"train": rows[:0]} | ({"validation": rows[:0]} if holding else {})
+    for name, numbers in classes.items():
+        if len(numbers) < len(splits) * count:
+            note(f"The class {name} has only {len(numbers)} examples, too few for data.per_class.")
+        for place, own in enumerate(splits.values()):
+            own.order.extend(numbers[place * count :][:count])
+    if not all(splits.values()):
+        raise UsageError("data.per_class leaves no examples to validate on.")
+    return splits
 
 
 def _sample(source: Source, config: Config) -> list[Row]:

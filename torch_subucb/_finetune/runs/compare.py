@@ -1,25 +1,28 @@
-"""`torch-subucb compare`: methods × learning rates × seeds, each run in a process of its own."""
+"""`torch-subucb compare`: methods × grids × seeds, each run in a process of its own."""
 
 from __future__ import annotations
 
 import hashlib
+import inspect
 import json
 import math
 import multiprocessing
+import re
 import statistics
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 from ..._rewards import RewardError
-from ..config import CompareConfig, Config, changed_settings
+from ..config import CompareConfig, Config, changed_settings, takes_list, with_settings
 from ..errors import UsageError, note, suggestion
 from ..quiet import quiet_libraries
-from .methods import METHODS, check_method
+from .methods import METHODS, check_method, method_of
 from .report import write_report
 from .run import Run
 from .storage import locked, read_json, write_json
@@ -41,7 +44,9 @@ def compare(config: Config, only: Sequence[str] = ()) -> str:
     for label in set(only) - methods.keys():
         raise UsageError(f"compare.methods has no `{label}`. {suggestion(label, methods)}")
     for label, options in methods.items():
-        check_method(options or {"name": label})
+        check_method(
+            {k: v for k, v in options.items() if "." not in k} if options else {"name": label}
+        )
     folder = Path(config.output) / "compare"
     if folder.is_dir() and any(folder.iterdir()) and not (folder / "runs").is_dir():
         raise UsageError(f"{folder} holds something other than a comparison. Set another `output`.")
@@ -57,8 +62,56 @@ def compare(config: Config, only: Sequence[str] = ()) -> str:
 
 
 def _search(config: Config, label: str, options: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Choose a learning rate on validation loss. While the best is at an edge, widen the grid."""
-    seeds = range(config.train.seed, config.train.seed + config.compare.seeds)
+    """Choose a point of the grid on validation loss, and run the other seeds there."""
+    seeds, first = config.compare.seeds, config.train.seed
+    seeds = list(dict.fromkeys(seeds) if isinstance(seeds, list) else range(first, first + seeds))
+    searched, runs = seeds[: config.compare.search_seeds], list[Result]()
+
+    def fetch(point: dict[str, Any], lr: float | None, seed: int, test_below: float) -> Result:
+        own = options | point | ({} if lr is None else {"lr": lr})
+        single = with_settings(config, {key: x for key, x in own.items() if "." in key})
+        single.optimizer = {key: x for key, x in own.items() if "." not in key}
+        single.output, single.train.seed, single.compare = "", seed, CompareConfig()
+        title = ", ".join([label, *(f"{key} {value}" for key, value in point.items())])
+        runs.append({"lr": lr, "point": point, **_result(single, title, folder, test_below)})
+        return runs[-1]
+
+    grids = _grids(label, options)
+    points = [dict(zip(grids, values, strict=True)) for values in product(*grids.values())]
+    found = [_search_rates(partial(fetch, x), label, options, searched) for x in points]
+    (_, best, at_edge), point = min(zip(found, points, strict=True), key=lambda own: own[0][0])
+    for seed in seeds[len(searched) :]:
+        fetch(point, best, seed, math.inf)
+    runs.sort(key=lambda run: (points.index(run["point"]), run["lr"] or 0))
+    return {
+        "options": options,
+        "best_lr": best,
+        "best_point": point,
+        "best_at_edge": at_edge,
+        "runs": runs,
+    }
+
+
+def _grids(label: str, options: dict[str, Any]) -> dict[str, list[Any]]:
+    """A list is a grid, unless its setting takes a list. That is searched by a list of lists."""
+    taken, grids = inspect.signature(method_of(options)[1]).parameters, {}
+    for key, values in options.items():
+        if isinstance(values, list) and key != "lr":
+            hint = f"{taken[key].annotation} {type(taken[key].default)}" if key in taken else ""
+            is_one = takes_list(key) or re.search("Sequence|Selectors|tuple|list", hint)
+            if not values:
+                raise UsageError(f"compare.methods.{label}.{key} is an empty list.")
+            if is_one and not all(isinstance(value, list) for value in values):
+                note(f"{label}: {key}={values} is one value. To search it, give a list of lists.")
+            else:
+                grids[key] = values
+    return grids
+
+
+def _search_rates(
+    fetch: Callable[..., Result], label: str, options: dict[str, Any], seeds: list[int]
+) -> tuple[float, float | None, bool]:
+    """The best loss, its rate, and whether that is at an edge of the grid, which grows if so."""
     rates = options.get("lr")
     grid: list[Any] = rates if isinstance(rates, list) else [rates]
     if isinstance(rates, list):
@@ -67,28 +120,16 @@ def _search(config: Config, label: str, options: dict[str, Any], folder: Path) -
         grid = sorted(set(rates))
     results: dict[float | None, list[Result]] = {}
 
-    def fetch(lr: float | None, seed: int, test_below: float) -> Result:
-        single = replace(
-            config,
-            output="",
-            optimizer=options if lr is None else {**options, "lr": lr},
-            train=replace(config.train, seed=seed),
-            compare=CompareConfig(),
-        )
-        single.given = config.given
-        return _result(single, label, folder, test_below)
-
     def mean_loss(lr: float | None) -> float:
         return statistics.fmean(final_loss(result) for result in results[lr])
 
-    searched = seeds[: config.compare.search_seeds]
     for extensions in range(MOST_EXTENSIONS + 1):
         for lr in grid:
             if lr not in results:
                 # With one seed, a run that does not lead cannot be chosen and needs no test.
                 lead = min(map(mean_loss, results), default=math.inf)
-                bar = lead if len(searched) == 1 else math.inf
-                results[lr] = [fetch(lr, seed, bar) for seed in searched]
+                bar = lead if len(seeds) == 1 else math.inf
+                results[lr] = [fetch(lr, seed, bar) for seed in seeds]
         best = min(grid, key=mean_loss)
         at_edge = len(grid) > 1 and best in (grid[0], grid[-1])
         # Rates too small to learn anything all tie, and the best of those means nothing.
@@ -97,9 +138,7 @@ def _search(config: Config, label: str, options: dict[str, Any], folder: Path) -
             break
         edge, inner = grid[:-3:-1] if upwards else grid[:2]
         grid = sorted([*grid, float(f"{edge * edge / inner:.2g}")])
-    results[best] += [fetch(best, seed, math.inf) for seed in seeds[len(searched) :]]
-    runs = [{"lr": lr, **result} for lr in grid for result in results[lr]]
-    return {"options": options, "best_lr": best, "best_at_edge": at_edge, "runs": runs}
+    return mean_loss(best), best, at_edge
 
 
 def final_loss(result: Result) -> float:

@@ -19,6 +19,7 @@ from ..config import Config, dump_config
 from ..data.splits import NAMES
 from ..errors import UsageError
 from ..models import absolute
+from ..named import portable
 from .run import Run
 from .saving import fits_gguf, rehearse_saving, save_model, write_gguf
 from .storage import (
@@ -30,10 +31,19 @@ from .storage import (
     write_json,
     write_text,
 )
+from .tracking import tracking
 
 # A resumed run may change these, since they leave every step as it was.
 _FREE = {"steps", "forwards", "seconds", "evaluations", "checkpoint_every", "threads", "device"}
-_FREE |= {"epochs", "keep_best", "score_answers", "local", "revision", "trust_remote_code"}
+_FREE |= {
+    "epochs",
+    "keep_best",
+    "score_answers",
+    "local",
+    "tensorboard",
+    "revision",
+    "trust_remote_code",
+}
 _METRICS = {"loss": ".3f", "accuracy": ".1%", "exact_match": ".1%"}
 _METRICS |= dict.fromkeys(("f1", "pearson", "reward"), ".3f")
 
@@ -64,7 +74,11 @@ def _finetune(config: Config, folder: Path, state: dict[str, Any] | None) -> int
         save_checkpoint(folder, run.spent.steps, {"identity": identity, **run.state_dict()})
 
     style = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
-    with _stop_signals() as received, tqdm(total=1.0, bar_format=style, mininterval=1) as bar:
+    with (
+        _stop_signals() as received,
+        tqdm(total=1.0, bar_format=style, mininterval=1) as bar,
+        tracking(run, folder) as track,
+    ):
         try:
             for taken, _ in enumerate(run.steps()):
                 if not taken and (summary := run.structure()):
@@ -72,6 +86,7 @@ def _finetune(config: Config, folder: Path, state: dict[str, Any] | None) -> int
                 status = f"step {run.spent.steps}, validation loss {run.curve[-1]['loss']:.3f}"
                 bar.set_postfix_str(status, refresh=False)
                 bar.update(min(run.progress, 1.0) - bar.n)
+                track()
                 if received:
                     break
                 if run.spent.steps % config.train.checkpoint_every == 0 and not run.diverged:
@@ -94,14 +109,13 @@ def _portable(config: Config) -> Config:
     data, task = config.data, config.task
     splits = {name: path for name in NAMES if (path := getattr(data, name))}
     paths: Any = {name: absolute(path) for name, path in splits.items() if Path(path).suffix}
-    source, _, function = task.objective.rpartition(":")
-    if source.endswith(".py"):
-        task = replace(task, objective=f"{absolute(source)}:{function}")
+    named = {"name": portable(str(config.optimizer["name"]))} if "name" in config.optimizer else {}
     return replace(
         config,
         model=replace(config.model, name=absolute(config.model.name)),
         data=replace(data, name=data.name and absolute(data.name), **paths),
-        task=task,
+        task=replace(task, objective=portable(task.objective)),
+        optimizer=config.optimizer | named,
     )
 
 

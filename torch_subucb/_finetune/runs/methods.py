@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from ..._optimizer.subspace_ucb import SubspaceUCB
-from ...baselines import FZOO, LOZO, ForwardGradient, MeZO, SubZero
+from ...baselines import AGZO, FZOO, LOZO, ForwardGradient, MeZO, SubZero
 from ..config import Config
 from ..errors import UsageError, note, suggestion
 from ..models import enable_checkpointing
+from ..named import load_named
 
 DEFAULT = "subspace-ucb"
 METHODS: dict[str, Any] = {
     DEFAULT: SubspaceUCB,
     "mezo": MeZO,
     "fzoo": FZOO,
+    "agzo": AGZO,
     "lozo": LOZO,
     "subzero": SubZero,
     "forward-gradient": ForwardGradient,
@@ -30,15 +33,44 @@ ADAM_SIZED = 0.01
 _NOT_OPTIONS = ("params", "process_group")
 
 
+def method_of(options: dict[str, Any]) -> tuple[str, Any]:
+    """Its name and its class. `FILE.py:CLASS` and `MODULE:CLASS` run the user's code."""
+    if ":" in (name := str(options.get("name", DEFAULT))):
+        kind = load_named(name, "optimizer.name")
+        if not (isinstance(kind, type) and issubclass(kind, torch.optim.Optimizer)):
+            raise UsageError(f"optimizer.name: {name} is no subclass of torch.optim.Optimizer.")
+        return name, kind
+    if name.lower() not in METHODS:
+        raise UsageError(f"There is no optimizer {name!r}. {suggestion(name, METHODS)}")
+    return name.lower(), METHODS[name.lower()]
+
+
 def check_method(options: dict[str, Any]) -> str:
     """The method's name, once its options are known to exist."""
-    name = str(options.get("name", DEFAULT)).lower()
-    if name not in METHODS:
-        raise UsageError(f"There is no optimizer {name!r}. {suggestion(name, METHODS)}")
-    known = [key for key in inspect.signature(METHODS[name]).parameters if key not in _NOT_OPTIONS]
-    for key in options.keys() - {"name", *known}:
-        raise UsageError(f"{name} has no option `{key}`. {suggestion(key, known)}")
+    name, kind = method_of(options)
+    taken = inspect.signature(kind).parameters
+    known = [key for key in taken if key not in _NOT_OPTIONS]
+    if not any(own.kind is own.VAR_KEYWORD for own in taken.values()):
+        for key in options.keys() - {"name", *known}:
+            raise UsageError(f"{name} has no option `{key}`. {suggestion(key, known)}")
     return name
+
+
+def step_through_closure(optimizer: Any, loss_of: Callable[[], Any]) -> float:
+    """Of a user's optimizer, and its first loss. Where gradients are on, the closure gives them."""
+    losses = []
+
+    def closure() -> Any:
+        if getattr(loss := loss_of(), "requires_grad", False):
+            optimizer.zero_grad()
+            loss.backward()
+        losses.append(torch.as_tensor(loss).item())
+        return loss
+
+    optimizer.step(closure)
+    if not losses:
+        raise UsageError(f"{type(optimizer).__name__}.step must call its closure.")
+    return losses[0]
 
 
 def is_black_box(config: Config) -> bool:
@@ -52,7 +84,7 @@ def make_optimizer(
     options: dict[str, Any], model: Any, new: list[str], *, seed: int, differentiable: bool
 ) -> torch.optim.Optimizer:
     """`new` names the weights of a new head."""
-    name = check_method(options)
+    name, kind = method_of(options)
     options = {key: value for key, value in options.items() if key != "name"}
     if name == "head-only":
         if not new:
@@ -68,7 +100,7 @@ def make_optimizer(
             f"optimizer.lr={lr:g} suits Adam. Here it multiplies the automatic step, so hardly "
             "anything will be learnt. Leave it at 1."
         )
-    if name not in BACKPROP:
+    if "seed" in inspect.signature(kind).parameters:
         options.setdefault("seed", seed)
     if not differentiable:
         if name == DEFAULT:
@@ -76,6 +108,6 @@ def make_optimizer(
         elif name in (*BACKPROP, "forward-gradient"):
             raise UsageError(f"{name} needs a gradient, and this task.objective has none.")
     try:
-        return METHODS[name]([p for p in model.parameters() if p.requires_grad], **options)
+        return kind([p for p in model.parameters() if p.requires_grad], **options)
     except (TypeError, ValueError) as error:
         raise UsageError(f"optimizer: {error}") from None

@@ -31,11 +31,16 @@ def plot_run(path: Path, losses: list[float], curve: list[dict[str, float]]) -> 
     _save(figure, path)
 
 
-def mean_curve(runs: list[dict[str, Any]], axis: str) -> tuple[Any, Any]:
-    """The validation loss of several runs against `axis`, averaged at the first run's points."""
+def _curves(runs: list[dict[str, Any]], axis: str) -> tuple[Any, Any]:
+    """The validation loss of several runs against `axis`, at the first run's points."""
     curves = [[(p[axis], p["loss"]) for p in run["validation"]] for run in runs]
     x = np.array([point[0] for point in curves[0]])
-    return x, np.mean([np.interp(x, *np.array(curve, float).T) for curve in curves], axis=0)
+    return x, np.array([np.interp(x, *np.array(curve, float).T) for curve in curves])
+
+
+def mean_curve(runs: list[dict[str, Any]], axis: str) -> tuple[Any, Any]:
+    x, losses = _curves(runs, axis)
+    return x, losses.mean(0)
 
 
 def plot_comparison(path: Path, chosen: dict[str, list[dict[str, Any]]], axis: str) -> None:
@@ -44,6 +49,10 @@ def plot_comparison(path: Path, chosen: dict[str, list[dict[str, Any]]], axis: s
     for label, runs in chosen.items():
         finished = [run for run in runs if not run["diverged"]]
         note = "" if finished == runs else f" ({len(runs) - len(finished)} of {len(runs)} diverged)"
-        axes.plot(*(mean_curve(finished, axis) if finished else ([], [])), "o-", label=label + note)
+        x, mean = mean_curve(finished, axis) if finished else ([], [])
+        (line,) = axes.plot(x, mean, "o-", label=label + note)
+        if len(finished) > 1:
+            spread = _curves(finished, axis)[1].std(0, ddof=1)
+            axes.fill_between(x, mean - spread, mean + spread, color=line.get_color(), alpha=0.2)
     axes.set(xlabel=AXES[axis], ylabel="validation loss")
     _save(figure, path)

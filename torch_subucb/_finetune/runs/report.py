@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import re
 import statistics
 from dataclasses import asdict
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,14 @@ Runs = list[dict[str, Any]]
 
 
 def chosen_runs(search: dict[str, Any]) -> Runs:
-    return [run for run in search["runs"] if run["lr"] == search["best_lr"]]
+    best = search["best_lr"], search["best_point"]
+    return [run for run in search["runs"] if (run["lr"], run["point"]) == best]
+
+
+def _place(run: dict[str, Any]) -> str:
+    """On the grid."""
+    lr = "default" if run["lr"] is None else f"{run['lr']:g}"
+    return ", ".join([lr, *(_escaped(f"{key} {value}") for key, value in run["point"].items())])
 
 
 def speedup(runs: Runs, reference: Runs) -> float | None:
@@ -42,10 +50,9 @@ def _figure(values: list[float], style: str) -> str:
 
 def _row(label: str, search: dict[str, Any], reference: Runs | None) -> list[str]:
     runs = chosen_runs(search)
-    lr = "default" if search["best_lr"] is None else f"{search['best_lr']:g}"
-    cells = [_escaped(label), lr + " (at the grid's edge)" * search["best_at_edge"]]
+    cells = [_escaped(label), _place(runs[0]) + " (at the grid's edge)" * search["best_at_edge"]]
     if diverged := sum(run["diverged"] for run in runs):
-        return [*cells, f"diverged ({diverged} of {len(runs)})", "", "", "", ""]
+        return [*cells, f"diverged ({diverged} of {len(runs)})", "", "", "", "", str(len(runs))]
     tests = [run["test"] for run in runs if run["test"]]
     sooner = speedup(runs, reference) if reference else None
     return [
@@ -55,20 +62,17 @@ def _row(label: str, search: dict[str, Any], reference: Runs | None) -> list[str
         _figure([x["accuracy"] for x in tests], ".1%") if tests and "accuracy" in tests[0] else "",
         f"{sooner:.1f}×" if sooner else "",
         f"{max(run['spent']['peak_bytes'] for run in runs) / 2**20:,.0f}",
+        str(len(runs)),
     ]
 
 
 def _grid(search: dict[str, Any]) -> str:
     entries = []
-    for lr in dict.fromkeys(run["lr"] for run in search["runs"]):
-        runs = [run for run in search["runs"] if run["lr"] == lr]
-        if any(run["diverged"] for run in runs):
-            entries.append(f"{lr:g}: diverged")
-        else:
-            entries.append(
-                f"{lr:g}: {statistics.fmean(r['validation'][-1]['loss'] for r in runs):.3f}"
-            )
-    return ", ".join(entries)
+    for place, own in groupby(search["runs"], _place):
+        losses = [math.inf if run["diverged"] else run["validation"][-1]["loss"] for run in own]
+        mean = statistics.fmean(losses)
+        entries.append(f"{place}: {mean:.3f}" if mean < math.inf else f"{place}: diverged")
+    return "; ".join(entries)
 
 
 def _escaped(text: str) -> str:
@@ -77,18 +81,23 @@ def _escaped(text: str) -> str:
 
 def table(searches: dict[str, dict[str, Any]]) -> str:
     reference = chosen_runs(searches[REFERENCE]) if REFERENCE in searches else None
-    header = "method,lr,validation loss,test loss,test accuracy,sooner than MeZO,peak MiB".split(
-        ","
-    )
-    rows = [header, ["---"] * len(header)]
+    header = "method,lr,validation loss,test loss,test accuracy,sooner than MeZO,peak MiB,n"
+    rows = [header.split(","), ["---"] * (header.count(",") + 1)]
     rows += [_row(label, search, reference) for label, search in searches.items()]
     grids = [
         f"- {_escaped(label)}: {_grid(search)}"
         for label, search in searches.items()
-        if len({run["lr"] for run in search["runs"]}) > 1
+        if len(set(map(_place, search["runs"]))) > 1
     ]
     lines = [f"| {' | '.join(row)} |" for row in rows]
-    return "\n".join(lines + ["", "Validation loss by learning rate:", "", *grids] * bool(grids))
+    lines += [
+        "",
+        "Figures are means over n seeds. ± and the plots' bands are one standard deviation.",
+    ]
+    return "\n".join(
+        lines
+        + ["", "Validation loss by learning rate and other settings:", "", *grids] * bool(grids)
+    )
 
 
 def write_report(folder: Path, config: Config, searches: dict[str, dict[str, Any]]) -> str:

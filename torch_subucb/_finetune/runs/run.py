@@ -12,20 +12,21 @@ import torch
 from torch import Tensor
 
 from ..._directions.streams import derive
+from ..._optimizer.base import ForwardOptimizer
 from ..._optimizer.subspace_ucb import SubspaceUCB
 from ..config import GENERATING, Config
 from ..data.dataset import load_data
 from ..formats import fastest_dtype, keep_packed
 from ..models import load_model_config, load_tokenizer
+from ..named import load_named
 from ..starts import follow_adapter
 from ..tasks.base import Batch
 from ..tasks.kinds import head_of, kind_of
-from ..tasks.rewards import load_function
 from .assembly import assemble, labels_of
 from .batches import Batches, chunks
 from .examples import Examples
 from .meters import Meter, Spent
-from .methods import BACKPROP, check_method, is_black_box, make_optimizer
+from .methods import BACKPROP, check_method, is_black_box, make_optimizer, step_through_closure
 
 DEFAULT_STEPS = 300
 MOST_BAD_STEPS = 20  # in a row, with a loss that is not finite
@@ -50,7 +51,7 @@ class Run:
         self.columns = data.columns
         task.check()
         if task.is_rewarded:
-            load_function(task.objective)
+            load_named(task.objective, "task.objective")
         if chooses_dtype and not model.start and not is_black_box(config):
             self._chosen |= fastest_dtype(model, stored)
         kind, labels = kind_of(config, self.columns, stored), labels_of(config, data)
@@ -78,7 +79,7 @@ class Run:
         self._batches = Batches(self.encoded, train)
         self.spent = Spent()
         self.losses: list[float] = []
-        self.rejected = 0
+        self.rejected, self.steps_by_rule = 0, dict[str, int]()
         self.curve: list[dict[str, float]] = []
         self.best: dict[str, Any] | None = None  # a point of the curve, and its weights
 
@@ -177,8 +178,13 @@ class Run:
                 total += loss.item()
             optimizer.step()
             return total
+        if not isinstance(optimizer, ForwardOptimizer):
+            return step_through_closure(optimizer, self._closure(batches))
         optimizer.step(self._closure(batches))
+        assert optimizer.last_step is not None
         self.rejected += not optimizer.last_step.accepted
+        if rule := optimizer.last_step.rule:
+            self.steps_by_rule[rule] = self.steps_by_rule.get(rule, 0) + 1
         return optimizer.last_step.loss
 
     def _closure(self, batches: Sequence[Batch]) -> Callable[[], Any]:
@@ -198,6 +204,7 @@ class Run:
         return {
             "spent": asdict(self.spent),
             "rejected_steps": self.rejected,
+            "steps_by_rule": self.steps_by_rule,
             "validation": self.curve,
             "train_loss": self.losses,
         }
@@ -212,4 +219,5 @@ class Run:
         self.set_weights(state["weights"])
         self.spent, self.rejected = Spent(**state["spent"]), state["rejected_steps"]
         self.curve, self.losses = state["validation"], state["train_loss"]
+        self.steps_by_rule = state.get("steps_by_rule", {})
         self.best = state.get("best") if self.config.train.keep_best else None

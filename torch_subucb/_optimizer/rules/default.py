@@ -16,6 +16,7 @@ from ..state import State
 from .deterministic import deterministic_step
 from .minibatch.budget import affordable
 from .minibatch.step import minibatch_step
+from .paper import paper_step
 from .shared import block_step, shared_step
 
 Found = tuple[Trial | None, StepReport]
@@ -30,6 +31,8 @@ def default_step(objective: Objective, state: State, settings: Settings) -> Foun
         survey(objective, state)
         if state.plan is None or not math.isfinite(objective.loss):
             return None, StepReport("non-finite loss", objective.loss)
+    if settings.rule != "adaptive":
+        return _pinned_step(objective, state, settings)
     if state.probation == 1 and state.last_loss is not None and math.isnan(objective.loss):
         objective.evaluate()  # this step decides
     steady = state.probation == 0 or (state.probation == 1 and objective.unchanged)
@@ -47,6 +50,32 @@ def default_step(objective: Objective, state: State, settings: Settings) -> Foun
         penalty = objective.penalty_change(trial.step) if trial else 0.0
         state.last_loss = trial.value - penalty if trial else objective.loss
     return trial, replace(report, deterministic=state.probation == 0)
+
+
+def _pinned_step(objective: Objective, state: State, settings: Settings) -> Found:
+    plan = state.plan
+    assert plan is not None
+    if settings.rule == "algorithm-3":
+        return paper_step(objective, state.paper, settings, plan=plan)
+    if settings.rule == "shared":
+        return shared_step(objective, state.shared, plan, settings)
+    if settings.rule == "deterministic":
+        found = deterministic_step(objective, state.deterministic, plan, settings)
+        assert found is not None
+        return found[0], replace(found[1], deterministic=True)
+    if _reads_outputs(objective, plan, settings):
+        assert isinstance(objective, ClosureObjective)
+        if found := minibatch_step(objective, state.minibatch, plan, settings):
+            return found
+    if (
+        isinstance(objective, ClosureObjective) and not objective.surveyed
+    ):  # this closure may not be the one that was surveyed
+        survey(objective, state)
+        return _pinned_step(objective, state, settings)
+    raise ValueError(
+        'rule="by-example" needs exact slopes, Gaussian directions, a linear layer that trains, '
+        'and a loss that comes from a linear output layer. Use rule="shared".'
+    )
 
 
 def survey(objective: Objective, state: State) -> None:

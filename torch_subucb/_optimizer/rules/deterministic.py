@@ -29,9 +29,10 @@ def deterministic_step(
     """Find a step, or return None if the objective turns out not to be the last step's."""
     sampler = state.sampler
     sample = take_sample(objective, plan, plan.used, sampler, settings, DIRECTIONS)
-    if math.isfinite(objective.loss) and not objective.unchanged:
+    is_pinned = settings.rule == "deterministic"
+    if math.isfinite(objective.loss) and not (objective.unchanged or is_pinned):
         return None
-    report = sample.report(objective.loss, "all")
+    report = sample.report(objective.loss, "all", "deterministic")
     if report.reason != "line search failed":
         return None, report
     trial = _search(objective, state, sample, settings.lr)

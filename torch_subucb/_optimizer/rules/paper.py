@@ -1,4 +1,8 @@
-"""Algorithm 3 of the paper, with the constants of its experiments."""
+"""Algorithm 3 of the paper, with the constants of its experiments.
+
+Given a plan, it runs at any size: a large tensor's Gaussian directions are held as two factors,
+and the window is as long as a budget allows.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +13,18 @@ import torch
 
 from ..._bandit.window import Window, least_squares_coefficients
 from ..._directions.batch import Directions
-from ..._directions.sketches import dense_sketch
+from ..._directions.pieces import Factored
+from ..._directions.sketches import dense_sketch, gaussian_sketch
 from ..objective import Objective, Request
+from ..plan import Plan
 from ..report import StepReport, Trial, failure_of
 from ..settings import Settings
 
-AVERAGING = 0.8  # μ
 SHRINK = 0.5  # β
 SUFFICIENT_DECREASE = 1e-8  # σ
 MOST_BACKTRACKS = 60
+DIRECTIONS = 4
+WINDOW_BYTES, WINDOW_DIRECTIONS = 2**26, 512
 
 
 @dataclass
@@ -31,46 +38,61 @@ def paper_step(
     state: PaperState,
     settings: Settings,
     sufficient_decrease: float = SUFFICIENT_DECREASE,
+    plan: Plan | None = None,
 ) -> tuple[Trial | None, StepReport]:
     """Find a step. With `ucb=False` and σ = 1/2 this is Algorithm 1."""
-    params, p = objective.params, settings.directions
-    assert p is not None
+    params, p, share = objective.params, settings.directions or DIRECTIONS, settings.averaging
     d = sum(param.numel() for param in params.values())
-    sketch = dense_sketch(settings.sketch, p, params, settings.seed)
+    if plan is None or settings.sketch != "gaussian":
+        sketch = dense_sketch(settings.sketch, p, params, settings.seed)
+    else:
+        sketch = gaussian_sketch(p, params, settings.seed, {}) * p**-0.5
+    # The paper's sum runs from k - M to k.
+    keep = (
+        settings.window or min(math.ceil(d / p), _affordable(sketch, settings) if plan else d)
+    ) + 1
+    outputs = plan.wide_outputs if plan else ()
+    chunk = settings.chunk_size or (plan.chunk(to_loss=not outputs) if plan else None)
+    regulariser, bonus = settings.regulariser or 1 / d, None
     directions = sketch.select(0, p - 1) if settings.ucb else sketch
     slopes, touched, bound = torch.zeros(0, dtype=torch.float64, device="cpu"), set(), state.bound
 
     def measure(batch: Directions) -> None:
         nonlocal slopes
-        measured = objective.measure(Request([batch], chunk=settings.chunk_size))
+        measured = objective.measure(Request([batch], chunk=chunk, outputs=outputs))
         slopes = torch.cat([slopes, measured.values])
         touched.update(measured.seen.touched)
+        if plan is not None and measured.values.isfinite().all():
+            plan.learn(measured.seen)
 
     def averaged_bound() -> float:
         new = d / len(slopes) * slopes.norm().item()
-        return new if bound is None else AVERAGING * bound + (1 - AVERAGING) * new
+        return new if bound is None else share * bound + (1 - share) * new
 
     if directions.count:
         measure(directions)
         bound = averaged_bound()
     if settings.ucb and slopes.isfinite().all():
         explorer = sketch.select(p - 1, p)
-        chosen = state.window.choose(explorer, regulariser=1 / d, bound=bound or 0.0, dimension=d)
+        chosen = state.window.choose(
+            explorer, regulariser=regulariser, bound=bound or 0.0, dimension=d
+        )
+        # It mixes the window's directions, which mix earlier ones. The least terms would pile up.
+        chosen = chosen.truncated(keep * p + 1)
+        bonus = (bound or 0.0) * state.window.uncertainty(chosen, regulariser)
         measure(chosen)
         directions = Directions.cat([directions, chosen])
         if p == 1:  # there is no random column, so U comes from the responses at hand
             bound = averaged_bound()
 
     reason = failure_of(objective.loss, slopes)
-    report = StepReport(
-        reason or "line search failed", objective.loss, slopes=tuple(slopes.tolist())
-    )
+    report = StepReport(reason or "line search failed", objective.loss, rule="algorithm-3")
+    report = replace(report, slopes=tuple(slopes.tolist()), bound=bound, bonus=bonus)
     if reason is not None:
         return None, report
     if settings.ucb:
         state.bound = bound
-        # The paper's sum runs from k - M to k.
-        state.window.add(directions, slopes, keep=(settings.window or math.ceil(d / p)) + 1)
+        state.window.add(directions, slopes, keep=keep)
 
     directions = directions.restricted(touched)
     coefficients = least_squares_coefficients(directions, slopes)
@@ -82,3 +104,11 @@ def paper_step(
         if value < objective.loss - sufficient_decrease * alpha * slope:
             return Trial(step, value, alpha, backtracks), report
     return None, replace(report, backtracks=MOST_BACKTRACKS)
+
+
+def _affordable(sketch: Directions, settings: Settings) -> int:
+    """The longest window within the budget. In factors, each round holds a copy of all before."""
+    rounds = (settings.memory or WINDOW_BYTES) // sketch.nbytes
+    if any(isinstance(piece, Factored) for piece in sketch.pieces.values()):
+        rounds = math.isqrt(rounds)
+    return max(min(rounds, WINDOW_DIRECTIONS // sketch.count) - 1, 1)

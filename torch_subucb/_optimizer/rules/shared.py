@@ -67,7 +67,7 @@ def block_step(
     block = state.blocks.setdefault(name, Block())
     count = DIRECTIONS[plan.language_model]
     sample = take_sample(objective, plan, members, block.sampler, settings, count)
-    report = sample.report(objective.loss, name)
+    report = sample.report(objective.loss, name, "shared")
     if report.reason != "line search failed":
         return None, report
     # A new head makes the layers below it look flat, and a step as long as that would wreck them.

@@ -39,6 +39,8 @@ def minibatch_step(
         slopes=tuple(reading.slopes.tolist()),
         block="late" if probe.structure.sublayers else "head",
         detour=_detour(reading, probe),
+        rule="by-example",
+        explored=_explored(probe),
     )
     if not math.isfinite(objective.loss):
         return None, replace(report, reason="non-finite loss")
@@ -71,6 +73,11 @@ def minibatch_step(
         gaussian = report.slopes[: settings.directions and settings.directions - 1]
         report = replace(report, slopes=(*gaussian, slope), exploited=True)
     return trial, replace(report, reason="line search failed")
+
+
+def _explored(probe: Probe) -> tuple[str, ...]:
+    keys = dict.fromkeys(probe.structure.sublayers[number].key for number in probe.explore)
+    return tuple(probe.structure.names.get(key, f"parameter {key}") for key in keys)
 
 
 def _detour(reading: Reading, probe: Probe) -> str | None:

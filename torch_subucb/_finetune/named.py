@@ -1,0 +1,40 @@
+"""The user's own code, which a config names as `FILE.py:NAME` or `MODULE:NAME`."""
+
+from __future__ import annotations
+
+import importlib
+import runpy
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from .errors import UsageError
+
+
+def portable(name: str) -> str:
+    """So that it means the same from any folder."""
+    source, _, attribute = name.rpartition(":")
+    return f"{Path(source).expanduser().resolve()}:{attribute}" if source.endswith(".py") else name
+
+
+def load_named(name: str, setting: str) -> Any:
+    """This runs the code, so only training calls it."""
+    return _load(portable(name), setting)
+
+
+@cache
+def _load(name: str, setting: str) -> Any:
+    source, _, attribute = name.rpartition(":")
+    sys.path.append(str(Path(source).parent if source.endswith(".py") else Path.cwd()))
+    try:
+        if source.endswith(".py"):
+            found = runpy.run_path(source).get(attribute)
+        else:
+            found = getattr(importlib.import_module(source), attribute, None)
+    except Exception as error:
+        raise UsageError(f"{setting}: could not load {source}: {error}") from None
+    if not callable(found):
+        kind = "function" if setting == "task.objective" else "class"
+        raise UsageError(f"{setting}: {source} has no {kind} `{attribute}`.")
+    return found
