@@ -14,14 +14,9 @@ from torch import Tensor
 _MOST_LOGITS = 2**22  # in a pass
 _PLAIN = {"do_sample": True, "top_k": 0, "top_p": 1.0, "temperature": 1.0}
 # Of a checkpoint's settings, those that leave each token's distribution alone, or that it needs.
-_KEPT = ("bos_token_id", "eos_token_id", "pad_token_id", "decoder_start_token_id")
-_KEPT += (
-    "forced_bos_token_id",
-    "max_length",
-    "max_new_tokens",
-    "use_cache",
-    "cache_implementation",
-)
+_TOKENS = ("bos", "eos", "pad", "decoder_start", "forced_bos")
+_KEPT = {f"{name}_token_id" for name in _TOKENS}
+_KEPT |= {"max_length", "max_new_tokens", "use_cache", "cache_implementation"}
 
 
 @contextmanager

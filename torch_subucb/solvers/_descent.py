@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import count
+from typing import Any
 
 import numpy as np
 import torch
@@ -99,7 +100,7 @@ class _ArrayObjective(Objective):
         return Slopes(values.new_tensor(self.loss), values, Observations({0}))
 
 
-def paper_rule(**constants: float) -> Rule:
+def paper_rule(**constants: Any) -> Rule:
     return lambda objective, state, settings: paper_step(
         objective, state.paper, settings, **constants
     )

@@ -87,7 +87,7 @@ def load_data(config: Config, *, chats: bool) -> Data:
             note(f"The {split} split, {sources.pop(split).name}, has no labels. It is left out.")
 
     sizes = {split: getattr(config.data, f"{split}_size") for split in NAMES}
-    rows, holding = {}, "validation" not in sources
+    rows, holding = dict[str, Rows](), "validation" not in sources
     for split, source in sources.items():
         limit = sizes[split] and int(sizes[split] * (1 + 2 * FEW_SHARE)) + 2 * FEW
         if split == "train" and config.data.per_class:
