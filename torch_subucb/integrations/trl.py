@@ -17,6 +17,8 @@ require("trl", "trl")
 
 from trl import DPOTrainer, GRPOTrainer, SFTTrainer  # noqa: E402
 
+_TRUST_REGION = 0.8, 4.0  # a token may become five times as likely in a step, or a fifth as likely
+
 
 class ForwardSFTTrainer(ForwardTrainer, SFTTrainer):
     """`trl.SFTTrainer`, stepping as `ForwardTrainer` does."""
@@ -29,9 +31,11 @@ class ForwardDPOTrainer(ForwardTrainer, DPOTrainer):
 class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
     """`trl.GRPOTrainer`, stepping as `ForwardTrainer` does.
 
-    Rollouts are sampled and scored outside the closure, as often as TRL's own would be. The
-    line search sees the ratio's clip, which keeps each step within PPO's trust region.
+    Rollouts are sampled and scored outside the closure, as often as TRL's own would be.
     """
+
+    epsilon_low: float
+    epsilon_high: float
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -40,6 +44,19 @@ class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
         trains = any(x.requires_grad for x in self.model.get_output_embeddings().parameters())
         if not (needs_more or trains or self.args.cast_lm_head_to_fp32):
             self._head = partial(_fused_head, BlockwiseLoss(self.model), self.temperature)
+
+    def compute_loss(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
+        """On fresh rollouts the ratio is 1, so its clip does nothing to backprop.
+
+        A line search stops where the clip does. At TRL's own, steps would be far too short.
+        """
+        clip = self.epsilon_low, self.epsilon_high
+        if inputs.get("old_per_token_logps") is None and self.loss_type != "cispo":
+            self.epsilon_low, self.epsilon_high = _TRUST_REGION
+        try:
+            return super().compute_loss(model, inputs, *args, **kwargs)
+        finally:
+            self.epsilon_low, self.epsilon_high = clip
 
     def _get_per_token_logps_and_entropies(self, model: Any, *args: Any, **kwargs: Any) -> Any:
         """Our head takes the place of TRL's, which off a GPU holds several copies of the logits."""
