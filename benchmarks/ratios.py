@@ -11,29 +11,30 @@ import warnings
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from torch_subucb import minimize
+from torch_subucb._optimizer.settings import Reading
 from torch_subucb.solvers._descent import PATIENCE
 
 from .common import paper_ratio, print_table, remembered, save_figure
 
 BANDS = {(11, 100): (0.1, 0.01), (101, 1000): (0.01, 0.001), (1001, 10_000): (0.01, 0.001)}
-METHODS = {
-    "paper": ("practical-ucb", True),
-    "paper, random-only": ("practical-ucb", False),
-    "defaults": ("subspace-ucb", True),
-    "defaults, random-only": ("subspace-ucb", False),
+METHODS: dict[str, dict[str, Any]] = {
+    "paper": {"method": "practical-ucb"},
+    "paper, random-only": {"method": "practical-ucb", "ucb": False},
+    "defaults": {"method": "subspace-ucb"},
+    "defaults, random-only": {"method": "subspace-ucb", "ucb": False},
 }
+READINGS = {name: METHODS["paper"] | {"reading": name} for name in get_args(Reading)}
 Case = dict[str, dict[str, float]]  # by method
 
 
 def run(functions: Any, name: str, p: int, steps: int, seed: int) -> dict[str, float]:
     value, gradient, start = functions
-    method, ucb = METHODS[name]
     values: list[float] = []
 
     def stop_if_idle(intermediate_result: Any) -> None:
@@ -42,8 +43,8 @@ def run(functions: Any, name: str, p: int, steps: int, seed: int) -> dict[str, f
         if len(values) >= PATIENCE and values[-PATIENCE] == values[-1]:
             raise StopIteration
 
-    options = {"directions": p, "ucb": ucb, "seed": seed, "maxiter": steps, "tol": 0}
-    result = minimize(value, start, method, jac=gradient, callback=stop_if_idle, **options)
+    options = (METHODS | READINGS)[name] | {"directions": p, "seed": seed, "maxiter": steps}
+    result = minimize(value, start, jac=gradient, callback=stop_if_idle, tol=0, **options)
     return {"start": float(value(start)), "end": result.fun, "nfev": result.nfev / result.nit}
 
 

@@ -36,14 +36,15 @@ def farthest_point(g, shape, tie_break):
     return q @ y / y.norm()
 
 
-def reference(x, p, ucb, sketch, regulariser=1 / D, averaging=0.8):
+def reference(x, p, ucb, sketch, regulariser=1 / D, averaging=0.8, reading="listing"):
     history, bound = [], None
     for k in range(12):
         point = x.clone().requires_grad_()
         loss, g = gradient(lambda: f(point), [point])  # noqa: B023
         s = sketch(k) if callable(sketch) else sketch_matrix(sketch, p, D, derive(5, k))
+        s = s * (p * {"listing": 1 / p, "unit-columns": 1 / D, "prose": 1}[reading]) ** 0.5
         if ucb:
-            new = D / (p - 1) * (s[:-1] @ g).norm()
+            new = D / (p - 1) * ((s[:-1].T.pinverse() if reading == "prose" else s[:-1]) @ g).norm()
             bound = new if k == 0 else averaging * bound + (1 - averaging) * new
             recent = history[-math.ceil(D / p) - 1 :]
             inverse = (
@@ -73,7 +74,11 @@ def test_step_by_step(p, ucb, sketch):
         torch.testing.assert_close(flat(params), x, rtol=0, atol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{}, {"regulariser": 0.7, "averaging": 0.3}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"regulariser": 0.7, "averaging": 0.3}, {"reading": "unit-columns"}, {"reading": "prose"}],
+    ids=str,
+)
 def test_the_rule_for_any_size_step_by_step(options):
     start = torch.randn(D).double()
     x = start.clone().requires_grad_()

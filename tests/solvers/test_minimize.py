@@ -204,3 +204,14 @@ def test_callback_and_progress(solver, capsys):
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         minimize(**{"fun": bowl, "x0": np.zeros(6), **options})
+
+
+def test_a_reading_of_the_paper_reaches_algorithm_3_alone():
+    def end(method, **options):
+        return minimize(lambda x: x**4 @ np.arange(1, 9), np.ones(8), method, maxiter=6, **options)
+
+    ends = {end("practical-ucb", reading=x).fun for x in ("listing", "unit-columns", "prose")}
+    assert len(ends) == 3
+    assert end("practical-ucb").fun in ends
+    with pytest.raises(ValueError, match="reading"):
+        end("subspace-ucb", reading="prose")

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Literal
 
 AVERAGING = 0.8  # the paper's μ
+Reading = Literal["listing", "unit-columns", "prose"]  # of the paper's sketch and its U
 
 
 @dataclass(frozen=True)
@@ -22,3 +24,4 @@ class Settings:
     rule: str = "adaptive"  # or "paper", for `from_paper`
     regulariser: float | None = None
     averaging: float = AVERAGING
+    reading: str = "listing"

@@ -31,7 +31,7 @@ from .report import StepReport
 from .rules.default import default_step, survey
 from .rules.paper import paper_step
 from .schema import from_plain, to_plain
-from .settings import AVERAGING, Settings
+from .settings import AVERAGING, Reading, Settings
 from .state import State
 from .state_dict import VERSION
 
@@ -61,6 +61,8 @@ class SubspaceUCB(ForwardOptimizer):
         ucb: If False, the bandit's direction is one more random one.
         regulariser: λ of the paper's ridge estimate and confidence bound. By default 1/d.
         averaging: μ, the share of the paper's bound on the gradient that each step keeps.
+        reading: Of the paper. As in its "listing", a sketch's entries have the variance 1/p.
+            "unit-columns" gives them 1/d. "prose" gives them 1, and takes U from (SᵀS)⁻¹Sᵀ∇f.
         sketch: "hashing" and "haar" are dense and unshaped: each direction takes as much memory
             as the parameters.
         oracle: "finite-difference" needs only values of the loss, at two passes a direction.
@@ -99,6 +101,7 @@ class SubspaceUCB(ForwardOptimizer):
         ucb: bool = True,
         regulariser: float | None = None,
         averaging: float = AVERAGING,
+        reading: Reading = "listing",
         sketch: Sketch = "gaussian",
         oracle: Oracle = "jvp",
         weight_decay: float = 0.0,
@@ -125,8 +128,12 @@ class SubspaceUCB(ForwardOptimizer):
         require_number("averaging", averaging)
         if averaging >= 1:
             raise ValueError(f"averaging must be below 1, not {averaging}.")
-        if rule != "algorithm-3" and (regulariser, averaging) != (None, AVERAGING):
-            raise ValueError('regulariser and averaging need rule="algorithm-3", or `from_paper`.')
+        require_choice("reading", reading, get_args(Reading))
+        paper = regulariser, averaging, reading
+        if rule != "algorithm-3" and paper != (None, AVERAGING, "listing"):
+            raise ValueError(
+                'regulariser, averaging and reading need rule="algorithm-3", or `from_paper`.'
+            )
         defaults = {
             "lr": lr,
             "directions": None if directions is None else checked_sizes(directions),
@@ -140,6 +147,7 @@ class SubspaceUCB(ForwardOptimizer):
             "rule": rule,
             "regulariser": regulariser,
             "averaging": averaging,
+            "reading": reading,
         }
         super().__init__(params, defaults, process_group)
 
@@ -210,7 +218,7 @@ class SubspaceUCB(ForwardOptimizer):
             skip_prefix=self._overrides.skip_prefix,
             memory=self._overrides.memory,
             **{name: options[name] for name in ("window", "ucb", "sketch", "chunk_size", "rule")},
-            **{name: options[name] for name in ("regulariser", "averaging") if name in options},
+            **{x: options[x] for x in ("regulariser", "averaging", "reading") if x in options},
         )
         return state, objective, settings
 

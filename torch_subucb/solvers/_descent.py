@@ -115,6 +115,7 @@ def line_search_descent(
     window: int | None,
     ucb: bool,
     sketch: str,
+    reading: str,
     seed: int,
     tol: float,
 ) -> Iterations:
@@ -124,7 +125,15 @@ def line_search_descent(
         start = state.last_loss = oracle.bank.value(x)
         objective = _ArrayObjective({0: torch.from_numpy(x)}, {0: 1.0}, loss=start, oracle=oracle)
         settings = Settings(
-            1.0, size_at(directions, k), window, ucb, sketch, None, derive(seed, k), k
+            1.0,
+            size_at(directions, k),
+            window,
+            ucb,
+            sketch,
+            None,
+            derive(seed, k),
+            k,
+            reading=reading,
         )
         trial, report = rule(objective, state, settings)
         origin, x = x, objective.point(trial.step) if trial else x

@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from .._checks import checked_sizes, require_choice, require_count, require_number, require_positive
 from .._directions.sketches import SKETCHES
 from .._optimizer.rules.default import default_step
+from .._optimizer.settings import Reading
 from ._bank import Array
 from ._convergence import Tolerances
 from ._course import ss_pounders_iterations
@@ -33,9 +34,11 @@ def _searching(
     window: int | None = None,
     ucb: bool = True,
     sketch: str = "gaussian",
+    reading: str = "listing",
     seed: int = 0,
     tol: float = 1e-12,
 ) -> Iterations:
+    require_choice("reading", reading, ("listing",) if rule is default_step else get_args(Reading))
     require_choice("sketch", sketch, SKETCHES)
     require_count("window", 1 if window is None else window)
     require_count("seed", seed, least=0)
@@ -49,6 +52,7 @@ def _searching(
         window=window,
         ucb=ucb,
         sketch=sketch,
+        reading=reading,
         seed=int(seed),
         tol=tol,
     )

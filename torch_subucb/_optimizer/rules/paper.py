@@ -47,6 +47,8 @@ def paper_step(
         sketch = dense_sketch(settings.sketch, p, params, settings.seed)
     else:
         sketch = gaussian_sketch(p, params, settings.seed, {}) * p**-0.5
+    if settings.reading != "listing":  # whose entries have the variance 1/p
+        sketch = sketch * math.sqrt(p / d if settings.reading == "unit-columns" else p)
     # The paper's sum runs from k - M to k.
     keep = (
         settings.window or min(math.ceil(d / p), _affordable(sketch, settings) if plan else d)
@@ -66,7 +68,9 @@ def paper_step(
             plan.learn(measured.seen)
 
     def averaged_bound() -> float:
-        new = d / len(slopes) * slopes.norm().item()
+        prose = settings.reading == "prose"
+        sketched = least_squares_coefficients(directions, slopes) if prose else slopes
+        new = d / len(slopes) * sketched.norm().item()
         return new if bound is None else share * bound + (1 - share) * new
 
     if directions.count:
