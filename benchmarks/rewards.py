@@ -20,7 +20,7 @@ import trl
 
 from torch_subucb import SubspaceUCB, reinforce
 from torch_subucb.baselines import MeZO
-from torch_subucb.integrations.trl import ForwardGRPOTrainer
+from torch_subucb.integrations.trl import ForwardGRPOTrainer, _with_positions
 
 from .common import best_options, print_table, remembered
 from .peaks import in_new_process, peak_since, resident, start_counting
@@ -71,6 +71,14 @@ def on_topic(prompts: list[str], completions: list[str], **_: Any) -> list[float
 
 REWARDS = {"distilgpt2": in_format, "SmolLM2": on_topic}
 BASES = {"distilgpt2": ["float", "int8"], "SmolLM2": ["float"]}
+
+
+class Rival(trl.GRPOTrainer):
+    """With the right positions for padded prompts, as ours has."""
+
+    def _get_per_token_logps_and_entropies(self, model: Any, *args: Any, **kwargs: Any) -> Any:
+        model = partial(_with_positions, model)
+        return super()._get_per_token_logps_and_entropies(model, *args, **kwargs)
 
 
 class Writing:
@@ -130,7 +138,7 @@ class Writing:
                 report_to=[],
                 disable_tqdm=True,
             )
-            kind = trl.GRPOTrainer if options else ForwardGRPOTrainer
+            kind = Rival if options else ForwardGRPOTrainer
             data = datasets.Dataset.from_dict({"prompt": self.prompts})
             trainer = kind(self.model, self.score, args, data, processing_class=self.tokenizer)
             trainer.remove_callback(hf.PrinterCallback)

@@ -37,6 +37,15 @@ def through_stops(answers: Tensor, stops: Any, ends: Tensor | bool = False) -> T
     return stopped.cumsum(1) - stopped.long() == 0
 
 
+def positions(mask: Tensor) -> Tensor:
+    return (mask.cumsum(1) - 1).clamp_min(0)
+
+
+def takes(model: Any, argument: str) -> bool:
+    base = getattr(model, "get_base_model", lambda: model)()
+    return argument in inspect.signature(base.forward).parameters
+
+
 class Rollouts:
     """`samples` answers to each prompt, in a row each."""
 
@@ -128,10 +137,8 @@ class Rollouts:
         inputs = {name: self._continued(name, x, rows) for name, x in inputs.items()}
         optional = {"logits_to_keep": torch.arange(-count, 0, device=rows.device)}
         if self._is_text:  # a vision model places its tokens itself
-            optional["position_ids"] = (inputs["attention_mask"].cumsum(1) - 1).clamp_min(0)
-        base = getattr(model, "get_base_model", lambda: model)()
-        known = inspect.signature(base.forward).parameters
-        options = {name: value for name, value in optional.items() if name in known}
+            optional["position_ids"] = positions(inputs["attention_mask"])
+        options = {name: value for name, value in optional.items() if takes(model, name)}
         return model(**options | inputs, use_cache=False).logits[:, -count:]
 
     def _continued(self, name: str, value: Any, rows: Tensor) -> Any:

@@ -212,3 +212,17 @@ def test_grpo_s_steps_do_not_depend_on_the_loss_s_value(tmp_path):
         trainer.train()
         lengths.append((flat(trainer.model) - before).norm())
     assert 0.5 < lengths[0] / lengths[1] < 2
+
+
+def test_grpo_scores_a_padded_prompt_as_it_was_sampled(tmp_path):
+    """GPT-2 learns its positions, so counting the padding would change its answer."""
+    config = hf.GPT2Config(vocab_size=14, n_embd=16, n_layer=1, n_head=2, initializer_range=0.5)
+    model, data = hf.GPT2LMHeadModel(config).eval(), datasets.Dataset.from_list([{"prompt": "a"}])
+    model = peft.get_peft_model(model, peft.LoraConfig(fan_in_fan_out=True)).eval()
+    args = trl.GRPOConfig(str(tmp_path), bf16=False, **QUIET)
+    trainer = ForwardGRPOTrainer(model, count_a, args, data, processing_class=make_tokenizer())
+    padded = torch.tensor([[0, 0, 0, 4, 5, 6, 7]])
+    with torch.no_grad():
+        found = trainer._get_per_token_logps_and_entropies(model, padded, padded.sign(), 2)[0]
+        alone = model(padded[:, 3:]).logits[0, 1:3].log_softmax(1)
+    torch.testing.assert_close(found[0], alone[[0, 1], [6, 7]])

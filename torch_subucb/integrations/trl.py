@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._extras import require
 from .._rewards import RewardError
+from .._rollouts import positions, takes
 from .._served.blockwise import BlockwiseLoss
 from .transformers import ForwardTrainer
 
@@ -62,6 +63,8 @@ class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
         """Our head takes the place of TRL's, which off a GPU holds several copies of the logits."""
         if model is self.model and self._head is not None and kwargs.get("sampling_mask") is None:
             model = self._head
+        if kwargs.get("pixel_values") is None and takes(self.model, "position_ids"):
+            model = partial(_with_positions, model)
         return super()._get_per_token_logps_and_entropies(model, *args, **kwargs)
 
     def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
@@ -71,6 +74,11 @@ class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
             name, value = self.reward_func_names[column], rewards[row, column].item()
             raise RewardError(f"The reward `{name}` is {value} for completion {row}.")
         return rewards
+
+
+def _with_positions(model: Any, **inputs: Any) -> Any:
+    """As `generate` had them. TRL counts the padding, which shifts learnt positions like GPT-2's."""
+    return model(**inputs, position_ids=positions(inputs["attention_mask"]))
 
 
 def _fused_head(loss: BlockwiseLoss, temperature: float, *, labels: Tensor, **inputs: Any) -> Any:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._rollouts import through_stops
+from ..._rollouts import positions, takes, through_stops
 from ..._served.blockwise import BlockwiseLoss
 from ..errors import note
 from .tokens import in_pieces
@@ -27,8 +26,8 @@ class Decoder:
 
     def __init__(self, task: Any) -> None:
         self.task, self.model, self.tokenizer = task, task.model, task.tokenizer
-        base = self.model.get_base_model() if hasattr(self.model, "get_base_model") else self.model
-        self._accepted = inspect.signature(base.forward).parameters
+        optional = ("logits_to_keep", "use_cache", "position_ids")
+        self._accepted = [name for name in optional if takes(self.model, name)]
 
     def prompt_tokens(self, text: str) -> list[int]:
         """Never nothing, and never ending in end-of-text."""
@@ -70,7 +69,7 @@ class Decoder:
         keep = torch.arange(-span, 0, device=self.model.device)
         optional: dict[str, Any] = {"logits_to_keep": keep, "use_cache": False}
         if not virtual:
-            optional["position_ids"] = (inputs["attention_mask"].cumsum(1) - 1).clamp_min(0)
+            optional["position_ids"] = positions(inputs["attention_mask"])
         inputs |= {name: value for name, value in optional.items() if name in self._accepted}
         if not virtual:
             return inputs, lambda x: x[:, -span:]
