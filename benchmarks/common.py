@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # it would add to a measured process
     from matplotlib.figure import Figure
 
 RESULTS = Path("runs/benchmarks")
-GRID = [float(f"{digit}e{power}") for power in range(-9, 2) for digit in (1, 3)]
+GRID = [float(f"{digit}e{power}") for power in range(-9, 8) for digit in (1, 3)]
 
 
 def remembered(benchmark: str, key: Sequence[object], compute: Callable[[], Any]) -> Any:

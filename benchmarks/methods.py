@@ -12,6 +12,11 @@ from torch_subucb._finetune.models import enable_checkpointing
 
 OURS = "SubspaceUCB"
 OUR_LAYERS = "AdamW on our layers, checkpointing"
+ALGORITHM_3, RANDOM_ONLY = f"{OURS}, Algorithm 3", f"{OURS}, Algorithm 3, ucb=False"
+_RULES: dict[str, dict[str, Any]] = {
+    ALGORITHM_3: {"rule": "algorithm-3"},
+    RANDOM_ONLY: {"rule": "algorithm-3", "ucb": False},
+}
 
 
 def stepper(
@@ -32,7 +37,7 @@ def stepper(
     if method == "inference":
         return torch.no_grad()(lambda closure: closure())
     if method.startswith(OURS):
-        return SubspaceUCB(params, **options).step
+        return SubspaceUCB(params, **_RULES.get(method, {}), **options).step
     if method in baselines.__all__:
         return getattr(baselines, method)(params, **options).step
     if method == "QLoRA" or "checkpointing" in method:
