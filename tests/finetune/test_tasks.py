@@ -1,6 +1,7 @@
 """Each kind of task learns from a first run with no config, and predicts."""
 
 import json
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -9,7 +10,8 @@ import pytest
 
 from tests.finetune.conftest import FILLERS, MOODS
 from tests.finetune.test_data import write
-from torch_subucb._finetune.config import load_config
+from torch_subucb._finetune.cli import main
+from torch_subucb._finetune.config import HINTS, load_config
 from torch_subucb._finetune.runs.run import Run
 from torch_subucb._finetune.tasks.metrics import answer_scores
 
@@ -155,6 +157,15 @@ def test_mezo_s_tasks(name, assets, tmp_path):
     assert f"«{ANSWERS[name]}" in shown
     list(run.steps())
     assert run.curve[-1]["loss"] < run.curve[0]["loss"]
+
+
+def test_help_lists_every_setting_with_its_default(capsys):
+    with pytest.raises(SystemExit):
+        main(["finetune", "--help"])
+    rows = dict(re.findall(r"^  ([a-z_.]+) +(.+)$", capsys.readouterr().out, re.MULTILINE))
+    assert {key for key in HINTS if "." in key} <= rows.keys()
+    assert [rows[x] for x in ("model.rank", "data.strict", "data.test")] == ["8", "false", "unset"]
+    assert rows["model.adapter"] == "lora (lora, prefix, prompt, none)"
 
 
 def test_help_imports_nothing_heavy():

@@ -22,8 +22,18 @@ DEMO = Path(__file__).parent / "demo" / "demo.yaml"
 _TRUST = "model.trust_remote_code=true", "--trust-remote-code"
 
 
+class _Parser(argparse.ArgumentParser):
+    def format_help(self) -> str:
+        if not self.prog.endswith(("finetune", "compare")):
+            return super().format_help()
+        require("finetune", "yaml", "pydantic")
+        from .help import settings_help
+
+        return f"{super().format_help()}\n{settings_help()}\n"
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="torch-subucb", description="Fine-tune language models with forward passes alone."
     )
     parser.add_argument("--version", action="version", version=__version__)
@@ -138,11 +148,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser, argv = _parser(), list(sys.argv[1:] if argv is None else argv)
     if argv[:1] in (["predict"], ["export"]):
         argv = [_TRUST[1] if word == _TRUST[0] else word for word in argv]
-    args, rest = parser.parse_known_args(argv)  # argparse leaves positionals that follow an option
-    if unknown := [word for word in rest if word.startswith("-")]:
-        parser.error(f"unknown option {unknown[0]}. Settings are given as in train.steps=100.")
-    args.words += rest
     try:
+        args, rest = parser.parse_known_args(argv)  # it leaves positionals that follow an option
+        if unknown := [word for word in rest if word.startswith("-")]:
+            parser.error(f"unknown option {unknown[0]}. Settings are given as in train.steps=100.")
+        args.words += rest
         with notes_on_stderr():
             return _dispatch(args)
     except (UsageError, GgufError, ImportError, OSError) as error:

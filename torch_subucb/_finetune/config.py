@@ -179,7 +179,7 @@ class Config:
 
 
 _VALIDATOR = pydantic.TypeAdapter(Config)
-_HINTS = {
+HINTS = {
     f"{name}.{key}": hint
     for name, section in get_type_hints(Config).items()
     for key, hint in (get_type_hints(section) if dataclasses.is_dataclass(section) else {}).items()
@@ -234,7 +234,7 @@ def with_settings(config: Config, settings: dict[str, Any]) -> Config:
 
 
 def takes_list(setting: str) -> bool:
-    return "list[" in str(_HINTS.get(setting))
+    return "list[" in str(HINTS.get(setting))
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -264,7 +264,7 @@ def _apply(tree: dict[str, Any], override: str) -> None:
     if last == "name" and sections in (["model"], ["data"]):
         for other in ("local", "start"):  # they belonged to the other name
             tree.pop(other, None)
-    hint = _HINTS.get(key.strip())
+    hint = HINTS.get(key.strip())
     verbatim = hint is str or (hint == str | None and text != "null")
     try:
         tree[last] = text if verbatim else parse_yaml(text)
@@ -276,9 +276,9 @@ def _explained(error: Any) -> str:
     """One of pydantic's errors, in the words of a config."""
     *section, key = map(str, error["loc"][:2])
     name, value = ".".join([*section, key]), error["input"]
-    if name not in _HINTS:
-        homes = [x for x in _HINTS if x.endswith(f".{key}")]
-        near = (x.split(".")[-1] for x in _HINTS if x.split(".")[:-1] == section)
+    if name not in HINTS:
+        homes = [x for x in HINTS if x.endswith(f".{key}")]
+        near = (x.split(".")[-1] for x in HINTS if x.split(".")[:-1] == section)
         hint = f"Did you mean `{homes[0]}`?" if homes else suggestion(key, near)
         return f"There is no setting `{name}`. {hint}"
     if error["type"].startswith("greater_than"):
@@ -294,10 +294,12 @@ def dump_config(config: Config) -> str:
 
 def changed_settings(config: Config) -> dict[str, Any]:
     """The settings that differ from their defaults. One added by a later release is not listed."""
-    defaults = _flat(Config())
-    return {key: value for key, value in _flat(config).items() if defaults.get(key) != value}
+    defaults = flat_settings(Config())
+    return {
+        key: value for key, value in flat_settings(config).items() if defaults.get(key) != value
+    }
 
 
-def _flat(config: Config) -> dict[str, Any]:
+def flat_settings(config: Config) -> dict[str, Any]:
     sections = {k: v for k, v in dataclasses.asdict(config).items() if isinstance(v, dict)}
     return {f"{name}.{key}": v for name, keys in sections.items() for key, v in keys.items()}
