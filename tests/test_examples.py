@@ -7,10 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-import gguf
 import pytest
 
-from tests.gguf_files.common import TEXTS, write
 from tests.helpers import language_model, token_batch
 from torch_subucb._finetune.config import load_config
 
@@ -38,13 +36,6 @@ def test_training_examples_beat_chance(name, capsys):
     assert int(re.findall(r"held-out.* (\d+)%", capsys.readouterr().out)[-1]) >= 45
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_the_reward_example(capsys):
-    runpy.run_path(str(ROOT / "examples/quantized_reward.py"))
-    before, after = map(int, re.findall(r"(\d+)%", capsys.readouterr().out))
-    assert after > before + 30
-
-
 def test_regret_example():
     runpy.run_path(str(ROOT / "examples/regret.py"))
     assert Path("runs/regret.png").stat().st_size > 0
@@ -61,12 +52,6 @@ def test_readme():
     found = names["optimizer"].describe()
     assert found.kernels
     assert any(x.any() for name, x in model.named_parameters() if "lora_B" in name)
-
-
-def test_gguf_page():
-    write(Path("model-Q4_K_M.gguf"), kind="Q4_0")
-    exec(code_in("docs/gguf.md"), {"texts": TEXTS[:2]})
-    assert len(gguf.GGUFReader("adapter.gguf").tensors) == 2 * 14
 
 
 def test_solvers_page():

@@ -77,7 +77,7 @@ class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
 
 
 def _with_positions(model: Any, **inputs: Any) -> Any:
-    """As `generate` had them. TRL counts the padding, which shifts learnt positions like GPT-2's."""
+    """Use `generate`'s positions. TRL counts the padding, which shifts GPT-2's learnt ones."""
     return model(**inputs, position_ids=positions(inputs["attention_mask"]))
 
 
