@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._private import base_of
+from .allocator import make_room
 from .duals import Args, is_packed
 from .kernels.affine import Kernel
 from .operators import ADDITIONS, OTHER_LAYERS, PRODUCTS
@@ -42,6 +43,7 @@ class Linear:
         return self.x.shape[:-1].numel() * self.outputs * self.x.element_size()
 
     def __call__(self, x: Tensor, weight: Any, bias: Tensor | None = None) -> Tensor:
+        make_room(self.output_bytes, x.device, x.shape[-1])
         if isinstance(weight, Kernel):
             return weight(x, bias)
         if not self.transposed:

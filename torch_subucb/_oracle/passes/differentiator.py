@@ -16,7 +16,6 @@ from torch.func import debug_unwrap
 
 from ..._directions.streams import working_dtype
 from ..._private import outside_transforms, tree_map_only, without_transforms
-from ..allocator import make_room
 from ..duals import Args, Kwargs, has_graph, join, plain, plus, split, tensors_in, without_graph
 from ..errors import ForwardModeError
 from ..findings import Verdict
@@ -181,7 +180,6 @@ class Differentiator(Pass):
             (self._cut(own) for own in (layer.weight, layer.bias)),
         )
         self.seen.logit_bytes = max(self.seen.logit_bytes, layer.output_bytes)
-        make_room(layer.output_bytes, x.device)
         with without_transforms():
             result = layer(x, weight, b)
             computed = output.trains if self.observer and index is None else None

@@ -16,7 +16,6 @@ from ..._directions.pieces import Factored
 from ..._directions.seeded import SMALL
 from ..._directions.streams import working_dtype
 from ..._private import copy_all
-from ..allocator import make_room
 from ..duals import Args, Kwargs
 from ..errors import HiddenUseError
 from ..kernels.opaque import Opaque
@@ -80,7 +79,6 @@ class Trial(Pass):
 
     def linear(self, layer: Linear) -> Tensor:
         self._see(layer)
-        make_room(layer.output_bytes, layer.x.device)
         if layer.transposed or (change := self._large_change(layer.weight)) is None:
             return super().linear(layer)
         x = self.swap(layer.x)
