@@ -114,14 +114,14 @@ def test_later_passes_classify_nothing_until_they_meet_something_new(monkeypatch
     monkeypatch.setattr(Replay, "survey", lambda self: surveys.append(self) or begin(self))
     model, optimizer = build()
     outcome(model, optimizer, range(3))
-    findings, verdicts = optimizer._findings, dict(optimizer._findings.verdicts)
+    findings, calls = optimizer._findings, dict(optimizer._findings.calls)
     assert len(surveys) == 1
     model[1] = Kernel()
     outcome(model, optimizer, range(3, 6))
     assert len(surveys) == 2
-    assert findings.verdicts == verdicts != optimizer._findings.verdicts
+    assert findings.calls == calls != optimizer._findings.calls
     with pytest.raises(TypeError):
-        findings.verdicts["a key"] = None
+        findings.calls["a key"] = None
 
 
 @pytest.mark.parametrize("kernel", [Kernel, Extension])

@@ -83,7 +83,7 @@ def test_a_trial_runs_them_if_it_moves_a_tied_embedding():
 
 def test_they_are_run_where_there_is_no_room_for_every_micro_batch(monkeypatch):
     probe = probing.Probe
-    monkeypatch.setattr(probing, "Probe", lambda *a, **k: probe(*a, **k | {"prefix_room": 1}))
+    monkeypatch.setattr(probing, "Probe", lambda *a, **k: probe(*a, **k | {"prefix_bytes": 1}))
     assert runs_in_a_step(lora())[0][1] == 1
     with pytest.warns(RuntimeWarning, match="early blocks did not fit"):
         runs, calls = runs_in_a_step(

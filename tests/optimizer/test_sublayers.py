@@ -50,7 +50,7 @@ def adapted(model, **options):
     return add_lora(model, lora).eval()
 
 
-def gradients_from_true_arms(model, closure, room):
+def gradients_from_true_arms(model, closure, free_bytes):
     """Ours, where each sublayer's arms are backprop's at its write, and then backprop's own."""
     params = dict(enumerate(trainable(model)))
     replay = Replay(closure, params)
@@ -69,7 +69,7 @@ def gradients_from_true_arms(model, closure, room):
     for hook in hooks:
         hook.remove()
     with torch.no_grad():
-        seen = Observation(replay, Probe(structure, [], KeyedNoise(0, 8), room=room))
+        seen = Observation(replay, Probe(structure, [], KeyedNoise(0, 8), free_bytes=free_bytes))
         seen._arms = lambda use, *_: arms[use.number]
         sums = seen.sums(dict.fromkeys(arms), 1.0)
     found = {}
@@ -79,12 +79,16 @@ def gradients_from_true_arms(model, closure, room):
     return [found[index] for index in params], list(true), structure
 
 
-@pytest.mark.parametrize(("attention", "room"), [("sdpa", 2**30), ("eager", 2**30), ("sdpa", 0)])
+@pytest.mark.parametrize(
+    ("attention", "free_bytes"), [("sdpa", 2**30), ("eager", 2**30), ("sdpa", 0)]
+)
 @pytest.mark.parametrize("kind", SHAPES)
-def test_within_a_sublayer_the_gradient_is_exact(kind, attention, room):
+def test_within_a_sublayer_the_gradient_is_exact(kind, attention, free_bytes):
     model = adapted(decoder(kind, attention=attention), init_lora_weights=False).double()
     batch = token_batch("llama")
-    found, true, structure = gradients_from_true_arms(model, lambda: model(**batch).loss, room)
+    found, true, structure = gradients_from_true_arms(
+        model, lambda: model(**batch).loss, free_bytes
+    )
     assert len(structure.sublayers) == 4
     torch.testing.assert_close(found, true, rtol=1e-4, atol=1e-7)
 

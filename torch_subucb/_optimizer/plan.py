@@ -59,10 +59,10 @@ class Plan:
         if not self.vmap:
             return 1
         direction = max(self.layer_bytes, self.output_bytes * to_loss)
-        room = max(
+        free_bytes = max(
             DIRECTIONS_SHARE * self.weight_bytes, DIRECTIONS_LEAST, self.logit_bytes * (not to_loss)
         )
-        return 1 + int(room) // direction if direction else None
+        return 1 + int(free_bytes) // direction if direction else None
 
     def learn(self, seen: Observations) -> None:
         self.vmap &= not seen.vmap_failed

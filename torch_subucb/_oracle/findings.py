@@ -14,8 +14,8 @@ from .names import Names
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """On a call that torch cannot differentiate, and on all calls like it."""
+class CallTraits:
+    """What is known of a call that torch cannot differentiate, and of all calls like it."""
 
     affine: Affine | None = None
     width: float | None = None  # at which differences settle; None if they never do
@@ -23,7 +23,7 @@ class Verdict:
     backward: bool | None = None  # whether its `backward` is true; None if it has none
     rule: Callable[..., Any] | None = None  # a user's
     hidden: bool = False  # whether a layer was seen to follow it
-    losses: frozenset[str] = frozenset()  # for a module: why it was examined
+    drops: frozenset[str] = frozenset()  # for a module: why it was examined
     moving: Sequence[bool] = ()  # the operands that it was examined for
     key: Any = None  # its place among the findings
 
@@ -31,7 +31,7 @@ class Verdict:
 class Suspect(NamedTuple):
     """A module whose own code may drop a tangent."""
 
-    losses: frozenset[str] = frozenset()  # in which ways
+    drops: frozenset[str] = frozenset()  # in which ways
     is_leaf: bool = True
     opaque: bool = False  # whether it does, so that its `forward` runs as one call
 
@@ -40,7 +40,7 @@ class Suspect(NamedTuple):
 class Findings:
     """One optimizer owns them, and each survey replaces them. They keep no module alive."""
 
-    verdicts: Mapping[Any, Verdict] = field(default_factory=dict)  # by callee and signature
+    calls: Mapping[Any, CallTraits] = field(default_factory=dict)  # by callee and signature
     suspects: Mapping[ref[nn.Module] | type, Suspect] = field(default_factory=dict)
     writers: frozenset[ref[nn.Module]] = frozenset()  # to a large tensor of their own
     skips: Mapping[int, bool] = field(default_factory=dict)  # whether it is safe, by `Pass.outside`
@@ -50,10 +50,10 @@ class Findings:
     def suspect(self, module: nn.Module) -> Suspect:
         return self.suspects.get(ref(module), _UNSUSPECTED)
 
-    def clears(self, module: nn.Module, losses: set[str]) -> bool:
-        """Whether others of its class lost tangents in these ways, and none proved opaque."""
+    def clears(self, module: nn.Module, drops: set[str]) -> bool:
+        """Whether others of its class dropped tangents in these ways, and none proved opaque."""
         others = self.suspects.get(type(module), _UNSUSPECTED)
-        return losses <= others.losses and not others.opaque
+        return drops <= others.drops and not others.opaque
 
 
 _UNSUSPECTED = Suspect()

@@ -25,7 +25,7 @@ class Frame:
     name: str = "the closure"
     is_block: bool = False
     is_sharded: bool = False
-    losses: set[str] = field(default_factory=set)  # the ways in which it may have lost a tangent
+    drops: set[str] = field(default_factory=set)  # the ways in which it may have dropped a tangent
     is_leaf: bool = True  # whether it has called no other
 
 

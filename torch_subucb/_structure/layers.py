@@ -48,7 +48,7 @@ def structure_of(
         output = _as_output(wiring, call, {*nearest, *heads}, params, is_end=call in ends)
         structure.outputs += [output] * (output not in structure.outputs)
     structure.heads = list({x.layer.weight: x.layer for x in heads if x.layer}.values())
-    computed = leaves_of(wiring.reach(call.sources[1] for call in heads))
+    computed = leaves_of(wiring.ancestors(call.sources[1] for call in heads))
     structure.rows = [i for i in params if id(params[i]) in computed and i not in structure.members]
 
     wanted = _wanted(modules, early, overrides, structure)
@@ -61,7 +61,7 @@ def structure_of(
         for sublayer in (*lookups, *sublayers_of(wiring, writers, calls, wanted, target)):
             found.setdefault(sublayer.key, sublayer)
     structure.sublayers = sorted(found.values(), key=lambda sublayer: -sublayer.cost)
-    read = leaves_of(wiring.reach([loss.grad_fn]))
+    read = leaves_of(wiring.ancestors([loss.grad_fn]))
     rows = set(structure.rows).union(*(sublayer.rows for sublayer in structure.sublayers))
     rows |= {x.trains for x in structure.outputs if x.trains is not None}
     structure.direct = sorted(
@@ -145,9 +145,9 @@ def _as_output(
     if call.layer is not None:
         call.layer.tied |= output.hidden_uses > 0
         return output
-    leaves = leaves_of(wiring.reach(call.sources[1:2]))
+    leaves = leaves_of(wiring.ancestors(call.sources[1:2]))
     alike = [i for i, x in params.items() if id(x) in leaves and list(x.shape) == output.shape]
-    if len(alike) == 1 and call.verdict is None:
+    if len(alike) == 1 and call.traits is None:
         output.trains = alike[0]
         call.layer = Layer(alike[0], call.bias, call.inputs, call.outputs, call.transposed)
     return output

@@ -110,7 +110,7 @@ def lookups_of(
 ) -> Iterator[Sublayer]:
     """An embedding writes to the stream too. It trains if only some of its rows are parameters."""
     for call in calls:
-        leaves = leaves_of(wiring.reach(call.sources)) if call.is_lookup else ()
+        leaves = leaves_of(wiring.ancestors(call.sources)) if call.is_lookup else ()
         if rows := [index for index, param in params.items() if id(param) in leaves]:
             own = {"key": rows[0], "writer": rows[0], "layers": [], "rows": rows}
             yield target.sublayer(call, joins=False, outputs=call.outputs, cost=1.0, **own)

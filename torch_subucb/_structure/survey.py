@@ -66,8 +66,8 @@ def survey_closure(
     )
     used: Collection[int] = seen.touched
     if differentiable:
-        for verdict in (targets := seen.wiring.targets(loss)):
-            classifier.revise(verdict, affine=None, width=None)
+        for traits in (targets := seen.wiring.targets(loss)):
+            classifier.revise(traits, affine=None, width=None)
         if targets:
             return survey_closure(replay, differentiable=True, overrides=overrides)
         leaves = graph_leaves(loss.grad_fn)

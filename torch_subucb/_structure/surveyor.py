@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .._oracle.allocator import LARGE, make_room
 from .._oracle.duals import Args, Kwargs, graph_leaves, has_graph, tensors_in
 from .._oracle.errors import HiddenUseError
-from .._oracle.findings import Verdict
+from .._oracle.findings import CallTraits
 from .._oracle.kernels.affine import Kernel
 from .._oracle.kernels.examine import runs_backward
 from .._oracle.kernels.opaque import Opaque
@@ -47,7 +47,7 @@ class Surveyor(Pass):
         self._backwards: dict[Any, bool] = {}
         self._embeddings: set[int] = set()
         self._linear_result: Any = None  # its node
-        self._written = 0  # bytes, since room was last made
+        self._written = 0  # bytes, since the heap was last trimmed
 
     def parameter(self, index: int) -> Tensor:
         self.other_uses.add(index)
@@ -77,7 +77,7 @@ class Surveyor(Pass):
         result = layer(x, weight, self.swap(layer.bias))
         call = self._record(layer, [x.grad_fn, getattr(weight, "grad_fn", None)], result)
         if isinstance(weight, Kernel):
-            call.verdict, self.kernels[self.frames[-1].name] = weight.verdict, None
+            call.traits, self.kernels[self.frames[-1].name] = weight.traits, None
             weight.release()
         self.activations[result.nbytes] += 1
         self._linear_result = id(result)
@@ -133,18 +133,18 @@ class Surveyor(Pass):
         for weight in filter(is_weight, args):
             self.weights.add(weight, self.frames[-1].module)
 
-    def opaque(self, call: Opaque, verdict: Verdict) -> Any:
+    def opaque(self, call: Opaque, traits: CallTraits) -> Any:
         operands = call.operands
         if not any(map(has_graph, operands)):
-            return super().opaque(call, verdict)
-        if verdict.backward is not None:
+            return super().opaque(call, traits)
+        if traits.backward is not None:
             result = call.run(operands)
             if not self._has_backward(call, result):
-                self.wiring.forward_only |= dict.fromkeys(filter(None, nodes_of([result])), verdict)
+                self.wiring.forward_only |= dict.fromkeys(filter(None, nodes_of([result])), traits)
         else:  # a sum of nothing joins it to the graph
             link: Any = sum(x[None][:0].sum() for x in operands if has_graph(x))
             result = call.with_floats(lambda x: x + link.to(x))
-            self.wiring.forward_only |= dict.fromkeys(filter(None, nodes_of([result])), verdict)
+            self.wiring.forward_only |= dict.fromkeys(filter(None, nodes_of([result])), traits)
         if any(map(is_weight, call.leaves)):
             self._other_layer(call.leaves, result)
         return result
@@ -159,8 +159,8 @@ class Surveyor(Pass):
     def attention(self, call: Kwargs) -> None:
         self.layout.see_attention(call)
 
-    def lose(self, how: str, value: Any = None) -> None:
-        super().lose(how, value)
+    def note_drop(self, how: str, value: Any = None) -> None:
+        super().note_drop(how, value)
         self._blocked(how, value)
 
     def _blocked(self, how: str, value: Any) -> None:

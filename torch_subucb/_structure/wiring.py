@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from .._oracle.duals import tensors_in
-from .._oracle.findings import Verdict
+from .._oracle.findings import CallTraits
 from .._oracle.layout import Grid
 from .._oracle.names import Frame
 from .._oracle.structure import Layer, Output
@@ -48,7 +48,7 @@ class Call:
     blocks_before: int = 0
     number: int = 0
     last_join: Any = None  # the node of the last of `output.joins`
-    verdict: Verdict | None = None  # if it is a kernel
+    traits: CallTraits | None = None  # if it is a kernel
 
 
 def nodes_of(values: Any) -> list[Any]:
@@ -66,7 +66,7 @@ def in_order(calls: Iterable[Call]) -> list[Call]:
 @dataclass
 class Wiring:
     calls: dict[Any, Call] = field(default_factory=dict)  # by the node of the result
-    forward_only: dict[Any, Verdict] = field(default_factory=dict)  # likewise, if it is no layer
+    forward_only: dict[Any, CallTraits] = field(default_factory=dict)  # likewise, if it is no layer
     results: dict[Call | Frame, Result] = field(default_factory=dict)
     _sums: list[Result] = field(default_factory=list)  # of two tensors of one size
     _last: Call | None = None
@@ -102,7 +102,7 @@ class Wiring:
             (x.node for x in self._sums[result.sums_before :] if x.size == result.size), None
         )
 
-    def reach(self, nodes: Iterable[Any], stops: Iterable[Any] = ()) -> set[Any]:
+    def ancestors(self, nodes: Iterable[Any], stops: Iterable[Any] = ()) -> set[Any]:
         """The nodes that lead to `nodes` with no layer, and none of `stops`, between."""
         seen, pending, stops = set(), list(nodes), set(stops)
         while pending:
@@ -115,11 +115,13 @@ class Wiring:
 
     def feeding(self, nodes: Iterable[Any], stops: Iterable[Any] = ()) -> list[Call]:
         """The calls that reach `nodes` with no other layer between, in the order they ran."""
-        return in_order(self.calls[node] for node in self.reach(nodes, stops) if node in self.calls)
+        return in_order(
+            self.calls[node] for node in self.ancestors(nodes, stops) if node in self.calls
+        )
 
     def is_differentiable(self, nodes: Iterable[Any], stops: Iterable[Any] = ()) -> bool:
         """Whether autograd could run from `nodes` back to the layers that feed them."""
-        return self.reach(nodes, stops).isdisjoint(self.forward_only)
+        return self.ancestors(nodes, stops).isdisjoint(self.forward_only)
 
     def before(self, calls: Iterable[Call]) -> set[Call]:
         found: set[Call] = set()
@@ -136,17 +138,17 @@ class Wiring:
             return down if down.layer.bias is None else None
         return None
 
-    def targets(self, loss: Tensor) -> list[Verdict]:
+    def targets(self, loss: Tensor) -> list[CallTraits]:
         """Modules that were taken for kernels, but only make a target for another layer's output.
 
         What such a module detaches or exports is meant to be a constant.
         """
-        modules = {node: verdict for node, verdict in self.forward_only.items() if verdict.losses}
+        modules = {node: traits for node, traits in self.forward_only.items() if traits.drops}
         nearest = self.feeding([loss.grad_fn], modules)
-        found = [modules[node] for node in self.reach([loss.grad_fn]) if node in modules]
+        found = [modules[node] for node in self.ancestors([loss.grad_fn]) if node in modules]
         for call in nearest:
-            stops = call.verdict is not None and call.verdict.losses == {"detaches"}
-            if stops and call.verdict and call.output and not call.output.joins:
-                found.append(call.verdict)
-        others = [call for call in nearest if not any(call.verdict is own for own in found)]
+            stops = call.traits is not None and call.traits.drops == {"detaches"}
+            if stops and call.traits and call.output and not call.output.joins:
+                found.append(call.traits)
+        others = [call for call in nearest if not any(call.traits is own for own in found)]
         return found if others else []

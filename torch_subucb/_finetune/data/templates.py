@@ -123,20 +123,20 @@ class Template:
         return _BRACES.sub(lambda m: values[m[1]][:longest] if m[1] in values else m[0], self.text)
 
     def encode(
-        self, cells: Mapping[str, Any], tokenize: Callable[[str], list[int]], room: int
+        self, cells: Mapping[str, Any], tokenize: Callable[[str], list[int]], max_tokens: int
     ) -> tuple[list[int], int]:
-        """At most `room` tokens, and how many were dropped from the longest fields to fit."""
+        """At most `max_tokens`, and how many were dropped from the longest fields to fit."""
         values = self.values(cells)
         whole = tokenize(self._filled(values, None))
-        if len(whole) <= room:
+        if len(whole) <= max_tokens:
             return whole, 0
         fits, too_long = 0, max(map(len, values.values()), default=0)
         ids = tokenize(self._filled(values, 0))
-        if len(ids) > room:
+        if len(ids) > max_tokens:
             raise BadRow(f"data.max_length leaves no room for the words of {self.text!r}.")
         while too_long - fits > 1:
-            middle = min((fits + too_long) // 2, 2 * fits + 8 * room)
-            if len(shorter := tokenize(self._filled(values, middle))) <= room:
+            middle = min((fits + too_long) // 2, 2 * fits + 8 * max_tokens)
+            if len(shorter := tokenize(self._filled(values, middle))) <= max_tokens:
                 fits, ids = middle, shorter
             else:
                 too_long = middle

@@ -116,7 +116,7 @@ class Chat(Generation):
             else:
                 drafts.append(([], [], []))
                 before, dropped = self._fitted(
-                    prompt, self.prompt_room(self.reserved or len(answer))
+                    prompt, self.max_prompt_tokens(self.reserved or len(answer))
                 )
             (ids, weights, answers), text = drafts[-1], prompt + written
             answers.append((len(ids) + len(before), turn.message["content"] or written))
@@ -140,11 +140,11 @@ class Chat(Generation):
             weights[first:last] = [0.0] * len(weights[first:last])
         return weights
 
-    def _fitted(self, prompt: str, room: int) -> tuple[list[int], int]:
+    def _fitted(self, prompt: str, max_tokens: int) -> tuple[list[int], int]:
         """Its tokens, and how many were dropped from its middle."""
         ids = self.lm.answer_tokens(prompt)
         ids = ids if ids[:1] == self._start else self._start + ids
-        over, head = max(len(ids) - room, 0), room // 4 * self.rules.as_served
+        over, head = max(len(ids) - max_tokens, 0), max_tokens // 4 * self.rules.as_served
         return ids[:head] + ids[head + over :], over
 
     def _texts(self, conversation: Conversation) -> Example:
@@ -193,9 +193,9 @@ class Chat(Generation):
             raise BadRow("there is nothing to answer.")
         return conversation
 
-    def encode_prompt(self, row: Row, room: int) -> list[int]:
+    def encode_prompt(self, row: Row, max_tokens: int) -> list[int]:
         asked = self.asked(row)
         prompt = self._format.render(asked.messages, asked.options, prompt=True)
-        ids, dropped = self._fitted(prompt, room)
+        ids, dropped = self._fitted(prompt, max_tokens)
         self.shortened += dropped > 0
         return ids

@@ -32,8 +32,8 @@ class Generation(Task):
 
     def encode(self, row: Row) -> list[Example]:
         self.require_prompt(row)
-        room = 2**62 if self.rules.chunks_documents else self.max_length - 1
-        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
+        max_tokens = 2**62 if self.rules.chunks_documents else self.max_length - 1
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, max_tokens)
         ids, step = ids if dropped else ids + self.end, max(self.max_length - 1, 1)
         if len(ids) < 2:
             raise BadRow("there is no token to predict.")
@@ -127,15 +127,15 @@ class Generation(Task):
         return self.end
 
     def predict(self, rows: Sequence[Row], max_new_tokens: int) -> list[dict[str, Any]]:
-        prompts = [self.encode_prompt(row, self.prompt_room(max_new_tokens)) for row in rows]
+        prompts = [self.encode_prompt(row, self.max_prompt_tokens(max_new_tokens)) for row in rows]
         texts = self.lm.texts(self.lm.generate(prompts, max_new_tokens))
         return [{"completion": text} for text in texts]
 
-    def prompt_room(self, new_tokens: int) -> int:
+    def max_prompt_tokens(self, new_tokens: int) -> int:
         return max(self.max_length - new_tokens, self.max_length // 2)
 
-    def encode_prompt(self, row: Row, room: int) -> list[int]:
-        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
+    def encode_prompt(self, row: Row, max_tokens: int) -> list[int]:
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, max_tokens)
         self.shortened += dropped > 0
         return ids
 
@@ -190,8 +190,8 @@ class Completion(Generation):
         answer += self.end
         bare = len(self.lm.prompt_tokens(self.prompt.fill({})))
         least = self.max_length // 2 * self.rules.exact_text
-        room = max(self.max_length - (self.reserved or len(answer)), least, bare)
-        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
+        max_tokens = max(self.max_length - (self.reserved or len(answer)), least, bare)
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, max_tokens)
         if not (kept := answer[: max(self.max_length - len(ids), 0)]):
             raise BadRow("there is no token to predict.")
         accepted = self._accepted_answers(row) or [text]
@@ -208,7 +208,7 @@ class Completion(Generation):
 class Seq2Seq(Completion):
     """An encoder-decoder has `max_length` tokens for the prompt, and as many for the answer."""
 
-    def prompt_room(self, new_tokens: int) -> int:
+    def max_prompt_tokens(self, new_tokens: int) -> int:
         return self.max_length
 
     def encode(self, row: Row) -> list[Example]:

@@ -175,8 +175,8 @@ class WordClassification(Continuations):
         self._longest = max(map(len, self._words))
 
     def encode_input(self, row: Row) -> Example:
-        room = self.max_length - self._longest
-        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
+        max_tokens = self.max_length - self._longest
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, max_tokens)
         return Example(ids, dropped=dropped, options=self._words)
 
     def scores(self, batch: Batch) -> Tensor:
@@ -221,8 +221,8 @@ class Choice(Continuations):
         options = [self.lm.answer_tokens(text) for text in self.option_texts(row)]
         if not all(options):
             raise BadRow("one of its options is empty.")
-        room = self.max_length - max(map(len, options))
-        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, room)
+        max_tokens = self.max_length - max(map(len, options))
+        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, max_tokens)
         return Example(ids, dropped=dropped, options=options)
 
     def add_target(self, example: Example, row: Row, label: Any) -> None:

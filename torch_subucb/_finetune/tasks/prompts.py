@@ -29,9 +29,9 @@ class Prompts(Task):
         self._writer.check(rows)
 
     def encode(self, row: Row) -> list[Example]:
-        room = self._writer.prompt_room(self.config.max_new_tokens)
+        max_tokens = self._writer.max_prompt_tokens(self.config.max_new_tokens)
         ids = self._writer.encode_prompt(row, 2**62)
-        kept = ids if len(ids) <= room else self._writer.encode_prompt(row, room)
+        kept = ids if len(ids) <= max_tokens else self._writer.encode_prompt(row, max_tokens)
         return [Example(kept, dropped=len(ids) - len(kept), row=row)]
 
     def _score(self, answers: list[list[int]], examples: Batch) -> Any:

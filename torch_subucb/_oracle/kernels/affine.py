@@ -53,8 +53,8 @@ class Affine:
 class Kernel:
     """The weight of one call, which is known only by running the call. `result` is the call's."""
 
-    def __init__(self, call: Opaque, affine: Affine, result: Tensor, verdict: Any = None) -> None:
-        self.verdict = verdict
+    def __init__(self, call: Opaque, affine: Affine, result: Tensor, traits: Any = None) -> None:
+        self.traits = traits
         self.call, self._affine, self._results = call, affine, [result]
         self._operands = [plain(x) for x in call.operands]
         self._x = self._operands[affine.input]

@@ -18,7 +18,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from ..._private import outside_transforms
 from ..duals import has_graph, plain, tensors_in
 from ..errors import ForwardModeError
-from ..findings import Verdict
+from ..findings import CallTraits
 from ..replay.generators import TorchState
 from .affine import EXACT, Affine, find_affine, relative_error
 from .differences import difference, narrowest_width, values_at
@@ -35,7 +35,7 @@ def examine(
     only_affine: bool = False,
     may_trace: bool = False,
     trace: Callable[..., Any] | None = None,
-) -> Verdict:
+) -> CallTraits:
     """`moving` says which operands need tangents.
 
     Unless it `may_trace`, an exact kernel is taken for one without further tests. An autograd
@@ -48,11 +48,11 @@ def examine(
         exact, probed = affine is not None and affine.error <= max(EXACT, rounding), moving
         if affine is not None and affine.covers(moving):
             if exact and affine.mixes and not may_trace:
-                return Verdict(affine, moving=moving)
+                return CallTraits(affine, moving=moving)
             call = _on_few_rows(call, affine)
             probed = [n == affine.input for n in range(len(moving))]
         elif only_affine or not any(moving):
-            return Verdict(affine, moving=[False] * len(moving))
+            return CallTraits(affine, moving=[False] * len(moving))
 
         stream = torch.Generator().manual_seed(0)
         tangents = [
@@ -77,7 +77,7 @@ def examine(
             agrees = _agrees(backward, traced, max(1e-3, rounding))
             true = agrees or (not traceable and _agrees(backward, numeric, _AGREE))
             traceable = agrees
-    return Verdict(
+    return CallTraits(
         affine, width, traceable=traceable, backward=true if backward else None, moving=moving
     )
 

@@ -109,7 +109,7 @@ class Opaque:
         return bool(self.slots) and not self.operands[0].numel()
 
     def is_telling(self) -> bool:
-        """Whether a verdict on these operands would hold for others. A mask may hold -inf."""
+        """Whether what these operands show would hold for others. A mask may hold -inf."""
         with outside_transforms():
             bad = (x.isnan().any() or x.isposinf().any() for x in map(plain, self.operands))
             return not (self.is_empty or any(bad))

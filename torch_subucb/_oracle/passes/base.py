@@ -17,7 +17,7 @@ from ..._private import current_mode, without_current_mode
 from ..classifier import Classifier
 from ..duals import Args, Kwargs
 from ..errors import Resurvey
-from ..findings import Findings, Verdict
+from ..findings import CallTraits, Findings
 from ..kernels.opaque import Opaque
 from ..linear import Linear
 from ..replay.constants import Constants
@@ -147,7 +147,7 @@ class Pass(StandIns):
         """The inputs of a hidden layer that is not linear."""
         return args
 
-    def opaque(self, call: Opaque, verdict: Verdict) -> Any:
+    def opaque(self, call: Opaque, traits: CallTraits) -> Any:
         """The result of code that is not a linear layer, and that torch cannot differentiate."""
         return call.constant() if not self.moving else call.with_floats(lambda x: x)
 

@@ -18,7 +18,7 @@ from ..._directions.streams import working_dtype
 from ..._private import outside_transforms, tree_map_only, without_transforms
 from ..duals import Args, Kwargs, has_graph, join, plain, plus, split, tensors_in, without_graph
 from ..errors import ForwardModeError
-from ..findings import Verdict
+from ..findings import CallTraits
 from ..kernels.differences import narrowest_width, tangents_by_difference
 from ..kernels.opaque import Opaque
 from ..layout import Layout
@@ -44,7 +44,7 @@ class _Cut:
     tangent: Tensor
     leaf: int = 0  # the primal's id, if it is an input of a function
     name: str = ""
-    verdict: Verdict | None = None
+    traits: CallTraits | None = None
 
 
 class Differentiator(Pass):
@@ -207,7 +207,7 @@ class Differentiator(Pass):
         self.observer.read(h, target)
         return leaf
 
-    def _cut(self, value: Any, *, always: bool = False, name: str = "", verdict: Any = None) -> Any:
+    def _cut(self, value: Any, *, always: bool = False, name: str = "", traits: Any = None) -> Any:
         """The bare value. Its tangent, if any, will meet the gradient there."""
         if not isinstance(value, Tensor):
             return value
@@ -215,18 +215,18 @@ class Differentiator(Pass):
             return debug_unwrap(value)
         leaf, target = self.head.open(value, keep_graph=True)
         if tangent is not None:
-            self._cuts.append(_Cut(target, tangent, id(leaf) if verdict else 0, name, verdict))
+            self._cuts.append(_Cut(target, tangent, id(leaf) if traits else 0, name, traits))
         return leaf
 
     def _check_cuts(self, x: Tensor) -> None:
         """A function is left to its own `backward` only where no layer follows it."""
         leaves = self.leaves(x) if has_graph(x) and any(cut.leaf for cut in self._cuts) else ()
         for cut in self._cuts:
-            if cut.verdict is not None and cut.leaf in leaves:
-                if not cut.verdict.backward:
+            if cut.traits is not None and cut.leaf in leaves:
+                if not cut.traits.backward:
                     raise ForwardModeError.of_surrogate(cut.name)
-                if cut.verdict.key is not None and not cut.verdict.hidden:
-                    self.classifier().revise(cut.verdict, hidden=True)
+                if cut.traits.key is not None and not cut.traits.hidden:
+                    self.classifier().revise(cut.traits, hidden=True)
                     self.resurvey()
 
     def other_layer(self, args: Args) -> Args:
@@ -263,22 +263,22 @@ class Differentiator(Pass):
         with outside_transforms():
             return call.run(operands)
 
-    def opaque(self, call: Opaque, verdict: Verdict) -> Any:
+    def opaque(self, call: Opaque, traits: CallTraits) -> Any:
         operands = call.operands
         moving = any(split(x)[1] is not None for x in operands) and not call.is_empty
-        last = not (verdict.hidden or verdict.rule) and bool(self._layers)
-        if verdict.backward is not None and ((moving and last) or any(map(has_graph, operands))):
-            inputs = [self._cut(x, name=call.name, verdict=verdict) for x in operands]
+        last = not (traits.hidden or traits.rule) and bool(self._layers)
+        if traits.backward is not None and ((moving and last) or any(map(has_graph, operands))):
+            inputs = [self._cut(x, name=call.name, traits=traits) for x in operands]
             with outside_transforms():
                 return call.run(inputs)
         self.other_layer(tuple(operands))
         if not moving:
-            return super().opaque(call, verdict)
-        if verdict.rule is not None:
-            return call.by_rule(verdict.rule)
-        if verdict.backward is False:
+            return super().opaque(call, traits)
+        if traits.rule is not None:
+            return call.by_rule(traits.rule)
+        if traits.backward is False:
             raise ForwardModeError.of_surrogate(call.name)
-        tangents = iter(tangents_by_difference(call, verdict.width or narrowest_width(call)))
+        tangents = iter(tangents_by_difference(call, traits.width or narrowest_width(call)))
         result = call.with_floats(lambda x: join(x, next(tangents)))
         if any(x.is_floating_point() for x in tensors_in([result])):
             self.seen.differenced.add(call.kind)

@@ -100,9 +100,11 @@ class Observation:
         try:
             return self._run()
         except (RuntimeError, MemoryError) as error:
-            if not (self.probe.room and self.probe.structure.sublayers and is_out_of_memory(error)):
+            if not (
+                self.probe.free_bytes and self.probe.structure.sublayers and is_out_of_memory(error)
+            ):
                 raise
-        self.probe = replace(self.probe, room=0, chunk=1, prefix_room=0)
+        self.probe = replace(self.probe, free_bytes=0, chunk=1, prefix_bytes=0)
         result = self._run()
         result[0].seen.out_of_memory = True
         return result
@@ -118,7 +120,7 @@ class Observation:
         """The pass, the loss, its slopes by routes that pass no output, and h's tangents."""
         replay, probe, losses = self.replay, self.probe, list[Tensor]()
         frozen = probe.structure.frozen_blocks if probe.skip_prefix else None
-        self.prefix = Prefix(frozen, probe.prefix_room, replay.device_types) if frozen else None
+        self.prefix = Prefix(frozen, probe.prefix_bytes, replay.device_types) if frozen else None
 
         def is_constant(loss: Tensor, run: Differentiator) -> bool:
             return not (run.observer and run.observer.readouts)

@@ -38,7 +38,7 @@ class _Flow:
 class Observer:
     """For the directions in `running`. Only a pass with none can make local graphs.
 
-    It keeps the latest that fit in the probe's room. If `take` is given, each goes there instead.
+    It keeps the latest that fit in `free_bytes`. If `take` is given, each goes there instead.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class Observer:
         self._joining: dict[int, torch.Size] = {}  # those that have written, and the write's shape
         self._flow = _Flow()
         self._source: Tensor | None = None
-        self._room, self._dropped = probe.room, 0
+        self._free_bytes, self._dropped = probe.free_bytes, 0
         self.uses: list[Use] = []
         self.readouts: list[Readout | None] = []  # None at a layer of the head that reads another
         self.tangents: list[Tensor] = []  # of h
@@ -196,10 +196,10 @@ class Observer:
     def _keep(self, use: Use) -> None:
         """The earliest graphs go first, so that the pass which makes them again can stop early."""
         assert use.graph is not None
-        self._room -= use.graph.nbytes
-        while self._room < 0 and self._dropped < len(self.uses):
+        self._free_bytes -= use.graph.nbytes
+        while self._free_bytes < 0 and self._dropped < len(self.uses):
             if (graph := (earliest := self.uses[self._dropped]).graph) is not None:
-                self._room += graph.nbytes
+                self._free_bytes += graph.nbytes
                 graph.release()
             earliest.graph, self._dropped = None, self._dropped + 1
 

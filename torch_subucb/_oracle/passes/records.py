@@ -24,9 +24,9 @@ class Probe:
     explore: Sequence[int]
     noise: KeyedNoise
     chunk: int | None = None
-    room: int = 0  # bytes in which to keep the sublayers' activations
+    free_bytes: int = 0  # in which to keep the sublayers' activations
     skip_prefix: bool = False
-    prefix_room: int = 0  # bytes in which to keep its results
+    prefix_bytes: int = 0  # in which to keep its results
     check_prefix: bool = False  # even if skipping it was safe before
     writers: dict[int, HeldWeight] = field(default_factory=dict)  # by sublayer. Passes add to it.
 

@@ -53,9 +53,9 @@ class StandIns:
         self.leaves(tensor)
         return tensor.detach()
 
-    def lose(self, how: str, value: Any = None) -> None:
+    def note_drop(self, how: str, value: Any = None) -> None:
         """Note that the running module does something that no tangent of `value` survives."""
-        self.frames[-1].losses.add(how)
+        self.frames[-1].drops.add(how)
 
     def position(self, value: Any) -> int | None:
         """The index of `value` if it is one of the parameters, which then counts as used."""
@@ -125,13 +125,13 @@ class StandIns:
     def constant(self, value: Tensor) -> Tensor:
         """`value`, which the closure cuts off from the gradient, as the first pass had it."""
         if (index := self._positions.get(id(value))) is not None:
-            self.lose("detaches", value)
+            self.note_drop("detaches", value)
             self.read_under.add(not self.no_grad)
             self.needed = True
             return self.unmoved(index)
         if not is_marked(value):
             return value
-        self.lose("detaches", value)
+        self.note_drop("detaches", value)
         if self.constants is None:
             return value.detach()
         if value.ndim == 2 and value.stride(0) == 1 and value.shape in self.weight_shapes:

@@ -24,7 +24,7 @@ from ..duals import Args, Kwargs, in_own_vmap, is_constant, plain, tensors_in
 from .constants import is_marked, mark
 from .generators import RandomState
 
-_FREE = 3  # tensors that need no room, since a block that runs holds as many
+_FREE = 3  # tensors that the budget ignores, since a running block holds as many
 
 
 @dataclass
@@ -47,10 +47,12 @@ class _Handed:
 
 
 class Prefix:
-    """Of one step. `room` is in bytes."""
+    """The results of the frozen blocks in one step, if they fit in `free_bytes`."""
 
-    def __init__(self, names: Collection[str], room: int, device_types: Collection[str]) -> None:
-        self._names, self._room, self._device_types = names, room, device_types
+    def __init__(
+        self, names: Collection[str], free_bytes: int, device_types: Collection[str]
+    ) -> None:
+        self._names, self._free_bytes, self._device_types = names, free_bytes, device_types
         self.recording, self.skips = True, False
         self.begin()
 
@@ -141,7 +143,7 @@ class Prefix:
         held = (x for own in self.records.values() for x in tensors_in((own.leaves, own.inputs)))
         kept = [x for x in held if not _is_placeholder(x)]
         sizes = list({id(x): x.numel() * x.element_size() for x in kept}.values())
-        if not self.fits or sum(sizes) - _FREE * max(sizes, default=0) > self._room:
+        if not self.fits or sum(sizes) - _FREE * max(sizes, default=0) > self._free_bytes:
             self.fits = False
             for record in self.records.values():
                 record.leaves.clear()

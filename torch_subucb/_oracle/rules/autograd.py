@@ -1,6 +1,6 @@
 """What a closure says to autograd: `backward`, `no_grad`, `detach`, and values that leave torch.
 
-Each means what it means to backprop. Those that lose a tangent are noted against the running
+Each means what it means to backprop. Those that drop a tangent are noted against the running
 module, which may turn out to be an inference kernel.
 """
 
@@ -62,7 +62,7 @@ def _backprop(run: Pass, func: Any, *args: Any, **_: Any) -> Any:
 
 @rule(set_grad_enabled, stage=Stage.ALWAYS)
 def _set_grad_enabled(run: Pass, func: Any, enabled: bool) -> None:
-    if run.lift_no_grad:  # grad mode stays on for the tripwire, so each exit looks like an enabling
+    if run.lift_no_grad:  # grad mode stays on to detect hidden uses, so an exit seems to enable it
         run.no_grad = max(run.no_grad + (-1 if enabled else 1), 0)
     else:
         run.no_grad = int(not enabled)
@@ -97,7 +97,7 @@ def _set_data(run: Pass, func: Any, tensor: Tensor, value: Tensor) -> Any:
 @rule(*EXPORTS, Tensor.data_ptr, stage=Stage.ALWAYS)
 def _export(run: Pass, func: Any, tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
     if tensor.is_floating_point() and tensor.numel() > 1:
-        run.lose("exports", tensor)
+        run.note_drop("exports", tensor)
     if func is not Tensor.data_ptr:
         tensor = run.swap(run.constant(tensor))
     run.moving = False
@@ -112,7 +112,7 @@ _ROUNDINGS = "round floor ceil trunc sign round_ floor_ ceil_ trunc_ sign_ char 
 def _round(run: Pass, func: Any, input: Tensor, *args: Any, **kwargs: Any) -> Any:
     if not (run.follows and input.is_floating_point()):
         return NotImplemented
-    run.lose("rounds", input)
+    run.note_drop("rounds", input)
     if writes_first_operand(func) or not run.graphs:
         return NotImplemented
     return func(run.swap(input).detach(), *args, **kwargs)  # no slope passes, so no edge does
@@ -125,7 +125,7 @@ _LOOKUPS = named("floor_divide __floordiv__ fix bucketize searchsorted quantize_
 def _round_otherwise(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
     rounds = run.follows and (func in _LOOKUPS or kwargs.get("rounding_mode"))
     if rounds and any(x.is_floating_point() for x in tensors_in(args)):
-        run.lose("rounds", args)
+        run.note_drop("rounds", args)
     return NotImplemented
 
 
@@ -134,5 +134,5 @@ def _cast(run: Pass, func: Any, tensor: Tensor, *args: Any, **kwargs: Any) -> An
     for dtype in (*args, *kwargs.values()) if run.follows else ():
         coarse = type(dtype) is torch.dtype and (dtype.itemsize == 1 or not dtype.is_floating_point)
         if coarse and dtype is not torch.bool and tensor.is_floating_point():
-            run.lose("rounds", tensor)
+            run.note_drop("rounds", tensor)
     return NotImplemented

@@ -19,13 +19,13 @@ from ..._packed import Packed
 from ..._private import tree_map_only
 from ..classifier import is_kernel
 from ..duals import Args, Kwargs, has_graph, in_own_vmap
-from ..findings import Verdict
+from ..findings import CallTraits
 from ..kernels.examine import examine
 from ..kernels.opaque import Opaque, is_dense_float
 from ..linear import Linear
 from ..passes.base import Pass
 from ..replay.constants import mark
-from .opaque import run_opaque, verdict_on
+from .opaque import run_opaque, traits_of
 from .table import TANGENT_RULES
 
 
@@ -103,18 +103,18 @@ def _run(run: Pass, function: type[Function], apply: Any, args: Args, kwargs: Kw
     # Where autograd follows it, in a survey or in the loss head, its own `backward` serves.
     native = has_backward and any(map(has_graph, call.operands))
     if (rule := TANGENT_RULES.get(function)) is not None:
-        return run.opaque(call, Verdict(rule=rule, backward=has_backward or None))
+        return run.opaque(call, CallTraits(rule=rule, backward=has_backward or None))
     if _is_modern(function) and function.jvp is not Function.jvp and not native:
         return apply(*args, **kwargs)
     judge = partial(examine, only_affine=native, trace=partial(_forward, function))
-    verdict = verdict_on(run, call, function, judge, again=not native)
-    rounds = verdict.backward is not False and not verdict.traceable
-    if verdict.affine and is_kernel(call, verdict) and (verdict.affine.mixes or rounds):
-        run.lose("calls")
-        return run_opaque(run, call, verdict)
+    traits = traits_of(run, call, function, judge, again=not native)
+    rounds = traits.backward is not False and not traits.traceable
+    if traits.affine and is_kernel(call, traits) and (traits.affine.mixes or rounds):
+        run.note_drop("calls")
+        return run_opaque(run, call, traits)
     if native:
-        return run.opaque(call, Verdict(backward=True))
+        return run.opaque(call, CallTraits(backward=True))
     reads_more = any(callable(x) for x in call.leaves)  # it may run a model of its own
-    if verdict.traceable or (reads_more and verdict.backward is None and verdict.width is None):
+    if traits.traceable or (reads_more and traits.backward is None and traits.width is None):
         return NotImplemented
-    return run.opaque(call, verdict)
+    return run.opaque(call, traits)

@@ -21,13 +21,13 @@ from ..._private import tree_map_only
 from ..classifier import is_opaque
 from ..duals import Args, Kwargs, has_graph, in_own_vmap, tensors_in
 from ..errors import ForwardModeError, is_captured_write, is_out_of_memory
-from ..findings import Verdict
+from ..findings import CallTraits
 from ..kernels.opaque import Opaque
 from ..names import Frame, Place
 from ..passes.base import BlockCall, Pass, Stage
 from ..replay.constants import is_marked, mark
 from ..replay.interrupts import deliver
-from .opaque import run_opaque, verdict_on
+from .opaque import run_opaque, traits_of
 from .sharded import with_hooks_aside
 from .table import TANGENT_RULES
 
@@ -71,18 +71,18 @@ def _in_frame(
     try:
         result = call(module, *args, **kwargs)
     except RuntimeError as error:
-        if not (_may_be_ours(error) and (run.stage > Stage.ALWAYS or frame.losses)):
+        if not (_may_be_ours(error) and (run.stage > Stage.ALWAYS or frame.drops)):
             raise
-        frame.losses.add("exports")  # code that reads a tensor's memory fails on a wrapper
+        frame.drops.add("exports")  # code that reads a tensor's memory fails on a wrapper
         if (found := _suspect(run, module, args, kwargs, None)) is NotImplemented:
             raise
         return found
     else:
-        if run.graphs and frame.is_leaf and not (frame.losses or run.stopped):
+        if run.graphs and frame.is_leaf and not (frame.drops or run.stopped):
             with run.paused():  # an extension's code is not seen at all
                 unseen = _graphs((args, kwargs)) and not _graphs([result])
-            frame.losses.update(["exports"] * unseen)
-        found = _suspect(run, module, args, kwargs, result) if frame.losses else NotImplemented
+            frame.drops.update(["exports"] * unseen)
+        found = _suspect(run, module, args, kwargs, result) if frame.drops else NotImplemented
         return run.leave(result if found is NotImplemented else found)
     finally:
         run.frames.pop()
@@ -102,15 +102,15 @@ def _suspect(run: Pass, module: nn.Module, args: Args, kwargs: Kwargs, result: A
     (caller, frame), known = run.frames[-2:], run.findings.suspect(module)
     with run.paused():
         if not any(x.is_floating_point() for x in tensors_in([result])):
-            caller.losses |= frame.losses  # it may be the first part of a kernel
-        if run.stopped or known.opaque or frame.losses <= known.losses or in_own_vmap(args):
+            caller.drops |= frame.drops  # it may be the first part of a kernel
+        if run.stopped or known.opaque or frame.drops <= known.drops or in_own_vmap(args):
             return NotImplemented
-        if run.scene.classifier is None and run.findings.clears(module, frame.losses):
+        if run.scene.classifier is None and run.findings.clears(module, frame.drops):
             return NotImplemented
         call = _opaque(run, module, module.forward, args, kwargs)
         telling = call.slots and call.is_telling()
-        verdict = run.classifier().classify_module(frame, call) if telling else None
-        return NotImplemented if verdict is None else _run(run, call, verdict)
+        traits = run.classifier().classify_module(frame, call) if telling else None
+        return NotImplemented if traits is None else _run(run, call, traits)
 
 
 class _Holder(nn.Module):
@@ -137,9 +137,9 @@ def _opaque(run: Pass, module: nn.Module, forward: _Call, args: Args, kwargs: Kw
     return replace(Opaque.of(name, call, run.swap(operands), {}), module=module)
 
 
-def _run(run: Pass, call: Opaque, verdict: Verdict) -> Any:
+def _run(run: Pass, call: Opaque, traits: CallTraits) -> Any:
     moving = run.moving or any(map(is_marked, call.operands))
-    result = run.after(call.function, (), {}, run_opaque(run, call, verdict))
+    result = run.after(call.function, (), {}, run_opaque(run, call, traits))
     if moving:
         mark(result)
     return result
@@ -150,7 +150,7 @@ def _with_opaque_forward(
 ) -> Any:
     own, forward, thread = vars(module).get("forward"), module.forward, threading.get_ident()
 
-    def judge(call: Opaque, moving: list[bool]) -> Verdict:
+    def judge(call: Opaque, moving: list[bool]) -> CallTraits:
         return run.classifier().judge_module(run.findings.suspect(module), call, moving)
 
     def opaque_forward(*args: Any, **kwargs: Any) -> Any:
@@ -158,9 +158,9 @@ def _with_opaque_forward(
             with run.paused():
                 opaque = _opaque(run, module, forward, args, kwargs)
                 rule = TANGENT_RULES.get(type(module))
-                verdict = Verdict(rule=rule) if rule else verdict_on(run, opaque, module, judge)
-                if is_opaque(opaque, verdict):
-                    return _run(run, opaque, verdict)
+                traits = CallTraits(rule=rule) if rule else traits_of(run, opaque, module, judge)
+                if is_opaque(opaque, traits):
+                    return _run(run, opaque, traits)
         return forward(*args, **kwargs)
 
     vars(module)["forward"] = opaque_forward

@@ -13,7 +13,7 @@ from torch.autograd import Function
 from ..._private import is_custom_operator, outside_transforms
 from ..classifier import Judge, is_kernel
 from ..duals import Args, Kwargs, in_own_vmap, is_packed, join, plus, split, tensors_in
-from ..findings import Verdict
+from ..findings import CallTraits
 from ..kernels.affine import Kernel
 from ..kernels.examine import examine
 from ..kernels.opaque import Opaque, unpacked
@@ -52,7 +52,7 @@ def register_rule(target: Any) -> Callable[[_F], _F]:
     def register(rule: _F) -> _F:
         def apply(run: Pass, func: Any, /, *args: Any, **kwargs: Any) -> Any:
             call = Opaque.of(_name(func), func, *run.swap((args, kwargs)))
-            return run.opaque(call, Verdict(rule=rule, backward=backward))
+            return run.opaque(call, CallTraits(rule=rule, backward=backward))
 
         operator = getattr(target, "_opoverload", target)  # behind what `custom_op` returns
         backward = None if is_custom_operator(operator) else True
@@ -69,30 +69,30 @@ def _name(func: Any) -> str:
     return operator_name(func) if is_custom_operator(func) else getattr(func, "__name__", str(func))
 
 
-def verdict_on(
+def traits_of(
     run: Pass, call: Opaque, callee: Any, judge: Judge = examine, *, again: bool = True
-) -> Verdict:
+) -> CallTraits:
     """What is known of `call`. A pass that follows tangents has a survey find out what is not.
 
     It does so `again` if operands move that did not before.
     """
-    known = run.findings.verdicts.get(key := call.key(callee))
+    known = run.findings.calls.get(key := call.key(callee))
     if run.follows and call.slots:
         moving, earlier = call.moving, known.moving if known else [False] * len(call.slots)
         wanted = known is None or (again and any(map(gt, moving, earlier)))
         if wanted and call.is_telling():
             known = run.classifier().classify(key, call, list(map(max, moving, earlier)), judge)
-    return known or Verdict()
+    return known or CallTraits()
 
 
-def run_opaque(run: Pass, call: Opaque, verdict: Verdict) -> Any:
+def run_opaque(run: Pass, call: Opaque, traits: CallTraits) -> Any:
     """The result of a call whose operands are stand-ins."""
-    if (affine := verdict.affine) is None or not is_kernel(call, verdict) or call.is_empty:
-        return run.opaque(call, verdict)
+    if (affine := traits.affine) is None or not is_kernel(call, traits) or call.is_empty:
+        return run.opaque(call, traits)
     result = call.evaluate()
     with outside_transforms():
         run.needed |= is_packed(result)  # a trial must unpack it too
-        kernel = Kernel(call, affine, unpacked(result), verdict)
+        kernel = Kernel(call, affine, unpacked(result), traits)
     x, bias = (
         call.operands[affine.input],
         None if affine.bias is None else call.operands[affine.bias],
@@ -120,11 +120,11 @@ def call_opaque_operator(run: Pass, func: Any, args: Args, kwargs: Kwargs) -> An
     if in_own_vmap((args, kwargs)):
         return func(*args, **kwargs)
     call, packed = Opaque.of(_name(func), func, args, kwargs), run.packed
-    verdict = verdict_on(run, call, func)
-    if verdict.traceable and is_custom_operator(func) and not packed:
+    traits = traits_of(run, call, func)
+    if traits.traceable and is_custom_operator(func) and not packed:
         return func(*args, **kwargs)
-    result = run_opaque(run, call, verdict)
+    result = run_opaque(run, call, traits)
     if call.slots:  # one that writes to its arguments, or gives integers, is part of a kernel
         whole = any(x.is_floating_point() for x in tensors_in([result]))
-        run.lose("calls" if whole else "exports", None if whole else args)
+        run.note_drop("calls" if whole else "exports", None if whole else args)
     return result

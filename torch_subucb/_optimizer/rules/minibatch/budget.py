@@ -34,11 +34,11 @@ def affordable(plan: Plan, rates: Mapping[int, float], memory: int | None) -> St
     def trains(part: Layer | Sublayer) -> bool:
         return any(rates[index] for index in part.members)
 
-    structure, kept, room = plan.structure, list[Sublayer](), budget_of(plan, memory)
+    structure, kept, free_bytes = plan.structure, list[Sublayer](), budget_of(plan, memory)
     for sublayer in filter(trains, reversed(structure.sublayers)):
         sublayer = replace(sublayer, layers=list(filter(trains, sublayer.layers)))
-        room -= held_bytes(sublayer)
-        if room >= 0 or not kept or structure.chosen or sublayer.rows:
+        free_bytes -= held_bytes(sublayer)
+        if free_bytes >= 0 or not kept or structure.chosen or sublayer.rows:
             kept.insert(0, sublayer)
     heads, rows = list(filter(trains, structure.heads)), [i for i in structure.rows if rates[i]]
     return replace(structure, heads=heads, rows=rows, sublayers=kept)

@@ -45,7 +45,7 @@ def choose_probe(
         explore, state.allowance = afford_directions(options, state.allowance)
     else:  # without the bandit, a step trains only the sublayers that it explores
         explore = choose_directions(options, STEP.directions)
-    room = max(budget_of(plan, settings.memory) - sum(map(held_bytes, sublayers)), 0)
+    free_bytes = max(budget_of(plan, settings.memory) - sum(map(held_bytes, sublayers)), 0)
     if not explore:
         structure = replace(
             structure, sublayers=[x for x in sublayers if x.key not in state.resting]
@@ -55,9 +55,9 @@ def choose_probe(
         explore,
         KeyedNoise(derive(settings.seed, "lanes"), max((x.outputs for x in sublayers), default=0)),
         settings.chunk_size or plan.chunk(to_loss=False),
-        room=room,
+        free_bytes=free_bytes,
         skip_prefix=settings.skip_prefix,
-        prefix_room=room,
+        prefix_bytes=free_bytes,
         check_prefix=settings.step % LOOK_AGAIN == 0,
         writers=state.writers,
     )
