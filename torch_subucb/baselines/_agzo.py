@@ -12,7 +12,7 @@ from torch.optim.optimizer import ParamsT
 from .._checks import require_count, require_positive
 from .._directions.streams import derive, generator, normal, working_dtype
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
-from ._common import descent, perturbed_loss, plain_loss, report
+from ._common import descend, perturbed_loss, plain_loss, report
 from ._low_rank import LowRankDirections
 
 
@@ -22,16 +22,12 @@ class AGZO(ForwardOptimizer):
     A has the r leading directions of the layer's inputs in this batch, by power iteration, and R is
     Gaussian. A step takes two forward passes.
 
+    All but the weights of `nn.Linear` and GPT-2's `Conv1D` move as in `MeZO`, which also describes
+    the other arguments.
+
     Args:
-        params: Parameters or parameter groups. All but the weights of `nn.Linear` and GPT-2's
-            `Conv1D` move as in `MeZO`.
-        lr: The learning rate. It needs a search.
-        eps: ε.
         rank: r.
         iterations: Of the power method.
-        weight_decay: Also subtracts lr · weight_decay · θ.
-        seed: Of the private random streams. By default `torch.initial_seed()`.
-        process_group: As for `SubspaceUCB`.
     """
 
     def __init__(
@@ -71,10 +67,7 @@ class AGZO(ForwardOptimizer):
         direction = LowRankDirections(context.params, matrix)
         ahead = perturbed_loss(context, direction, context.seed, options["eps"])
         result = report(context, loss, [(ahead.item() - loss.item()) / options["eps"]])
-        weights = {context.seed: result.slopes[0]}
-        return Outcome(
-            loss, result, descent(context, direction, weights) if result.accepted else None
-        )
+        return descend(context, loss, result, direction)
 
     def _loss_and_inputs(self, context: Context) -> tuple[Tensor, dict[int, Tensor], set[int]]:
         """For each weight, its inputs' leading directions in each call and on each rank."""

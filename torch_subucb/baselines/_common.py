@@ -10,7 +10,7 @@ from torch import Tensor
 from .._directions.moves import Move, Rounder
 from .._directions.seeded import SeededDirections, displaced
 from .._directions.streams import derive
-from .._optimizer.base import Context
+from .._optimizer.base import Context, Outcome
 from .._optimizer.report import Reason, StepReport
 
 
@@ -68,13 +68,25 @@ def plain_loss(context: Context) -> Tensor:
     return context.oracle.loss(Move((), context.params.__getitem__))
 
 
-def descent(context: Context, directions: SeededDirections, weights: dict[int, float]) -> Move:
-    """θ ← θ - lr · (Σ weight · direction(seed) + weight_decay · θ)."""
+def descend(
+    context: Context,
+    loss: Tensor,
+    result: StepReport,
+    directions: SeededDirections,
+    weights: dict[int, float] | None = None,
+) -> Outcome:
+    """If the step was accepted, θ ← θ - lr · (Σ weight · direction(seed) + weight_decay · θ).
+
+    By default there is one term: the step's own direction, weighted by its slope.
+    """
+    if not result.accepted:
+        return Outcome(loss, result, None)
     rates = {
         index: (-float(group["lr"]), float(group["lr"]) * group["weight_decay"])
         for index, group in context.groups.items()
     }
-    return _move_along(context, directions, weights, rates)
+    weights = weights or {context.seed: result.slopes[0]}
+    return Outcome(loss, result, _move_along(context, directions, weights, rates))
 
 
 def report(context: Context, loss: Tensor, slopes: Sequence[float]) -> StepReport:

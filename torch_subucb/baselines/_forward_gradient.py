@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 
 from .._directions.seeded import SeededDirections
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
-from ._common import descent, report
+from ._common import descend, report
 
 
 @dataclass
@@ -34,12 +34,7 @@ class _SeededTangents:
 class ForwardGradient(ForwardOptimizer):
     """θ ← θ - lr · (∇L·v) v for one Gaussian v, with the slope from one forward-mode pass.
 
-    Args:
-        params: Parameters or parameter groups.
-        lr: The learning rate. It needs a search.
-        weight_decay: Also subtracts lr · weight_decay · θ.
-        seed: Of the private random streams. By default `torch.initial_seed()`.
-        process_group: As for `SubspaceUCB`.
+    `MeZO` describes the arguments.
     """
 
     def __init__(
@@ -58,11 +53,5 @@ class ForwardGradient(ForwardOptimizer):
     def _find_step(self, context: Context) -> Outcome:
         tangents: Any = _SeededTangents(SeededDirections(context.params), context.seed)
         measured = context.oracle.slopes(1, lambda *_: tangents, chunk=1)
-        slope = measured.values.item()
-        result = report(context, measured.loss, [slope])
-        move = (
-            descent(context, SeededDirections(context.params), {context.seed: slope})
-            if result.accepted
-            else None
-        )
-        return Outcome(measured.loss, result, move)
+        result = report(context, measured.loss, [measured.values.item()])
+        return descend(context, measured.loss, result, SeededDirections(context.params))

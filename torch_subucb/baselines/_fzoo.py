@@ -13,7 +13,7 @@ from .._checks import require_count, require_positive
 from .._directions.seeded import SeededDirections
 from .._directions.streams import derive
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
-from ._common import descent, perturbed_loss, plain_loss, report
+from ._common import descend, perturbed_loss, plain_loss, report
 
 
 class FZOO(ForwardOptimizer):
@@ -21,14 +21,10 @@ class FZOO(ForwardOptimizer):
 
     A step takes N + 1 forward passes, run one after another.
 
+    `MeZO` describes the other arguments.
+
     Args:
-        params: Parameters or parameter groups.
-        lr: The learning rate. It needs a search.
-        eps: ε.
         directions: N.
-        weight_decay: Also subtracts lr · weight_decay · θ.
-        seed: Of the private random streams. By default `torch.initial_seed()`.
-        process_group: As for `SubspaceUCB`.
     """
 
     def __init__(
@@ -61,4 +57,4 @@ class FZOO(ForwardOptimizer):
         if not 0 < spread < math.inf:
             return Outcome(loss, replace(result, reason="zero gradient", step_size=0.0), None)
         weights = {s: change / (count * spread) for s, change in zip(seeds, changes, strict=True)}
-        return Outcome(loss, result, descent(context, u, weights))
+        return descend(context, loss, result, u, weights)

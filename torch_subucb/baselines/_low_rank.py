@@ -17,7 +17,7 @@ from .._directions.pieces import matrix_shape
 from .._directions.seeded import SeededDirections
 from .._directions.streams import derive, generator, normal
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
-from ._common import descent, two_point
+from ._common import descend, two_point
 
 NARROW = 16  # the ratio of a matrix's sides beyond which SubZero reshapes it
 
@@ -54,15 +54,11 @@ class LOZO(ForwardOptimizer):
 
     U and V are Gaussian, with r columns. U is new at each step. A step takes two forward passes.
 
+    Vectors move as in `MeZO`, which also describes the other arguments.
+
     Args:
-        params: Parameters or parameter groups. Vectors move as in `MeZO`.
-        lr: The learning rate. It needs a search.
-        eps: ε.
         rank: r.
         interval: Steps for which V is kept.
-        weight_decay: Also subtracts lr · weight_decay · θ.
-        seed: Of the private random streams. By default `torch.initial_seed()`.
-        process_group: As for `SubspaceUCB`.
     """
 
     def __init__(
@@ -91,8 +87,7 @@ class LOZO(ForwardOptimizer):
 
         z, g = (LowRankDirections(context.params, partial(matrix, x)) for x in (1, 1 / rank))
         loss, result = two_point(context, z, options["eps"])
-        move = descent(context, g, {context.seed: result.slopes[0]}) if result.accepted else None
-        return Outcome(loss, result, move)
+        return descend(context, loss, result, g)
 
 
 class SubZero(ForwardOptimizer):
@@ -102,15 +97,11 @@ class SubZero(ForwardOptimizer):
     each step. P is as long as MeZO's direction. A narrow matrix, such as an adapter's, is first
     reshaped to be nearly square. A step takes two forward passes.
 
+    Vectors move as in `MeZO`, which also describes the other arguments.
+
     Args:
-        params: Parameters or parameter groups. Vectors move as in `MeZO`.
-        lr: The learning rate. It needs a search.
-        eps: ε.
         rank: r, or a matrix's shorter side if that is less.
         interval: Steps for which U and V are kept.
-        weight_decay: Also subtracts lr · weight_decay · θ.
-        seed: Of the private random streams. By default `torch.initial_seed()`.
-        process_group: As for `SubspaceUCB`.
     """
 
     _bases: dict[tuple[Any, ...], list[Tensor]] | None = None  # a cache: they follow from the seed
@@ -146,8 +137,7 @@ class SubZero(ForwardOptimizer):
 
         p = LowRankDirections(context.params, matrix)
         loss, result = two_point(context, p, options["eps"])
-        move = descent(context, p, {context.seed: result.slopes[0]}) if result.accepted else None
-        return Outcome(loss, result, move)
+        return descend(context, loss, result, p)
 
 
 def _orthonormal(param: Tensor, seed: int, rank: int) -> list[Tensor]:

@@ -10,7 +10,7 @@ from torch.optim.optimizer import ParamsT
 from .._checks import require_choice, require_number, require_positive
 from .._directions.seeded import SeededDirections
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
-from ._common import descent, rounded_move, two_point
+from ._common import descend, rounded_move, two_point
 
 
 class MeZO(ForwardOptimizer):
@@ -65,7 +65,7 @@ class MeZO(ForwardOptimizer):
         if not result.accepted:
             return Outcome(loss, result, None, context.memory)
         if options["variant"] == "sgd" and not options["momentum"]:
-            return Outcome(loss, result, descent(context, z, {context.seed: slope}))
+            return descend(context, loss, result, z)
 
         # No closure runs from here on, so the moments can be updated in place.
         memory = context.memory or {"count": 0, "moments": {}}
