@@ -15,6 +15,7 @@ from tests.gguf_files.common import write
 from torch_subucb import SubspaceUCB, add_lora, linear_targets, load_gguf, save_gguf
 from torch_subucb._gguf import export
 from torch_subucb._gguf.blocks import UNPACK, unpack
+from torch_subucb._gguf.file import locate
 
 IDS = torch.arange(8, 40).view(2, 16)
 
@@ -69,11 +70,16 @@ def test_a_split_file_opens_from_its_first_part_here_or_on_the_hub(tmp_path, mon
     assert torch.equal(load_gguf(first)[0](IDS).logits, whole)
 
     asked = []
-    monkeypatch.setattr(
-        "huggingface_hub.hf_hub_download", lambda *x: asked.append(x) or tmp_path / x[1]
-    )
+
+    def download(repository, file, *, revision):
+        asked.append((repository, file, revision))
+        return tmp_path / file
+
+    monkeypatch.setattr("huggingface_hub.hf_hub_download", download)
     assert torch.equal(load_gguf(f"owner/model/{first.name}")[0](IDS).logits, whole)
-    assert asked == [("owner/model", x.name) for x in (first, second, third)]
+    assert asked == [("owner/model", x.name, None) for x in (first, second, third)]
+    assert locate(f"owner/model/{first.name}", "v2") == first
+    assert [x[2] for x in asked[3:]] == ["v2"] * 3
 
     with pytest.raises(ValueError, match=f"not the first part.*{first.name}"):
         load_gguf(second)
