@@ -85,17 +85,10 @@ def trl_s(task, name, messages, cells):
     return task.decode(marked)
 
 
-# Where we differ from TRL on purpose: the templates, TRL's text, and ours.
-END, SHUT = "<｜end▁of▁sentence｜>", "<|im_end|>"
+# Where we differ from TRL on purpose, besides closing reasoning: the templates, TRL's text, ours.
 ON_PURPOSE = {
-    # The prompt opens the reasoning, so the answer must close it.
-    "deepseek_r1_distill|deepseekv3": (f"A1{END}", f"\n</think>\n\nA1{END}"),
-    "olmo3_think.*": ("A1<end>", "</think>A1<end>"),
-    # The prompt ends in `<think>` and one line end.
-    "nemotron_3.*": (f"<think></think>A1{SHUT}", f"</think>A1{SHUT}"),
-    "qwen3_(5_think|6|8|thinking_2507)": (f"</think>\n\nA1{SHUT}", f"\n</think>\n\nA1{SHUT}"),
     # The model's own template ends the last answer with end-of-text.
-    "olmo3_instruct.*": (f"A1{SHUT}", "A1<end>"),
+    "olmo3_instruct.*": ("A1<|im_end|>", "A1<end>"),
     # Nothing is written after the first stop token.
     "phi3.*": ("A1<|end|>\n<end>", "A1<|end|>"),
     "phi4_mini.*": ("A1<|end|><end>", "A1<|end|>"),
@@ -108,8 +101,27 @@ NO_TOOLS = (*NO_SYSTEM, "idefics2", "idefics3", "llava_next", "smolvlm")
 def test_an_answer_is_what_trl_marks_up_to_its_stop_token(name):
     task = task_on(template(name))
     (ours,), theirs = trained(task, TALKS["one answer"]), trl_s(task, name, ONE, {})
+    prompt = rendered(task, ONE[:1], {}, add_generation_prompt=True, tokenize=False)
+    if prompt.rstrip().endswith("<think>"):  # the answer must close it, whatever TRL marks
+        opening, closing, ours = ours.partition("</think>")
+        assert closing and not opening.strip()
+        theirs, ours = theirs.rpartition(closing)[2].lstrip(), ours.lstrip()
     expected = next((x for key, x in ON_PURPOSE.items() if re.fullmatch(key, name)), None)
     assert (theirs.rstrip(), ours) == (expected or (ours, ours))
+
+
+@pytest.mark.parametrize(
+    ("name", "closing"),
+    [
+        ("deepseekv3", "\n</think>\n\n"),
+        ("olmo3_think", "</think>"),
+        ("qwen3_5_think", "\n</think>\n\n"),
+        ("qwen3_thinking_2507", "\n</think>\n\n"),
+    ],
+)
+def test_reasoning_that_the_prompt_opens_is_closed_as_the_template_closes_it(name, closing):
+    (ours,) = trained(task_on(template(name)), TALKS["one answer"])
+    assert ours.startswith(closing + "A1")
 
 
 @pytest.mark.parametrize("talk", TALKS)
@@ -142,7 +154,7 @@ def test_a_call_is_what_trl_marks(name):
     ours = trained(task, cells)[0]
     if task.tokenizer.chat_template == template(name):  # else the tools got tags of our own
         theirs = trl_s(task, name, cells["messages"][:2], cells)
-        theirs = theirs.replace(SHUT, "<end>") if name.startswith("olmo3") else theirs
+        theirs = theirs.replace("<|im_end|>", "<end>") if name.startswith("olmo3") else theirs
         assert theirs.split("</think>")[-1].strip() == ours.split("</think>")[-1].strip()
     assert "1" in ours
 
