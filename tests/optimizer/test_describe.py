@@ -24,9 +24,9 @@ RULES = {
 def test_what_is_named_is_what_moves(rule, first, repeats):
     model = nn.Sequential(first(4, 4), nn.LayerNorm(4), nn.Flatten(), nn.Tanh(), nn.Linear(16, 2))
     start, optimizer = [x.clone() for x in model.parameters()], RULES[rule](model.parameters())
-    batches = torch.randn(1 if repeats else 8, 16, 4, 4).expand(8, -1, -1, -1)
+    batches = torch.randn(1 if repeats else 16, 16, 4, 4).expand(16, -1, -1, -1)
     for x in batches:
-        optimizer.step(closure := lambda: (model(x) - 1).square().mean())  # noqa: B023
+        optimizer.step(closure := lambda: (model(x) - x[:, 0, :2]).square().mean())  # noqa: B023
     for found in (optimizer.describe(), optimizer.describe(closure)):
         for index, (name, param) in enumerate(model.named_parameters()):
             numbered = rule == "paper" and f"parameter {index}" in found.trained  # it has no survey

@@ -161,18 +161,35 @@ def test_a_wide_body_that_shared_directions_cannot_help_leaves_the_steps_to_the_
         torch.manual_seed(0)
         body = [nn.Conv1d(8, 512, 1), nn.ReLU(), nn.Conv1d(512, 512, 1), nn.ReLU(), nn.Flatten()]
         model, teacher = nn.Sequential(*body, nn.Linear(512, 4)), torch.randn(8, 4)
-        optimizer, blocks = SubspaceUCB(part(model).parameters()), []
+        optimizer, detours = SubspaceUCB(part(model).parameters()), []
 
         def loss(x):
             return nn.functional.cross_entropy(model(x[..., None]), (x @ teacher).argmax(1))
 
         for x in torch.randn(24, 32, 8):
             optimizer.step(lambda x=x: loss(x))
-            blocks.append(optimizer.last_step.block)
-        return loss(torch.randn(512, 8)).item(), blocks.count("all")
+            detours.append(optimizer.last_step.detour)
+        return loss(torch.randn(512, 8)).item(), detours.count("head alone")
 
     with pytest.warns(RuntimeWarning, match="head is the only linear layer") as warned:
         loss, shared = train(lambda model: model)
     assert len(warned) == 1
     assert 0 < shared < 8
-    assert loss < 1.1 * train(lambda model: model[-1])[0]
+    assert loss < 1.02 * train(lambda model: model[-1])[0]
+
+
+@pytest.mark.filterwarnings("ignore:The head is the only linear layer")
+def test_a_convolution_learns_what_its_head_alone_cannot():
+    def train(part):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Conv1d(16, 4, 1), nn.Tanh(), nn.Flatten(), nn.Linear(4, 4))
+        optimizer, teacher = SubspaceUCB(part(model).parameters()), torch.randn(16, 4)
+
+        def loss(x):
+            return nn.functional.cross_entropy(model(x[..., None]), (x @ teacher).argmax(1))
+
+        for x in torch.randn(60, 32, 16):
+            optimizer.step(lambda x=x: loss(x))
+        return loss(torch.randn(512, 16)).item()
+
+    assert train(lambda model: model) < 0.8 * train(lambda model: model[-1])

@@ -121,3 +121,6 @@ class Trial:
     value: float  # of the objective, weight decay included
     size: float
     backtracks: int = 0
+
+
+Found = tuple[Trial | None, StepReport]  # what a rule returns

@@ -16,7 +16,7 @@ from .._checks import size_at
 from .._directions.batch import Directions
 from .._directions.streams import derive
 from .._optimizer.objective import Objective, Request
-from .._optimizer.report import StepReport, Trial
+from .._optimizer.report import Found
 from .._optimizer.rules.paper import paper_step
 from .._optimizer.settings import Settings
 from .._optimizer.state import State
@@ -30,7 +30,7 @@ from ._driver import Iteration, Iterations
 from ._space import Space, typical_sizes
 
 PATIENCE = 5  # iterations in a row without progress, before stopping
-Rule = Callable[[Objective, State, Settings], tuple[Trial | None, StepReport]]
+Rule = Callable[[Objective, State, Settings], Found]
 
 
 @dataclass

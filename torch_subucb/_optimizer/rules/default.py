@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from ..._oracle.errors import ForwardModeError
 from ..._oracle.structure import Structure
 from ..closure_objective import ClosureObjective
 from ..objective import Objective
 from ..plan import Plan, make_plan
-from ..report import StepReport, Trial
+from ..report import Found, StepReport
 from ..settings import Settings
 from ..state import State
 from .deterministic import deterministic_step
@@ -19,7 +20,6 @@ from .minibatch.step import minibatch_step
 from .paper import paper_step
 from .shared import block_step, shared_step
 
-Found = tuple[Trial | None, StepReport]
 MOST_PROBATION = 10
 RETRY = 8  # steps after which a deterministic objective tries the rule that paid less
 
@@ -122,7 +122,7 @@ def _steady_step(objective: Objective, state: State, settings: Settings) -> Foun
 
 
 def leaves_rest_to_shared_rule(structure: Structure) -> bool:
-    """Where the head is the only linear layer, the other parameters take some of the steps."""
+    """Where the head is the only linear layer, the other parameters join some of its steps."""
     return not (structure.chosen or structure.sublayers)
 
 
@@ -137,15 +137,10 @@ def _changing_step(objective: Objective, state: State, settings: Settings) -> Fo
     assert isinstance(objective, ClosureObjective)
     structure = affordable(plan, objective.rates, settings.memory)
     rest = [i for i in sorted(set(plan.used) - structure.members) if objective.rates[i]]
-    takes_turns = bool(rest) and leaves_rest_to_shared_rule(structure)
-    found: Found | None
-    if by_head := not takes_turns or state.turns.credit < 1:
-        found = minibatch_step(objective, state.minibatch, plan, settings)
-    else:
-        trial, report = block_step(objective, state.shared, "all", rest, plan, settings)
-        found = trial, replace(report, detour="head alone")
-    if takes_turns and found is not None:
-        state.turns.record(objective.loss - found[0].value if found[0] else 0.0, by_head=by_head)
+    found = minibatch_step(objective, state.minibatch, plan, settings)
+    if found is not None and rest and leaves_rest_to_shared_rule(structure):
+        step = partial(block_step, objective, state.shared, "all", rest, plan, settings)
+        return state.turns.joined(objective, found, step)
     if found is None and not objective.surveyed:  # this closure is not the one that was surveyed
         survey(objective, state)
         assert state.plan is not None

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from ..line_search import scaled_step, search_line, search_plane
 from ..objective import Objective
 from ..plan import Plan
-from ..report import StepReport, Trial
+from ..report import Found, Trial
 from ..sampling import Sample, Sampler, take_sample
 from ..settings import Settings
 
@@ -25,7 +25,7 @@ class DeterministicState:
 
 def deterministic_step(
     objective: Objective, state: DeterministicState, plan: Plan, settings: Settings
-) -> tuple[Trial | None, StepReport] | None:
+) -> Found | None:
     """Find a step, or return None if the objective turns out not to be the last step's."""
     sampler = state.sampler
     sample = take_sample(objective, plan, plan.used, sampler, settings, DIRECTIONS)

@@ -17,7 +17,7 @@ from ..._directions.pieces import Factored
 from ..._directions.sketches import dense_sketch, gaussian_sketch
 from ..objective import Objective, Request
 from ..plan import Plan
-from ..report import StepReport, Trial, failure_of
+from ..report import Found, StepReport, Trial, failure_of
 from ..settings import Settings
 
 SHRINK = 0.5  # β
@@ -39,7 +39,7 @@ def paper_step(
     settings: Settings,
     sufficient_decrease: float = SUFFICIENT_DECREASE,
     plan: Plan | None = None,
-) -> tuple[Trial | None, StepReport]:
+) -> Found:
     """Find a step. With `ucb=False` and σ = 1/2 this is Algorithm 1."""
     params, p, share = objective.params, settings.directions or DIRECTIONS, settings.averaging
     d = sum(param.numel() for param in params.values())

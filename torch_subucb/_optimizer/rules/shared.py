@@ -13,7 +13,7 @@ from ..._directions.batch import Directions
 from ..controller import Controller, Line, Multiples, Part, Tried
 from ..objective import Objective
 from ..plan import Plan
-from ..report import StepReport, Trial
+from ..report import Found, Trial
 from ..sampling import Sample, Sampler, take_sample
 from ..settings import Settings
 
@@ -36,9 +36,7 @@ class SharedState:
     blocks: dict[str, Block] = field(default_factory=dict)
 
 
-def shared_step(
-    objective: Objective, state: SharedState, plan: Plan, settings: Settings
-) -> tuple[Trial | None, StepReport]:
+def shared_step(objective: Objective, state: SharedState, plan: Plan, settings: Settings) -> Found:
     """A step on the block whose turn it is.
 
     A tangent costs only the layers after the first one it touches, so a language model's steps go
@@ -63,7 +61,7 @@ def block_step(
     members: list[int],
     plan: Plan,
     settings: Settings,
-) -> tuple[Trial | None, StepReport]:
+) -> Found:
     block = state.blocks.setdefault(name, Block())
     count = DIRECTIONS[plan.language_model]
     sample = take_sample(objective, plan, members, block.sampler, settings, count)

@@ -18,7 +18,7 @@ from ...._oracle.passes.observation import Guess, Reading
 from ...._oracle.passes.records import Probe
 from ...closure_objective import ClosureObjective
 from ...plan import Plan
-from ...report import UNMATCHED, StepReport, Trial, detour_of
+from ...report import UNMATCHED, Found, StepReport, detour_of
 from ...settings import Settings
 from .budget import affordable
 from .estimates import Estimate, estimate
@@ -29,7 +29,7 @@ from .state import MinibatchState
 
 def minibatch_step(
     objective: ClosureObjective, state: MinibatchState, plan: Plan, settings: Settings
-) -> tuple[Trial | None, StepReport] | None:
+) -> Found | None:
     """Find a step, or return None if the closure's output was not where the plan has it."""
     probe = choose_probe(affordable(plan, objective.rates, settings.memory), state, plan, settings)
     reading = objective.observe(probe)
