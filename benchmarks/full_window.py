@@ -24,8 +24,8 @@ PARTS = {"all": (0, 1, 2), "screen": (0,), "rest": (1, 2)}
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("readings", nargs="*", default=["listing"], help=", ".join(READINGS))
-    parser.add_argument("--problems", type=int, default=20)
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--problems", type=int, default=29, help="29 reach d = 1,000")
+    parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--part", choices=PARTS, default="all")
     args, bands = parser.parse_args(), defaultdict(list)
     warnings.simplefilter("ignore")
@@ -40,16 +40,20 @@ def main() -> None:
         for share, reading in product(shares, args.readings):
             p, pair = math.ceil(share * d), (RANDOM, reading)
             cases = [run_all(key, functions, pair, p, STEPS, seed) for seed in range(args.seeds)]
-            r = np.median([ratio(case, *pair) for case in cases])
-            print(f"{key}: d = {d}, p = {share} d, {reading}, r = {r:+.1e}", flush=True)
+            r = [ratio(case, *pair) for case in cases]
+            print(f"{key}: d = {d}, p = {share} d, {reading}, r = {np.median(r):+.1e}", flush=True)
             bands[f"d ≤ {largest:,}, p = {share} d", reading].append(r)
-    rows = []
-    for label, own in bands.items():
-        found = np.array(own)
-        counts = np.sum([found > 0, found < 0, found > CLEAR, found < -CLEAR], 1)
-        rows.append([*label, len(own), f"{np.median(own):+.4f}", *counts])
-    counted = ["ends lower", "ends higher", "r > 0.01", "r < -0.01"]
-    print_table(["band", "reading", "problems", "median r", *counted], rows)
+            bands["all", reading].append(r)
+    counted = ["runs with r > 0", "r < 0", "problems with r > 0.01", "r < -0.01"]
+    header = ["band", "reading", "problems", "quartiles of r", *counted]
+    print_table(header, [[*label, *_cells(np.array(bands[label]))] for label in sorted(bands)])
+
+
+def _cells(r: np.ndarray) -> list[object]:
+    """From a row of seeds for each problem. A problem counts by its median."""
+    quartiles = " / ".join(map("{:+.4f}".format, np.quantile(r, [0.25, 0.5, 0.75])))
+    shares, medians = (f"{x.mean():.0%}" for x in (r > 0, r < 0)), np.median(r, 1)
+    return [len(r), quartiles, *shares, (medians > CLEAR).sum(), (medians < -CLEAR).sum()]
 
 
 if __name__ == "__main__":

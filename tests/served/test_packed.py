@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+from collections import Counter
 
 import peft
 import pytest
@@ -36,7 +37,7 @@ def other(name, **changes):
     torch.manual_seed(0)
     sizes = {"num_hidden_layers": 2, "num_attention_heads": 2, "num_key_value_heads": 2}
     config = hf.AutoConfig.for_model(
-        name, **SIZES, **sizes, **{"vocab_size": 64} | changes, pad_token_id=0
+        name, **SIZES, **sizes | {"vocab_size": 64} | changes, pad_token_id=0
     )
     return hf.AutoModelForCausalLM.from_config(config).eval()
 
@@ -109,6 +110,22 @@ def test_other_families_are_quantised_and_learn(name):
         optimizer.step(lambda: loss_of(model, step % 2))  # noqa: B023
     assert optimizer.last_step.block == "late"
     assert loss_of(model) < before - 0.1
+
+
+@pytest.mark.parametrize("name", ["gpt2", "falcon", "llama"])
+def test_a_survey_does_not_examine_each_packed_layer(name, monkeypatch):
+    model, calls = with_lora(quantize(other(name, num_hidden_layers=8), 8)), Counter()
+    apply_to = _packed.Packed.apply_to
+
+    def counted(weight, x):
+        calls[weight.matrices[0]] += 1
+        return apply_to(weight, x)
+
+    monkeypatch.setattr(_packed.Packed, "apply_to", counted)
+    (optimizer := SubspaceUCB(model.parameters())).step(lambda: loss_of(model))
+    in_the_prefix = list(calls.values())[len(calls) // 4 :][:3]
+    assert optimizer.last_step.accepted
+    assert in_the_prefix == [2, 2, 2]  # the survey, and the observing pass
 
 
 def test_experts_keep_their_places_among_the_parameters_and_in_the_state():

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..._packed import as_linear
 from ..duals import is_packed
 from ..linear import FROM_WEIGHTS, Linear
 from ..operators import MATMULS, named
@@ -49,6 +50,8 @@ def _intercepts(weight: Tensor) -> bool:
 def _addmm(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
     if kwargs or len(args) != 3:
         return NotImplemented
+    if as_linear(func, args, kwargs):
+        return call_opaque_operator(run, func, run.swap(args), {})
     return _layer(run, Linear(args[1], args[2], args[0], transposed=True))
 
 
@@ -56,6 +59,8 @@ def _addmm(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
 def _matmul(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any:
     if kwargs or not isinstance(weight := args[1], Tensor) or weight.ndim != 2:
         return NotImplemented
+    if as_linear(func, args, kwargs):
+        return call_opaque_operator(run, func, run.swap(args), {})
     if isinstance(weight, nn.Parameter):
         return _layer(run, Linear(args[0], weight, None, transposed=True))
     if (original := vars(weight).get(FROM_WEIGHTS)) is not None:

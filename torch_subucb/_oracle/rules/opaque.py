@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 from torch import nn
 from torch.autograd import Function
 
+from ..._packed import as_linear
 from ..._private import is_custom_operator, outside_transforms
 from ..classifier import Judge, is_kernel
 from ..duals import Args, Kwargs, in_own_vmap, is_packed, join, plus, split, tensors_in
@@ -124,7 +125,9 @@ def call_opaque_operator(run: Pass, func: Any, args: Args, kwargs: Kwargs) -> An
     if traits.traceable and is_custom_operator(func) and not packed:
         return func(*args, **kwargs)
     result = run_opaque(run, call, traits)
-    if call.slots:  # one that writes to its arguments, or gives integers, is part of a kernel
+    # A product with a `Packed` weight is a whole kernel, so its module needs no examination.
+    if call.slots and not as_linear(func, args, kwargs):
+        # One that writes to its arguments, or gives integers, is part of a kernel.
         whole = any(x.is_floating_point() for x in tensors_in([result]))
         run.note_drop("calls" if whole else "exports", None if whole else args)
     return result
