@@ -16,7 +16,6 @@ import peft
 import torch
 import torch.nn.functional as F
 import transformers as hf
-from sklearn.datasets import load_digits
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_subucb import add_lora
@@ -35,8 +34,6 @@ HUB = {
     "SmolLM2": "HuggingFaceTB/SmolLM2-135M-Instruct",
     "t5-small": "google-t5/t5-small",
     "flan-t5-small": "google/flan-t5-small",
-    "bart-large": "facebook/bart-large-cnn",
-    "DINOv2 ViT-S": "facebook/dinov2-small",
 }
 UNLISTED = {"distilbert": ["q_lin", "v_lin"]}  # peft has no default for it; these are BERT's
 
@@ -166,22 +163,6 @@ class MaskWords(Task):
         texts = [f"{row['text']} It was{self._tokenizer.mask_token}." for row in rows]
         labels = torch.tensor([self.labels.index(row["label"]) for row in rows])
         return {**self._tokens(texts), "labels": labels}
-
-
-@dataclass
-class Digits(Task):
-    """scikit-learn's, enlarged to 4 × 4 patches."""
-
-    auto: Any = hf.AutoModelForImageClassification
-
-    def _read(self) -> list[Row]:
-        images, labels = load_digits(return_X_y=True)
-        return [{"image": x.tolist(), "label": int(y)} for x, y in zip(images, labels, strict=True)]
-
-    def encode(self, rows: list[Row]) -> Batch:
-        images = torch.tensor([row["image"] for row in rows]).view(-1, 1, 8, 8) / 4 - 2
-        pixels = F.interpolate(images, 56, mode="bilinear").repeat(1, 3, 1, 1)
-        return {"pixel_values": pixels, "labels": torch.tensor([row["label"] for row in rows])}
 
 
 @dataclass
