@@ -44,6 +44,13 @@ def test_equal_rewards_change_nothing():
     assert torch.equal(flat(model), before)
 
 
+def test_a_run_of_equal_rewards_is_not_taken_for_a_repeated_batch():
+    optimizer = SubspaceUCB((model := nn.Linear(3, 3)).parameters())
+    for x in torch.randn(4, 4, 3):
+        optimizer.step(reinforce(model, x, lambda outputs, _: [1] * len(outputs)))
+        assert not optimizer.last_step.deterministic
+
+
 @pytest.mark.parametrize("name", ["gpt2", "llama", "t5"])
 def test_the_loss_is_that_of_the_best_sample_alone_without_padding(name):
     model, seen = language_model(name, vocab_size=12, eos_token_id=1), []

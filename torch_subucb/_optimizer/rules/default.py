@@ -43,7 +43,9 @@ def default_step(objective: Objective, state: State, settings: Settings) -> Foun
         objective.steady = False
         found = _changing_step(objective, state, settings)
     trial, report = found
-    if math.isfinite(objective.loss):
+    if state.probation and report.reason == "zero gradient":
+        state.last_loss = None  # where rewards tie, every batch has a loss of 0
+    elif math.isfinite(objective.loss):
         if state.last_loss is not None:
             change = -1 if objective.unchanged else 2
             state.probation = min(max(state.probation + change, 0), MOST_PROBATION)
