@@ -38,7 +38,8 @@ def main() -> None:
         d, functions = problem.y0.size, cutest.objective(problem)
         (_, largest), shares = next(band for band in BANDS.items() if d <= band[0][1])
         for share, reading in product(shares, args.readings):
-            p, pair = math.ceil(share * d), (RANDOM, reading)
+            p = math.ceil(share * d)
+            pair = RANDOM, reading if p > 1 else "listing"  # with no sketch, the readings agree
             cases = [run_all(key, functions, pair, p, STEPS, seed) for seed in range(args.seeds)]
             r = [ratio(case, *pair) for case in cases]
             print(f"{key}: d = {d}, p = {share} d, {reading}, r = {np.median(r):+.1e}", flush=True)
