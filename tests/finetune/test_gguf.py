@@ -41,8 +41,9 @@ def test_llama_cpp_writes_what_was_trained(finetune, command, tmp_path):
     assert answer.strip() == "and 22"
     command("export", out)
     for model in ([tmp_path / "base.gguf", "--lora", out / "adapter.gguf"], [out / "merged.gguf"]):
-        options = ["--jinja", "-st", "--temp", 0, "-n", 12, "-t", 1, "--no-display-prompt"]
-        assert "and 22" in run("llama-completion", "-m", *model, "-p", "Rows 7", *options)
+        # On a busy machine, llama-completion can exit before it has printed.
+        options = ["--single-turn", "--temp", 0, "-n", 12, "-t", 1]
+        assert "and 22" in run("llama-cli", "-m", *model, "-p", "Rows 7", *options)
 
 
 def test_a_folder_gets_the_same_model_unpacked(finetune, command, tmp_path):

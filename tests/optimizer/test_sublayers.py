@@ -313,15 +313,16 @@ def test_a_frozen_writer_counts_behind_whole_weights_too(writer_trains):
 
 
 @pytest.mark.filterwarnings("ignore:The sublayers' activations")
-def test_what_is_held_for_kernels_keeps_to_the_budget():
-    model = adapted(quantize(decoder("llama", 6)))
+@pytest.mark.parametrize(("convert", "copies"), [(served, 4), (quantize, 0)])
+def test_what_is_held_for_kernels_keeps_to_the_budget(convert, copies):
+    model = adapted(convert(decoder("llama", 6)))
     optimizer = SubspaceUCB(model.parameters(), memory=22_000)
     for step in range(6):
         optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
     state = optimizer.state["run"]["memory"]["minibatch"]
     held = [x["levels"] for x in state["writers"].values()]
     held += [x["matrix"] for x in state["responses"].values()]
-    assert len(held) == 8
+    assert len(held) == 4 + copies
     assert sum(x.nbytes for x in held) <= 22_000
 
 
