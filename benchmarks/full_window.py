@@ -13,9 +13,10 @@ from collections import defaultdict
 from itertools import product
 
 import numpy as np
+from matplotlib.figure import Figure
 
-from .common import print_table
-from .ratios import BANDS, READINGS, ratio, run_all
+from .common import print_table, save_figure
+from .ratios import BANDS, READINGS, quartiles, ratio, run_all
 
 STEPS, CLEAR, RANDOM = 1000, 0.01, "paper, random-only"
 PARTS = {"all": (0, 1, 2), "screen": (0,), "rest": (1, 2)}
@@ -28,6 +29,7 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--part", choices=PARTS, default="all")
     args, bands = parser.parse_args(), defaultdict(list)
+    plotted: dict[str, list[list[float]]] = defaultdict(list)
     warnings.simplefilter("ignore")
     from .problems import cutest  # takes minutes
 
@@ -45,16 +47,30 @@ def main() -> None:
             print(f"{key}: d = {d}, p = {share} d, {reading}, r = {np.median(r):+.1e}", flush=True)
             bands[f"d ≤ {largest:,}, p = {share} d", reading].append(r)
             bands["all", reading].append(r)
+            if reading == args.readings[0]:
+                plotted[f"{key}, {d}"].append(r)
     counted = ["runs with r > 0", "r < 0", "problems with r > 0.01", "r < -0.01"]
     header = ["band", "reading", "problems", "quartiles of r", *counted]
     print_table(header, [[*label, *_cells(np.array(bands[label]))] for label in sorted(bands)])
+    _plot(plotted)
+
+
+def _plot(problems: dict[str, list[list[float]]]) -> None:
+    """A dot for each seed, in a panel for each sketch size."""
+    figure = Figure(figsize=(10, 6.5), layout="constrained")
+    for size, axes in enumerate(figure.subplots(1, 2, sharex=True, sharey=True)):
+        axes.plot([r[size] for r in problems.values()], list(problems), "o", color="C0", alpha=0.5)
+        axes.axvline(0, color="black", lw=0.8)
+        axes.set_xscale("symlog", linthresh=1e-3)
+        title = f"the {('larger', 'smaller')[size]} sketch"
+        axes.set(title=title, xlabel="r, positive where the bandit wins", xlim=(-1, 1))
+    save_figure(figure, "full-window")
 
 
 def _cells(r: np.ndarray) -> list[object]:
     """From a row of seeds for each problem. A problem counts by its median."""
-    quartiles = " / ".join(map("{:+.4f}".format, np.quantile(r, [0.25, 0.5, 0.75])))
     shares, medians = (f"{x.mean():.0%}" for x in (r > 0, r < 0)), np.median(r, 1)
-    return [len(r), quartiles, *shares, (medians > CLEAR).sum(), (medians < -CLEAR).sum()]
+    return [len(r), quartiles(r, 4), *shares, (medians > CLEAR).sum(), (medians < -CLEAR).sum()]
 
 
 if __name__ == "__main__":

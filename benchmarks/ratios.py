@@ -14,13 +14,13 @@ from functools import partial
 from typing import Any, get_args
 
 import numpy as np
-from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from torch_subucb import minimize
 from torch_subucb._optimizer.settings import Reading
 from torch_subucb.solvers._descent import PATIENCE
 
-from .common import paper_ratio, print_table, remembered, save_figure
+from .common import paper_ratio, print_table, remembered
 
 BANDS = {(11, 100): (0.1, 0.01), (101, 1000): (0.01, 0.001), (1001, 10_000): (0.01, 0.001)}
 METHODS: dict[str, dict[str, Any]] = {
@@ -57,28 +57,27 @@ def ratio(case: Case, reference: str, contender: str) -> float:
     return paper_ratio(case[reference]["start"], case[reference]["end"], case[contender]["end"])
 
 
+def quartiles(r: ArrayLike, digits: int = 3) -> str:
+    return " / ".join(f"{x:+z.{digits}f}" for x in np.quantile(np.asarray(r), [0.25, 0.5, 0.75]))
+
+
 def beats_paper(case: Case) -> bool:
     return case["defaults"]["end"] < min(case["paper"]["end"], case["paper, random-only"]["end"])
 
 
 def report(groups: dict[str, list[Case]]) -> None:
-    figure, rows = Figure(figsize=(11, 4), layout="constrained"), []
+    rows = []
     pairs = {name: (f"{name}, random-only", name) for name in ("paper", "defaults")}
     pairs["defaults against the paper's UCB"] = ("paper", "defaults")
-    for axes, (title, pair) in zip(figure.subplots(1, 3, sharey=True), pairs.items(), strict=True):
-        values = [[ratio(case, *pair) for case in cases] for cases in groups.values()]
-        axes.boxplot(values, tick_labels=list(groups), orientation="horizontal")
-        axes.set(title=title, xlabel="r", xlim=(-1.05, 1.05))
     for label, cases in groups.items():
-        medians = [np.median([ratio(case, *pair) for case in cases]) for pair in pairs.values()]
+        spreads = [quartiles([ratio(case, *pair) for case in cases]) for pair in pairs.values()]
         calls = [np.mean([case[name]["nfev"] for case in cases]) for name in ("paper", "defaults")]
         wins = f"{np.mean([beats_paper(case) for case in cases]):.0%}"
-        cells = [*(f"{m:+.3f}" for m in medians), wins, "{:.1f} / {:.1f}".format(*calls)]
+        cells = [*spreads, wins, "{:.1f} / {:.1f}".format(*calls)]
         rows.append([label, len(cases), *cells])
     print_table(["band", "runs", *pairs, "defaults beat both", "evaluations a step"], rows)
     large = [case for cases in list(groups.values())[2:] for case in cases]
     print(f"At d > 100 the defaults beat both in {np.mean([*map(beats_paper, large)]):.0%}.")
-    save_figure(figure, "ratios")
 
 
 def main() -> None:
