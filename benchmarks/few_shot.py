@@ -27,7 +27,7 @@ class FewShot(Classes):
     def batches(self, seed: int, number: int | None = None) -> Any:
         stream, pool = random.Random(seed), self.rows[self.held_out :]
         classes = ([row for row in pool if row["label"] == label] for label in self.labels)
-        rows = [row for own in classes for row in stream.sample(own, SHOTS)]
+        rows = [row for examples in classes for row in stream.sample(examples, SHOTS)]
         order = chain.from_iterable(stream.sample(rows, len(rows)) for _ in count())
         batches = (self.encode(list(islice(order, self.batch))) for _ in count())
         return batches if number is None else list(islice(batches, number))
@@ -55,6 +55,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     rate = best_options({"lr": 3e-3}, lambda options: -adamw(0, options)["accuracy"])
     methods = {OURS: ours, f"AdamW, lr {rate['lr']:g}": partial(adamw, options=rate)}
-    found = {name: [own(split)["accuracy"] for split in SPLITS] for name, own in methods.items()}
-    rows = [[name, *(f"{x:.1%}" for x in (*own, fmean(own)))] for name, own in found.items()]
+    found = {name: [run(split)["accuracy"] for split in SPLITS] for name, run in methods.items()}
+    rows = [[name, *(f"{x:.1%}" for x in (*right, fmean(right)))] for name, right in found.items()]
     print_table(["method", *(f"split {split}" for split in SPLITS), "mean"], rows)

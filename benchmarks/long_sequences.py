@@ -49,7 +49,7 @@ def measure(name: str, method: str, shape: str, steps: int) -> dict[str, list[fl
         if number % RETIME == 0:
             forwards.append(cpu_seconds(forward))
     forward_at = partial(np.interp, xp=range(0, len(seconds), RETIME), fp=forwards)
-    return {"peaks": peaks, "forwards": [own / forward_at(n) for n, own in enumerate(seconds)]}
+    return {"peaks": peaks, "forwards": [taken / forward_at(n) for n, taken in enumerate(seconds)]}
 
 
 def main() -> None:
@@ -67,8 +67,8 @@ def main() -> None:
                 remembered("long", case, partial(in_new_process, measure, *case)) for case in cases
             )
             peak = max(base["peaks"])
-            print(shape, name, "by step:", *(f"{own / peak:.2f}" for own in ours["peaks"]))
-            print("  forward passes:", *(f"{own:.1f}" for own in ours["forwards"]), flush=True)
+            print(shape, name, "by step:", *(f"{x / peak:.2f}" for x in ours["peaks"]))
+            print("  forward passes:", *(f"{x:.1f}" for x in ours["forwards"]), flush=True)
             ratios = [f"{max(found['peaks']) / peak:.2f}" for found in (ours, adamw)]
             early, late = ours["forwards"][: args.steps], ours["forwards"][args.steps :]
             times = [statistics.fmean(early), statistics.fmean(late), adamw["forwards"][-1]]

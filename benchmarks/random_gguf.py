@@ -73,8 +73,8 @@ def random_file(name: str) -> Path:
         matrices[f"blk.{n}.ffn_down"] = width, shape.inner, finer
         for part in ("attn", "ffn"):
             writer.add_tensor(f"blk.{n}.{part}_norm.weight", np.ones(width, np.float32))
-    for key, own in matrices.items():
-        writer.add_tensor(f"{key}.weight", blocks(*own), raw_dtype=own[2])
+    for key, matrix in matrices.items():
+        writer.add_tensor(f"{key}.weight", blocks(*matrix), raw_dtype=matrix[2])
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()

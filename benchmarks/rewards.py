@@ -148,20 +148,20 @@ class Writing:
 
 def write(method: str, name: str, base: str, options: Options, seed: int) -> float:
     """The mean reward of samples for held-out prompts."""
-    own = Writing(name, base, seed)
-    own.train(method, options, 0 if method == "generation" else STEPS)
+    writing = Writing(name, base, seed)
+    writing.train(method, options, 0 if method == "generation" else STEPS)
     torch.manual_seed(seed)
-    return fmean(own.reward(own.held_out[n::4]) for n in range(4))
+    return fmean(writing.reward(writing.held_out[n::4]) for n in range(4))
 
 
 def peak(method: str, name: str, base: str, options: Options) -> int:
     torch.set_num_threads(1)
     start_counting()
     Writing(name, base, 0).train(method, options, 1)  # loads the code
-    empty, own = start_counting(), Writing(name, base, 0)
-    resident(own.model)
+    empty, writing = start_counting(), Writing(name, base, 0)
+    resident(writing.model)
     with peak_since(empty) as found:
-        own.train(method, options, 4)
+        writing.train(method, options, 4)
     return found[0]
 
 
@@ -204,14 +204,14 @@ def text_table(name: str) -> None:
             found = results(write, [method, name, base], options)
             gain = fmean(found) - start if options else gain
             cases = [(method, name, base, options), ("generation", name, base, {})]
-            own, least = (
+            most, least = (
                 remembered("rewards", x, partial(in_new_process, peak, *x)) for x in cases
             )
             figures = [
                 *map("{:.2f}".format, [*found, fmean(found)]),
                 f"{(fmean(found) - start) / gain:.0%}",
             ]
-            rows.append([title(method, options), base, *figures, f"{own / least:.2f}"])
+            rows.append([title(method, options), base, *figures, f"{most / least:.2f}"])
     seeds = (f"seed {seed}" for seed in SEEDS)
     print_table([name, "base", *seeds, "mean", "of AdamW's gain", "memory over generation"], rows)
 

@@ -96,7 +96,7 @@ def mebibytes(name: str, method: str, base: str, options: dict[str, float]) -> s
 
 def mean_curve(runs: list[dict[str, Any]]) -> list[dict[str, float]]:
     points = zip(*(run["curve"] for run in runs), strict=True)
-    return [{key: fmean(x[key] for x in own) for key in own[0]} for own in points]
+    return [{key: fmean(x[key] for x in seeds) for key in seeds[0]} for seeds in points]
 
 
 def report(name: str, axes: Any) -> None:
@@ -134,7 +134,7 @@ def report(name: str, axes: Any) -> None:
         [name, "base", "steps", "seconds", "validation", "passes a step", "MiB", "inference"], rows
     )
     goal = curves["QLoRA"][-1]
-    for method in (own for own in curves if own.startswith(OURS)):
+    for method in (x for x in curves if x.startswith(OURS)):
         reached = next((x for x in curves[method] if x["loss"] <= goal["loss"]), None)
         when = f"by {reached['seconds']:.0f} s" if reached else "not at all"
         print(f"{method} reaches QLoRA's last loss {when}, against {goal['seconds']:.0f} s.")

@@ -179,13 +179,13 @@ class Names(Task):
     def encode(self, rows: list[Row]) -> Batch:
         batch = self._tokens([row["text"].lower() for row in rows], return_offsets_mapping=True)
         labels = torch.full_like(batch["input_ids"], IGNORED)
-        for row, own, spans in zip(rows, labels, batch.pop("offset_mapping"), strict=True):
+        for row, targets, spans in zip(rows, labels, batch.pop("offset_mapping"), strict=True):
             tags, inside = list[int](), False  # by character
             for number, word in enumerate(row["text"].split(" ")):
                 before, inside = inside, number > 0 and word[:1].isupper()
                 tags += [inside * (1 + before)] * (len(word) + 1)
             for place, (start, end) in enumerate(spans.tolist()):
-                own[place] = tags[end - 1] if end > start else IGNORED
+                targets[place] = tags[end - 1] if end > start else IGNORED
         return {**batch, "labels": labels}
 
 

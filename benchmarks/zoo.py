@@ -93,7 +93,7 @@ def shown(task: Task, point: Point) -> str:
 def row(cell: str) -> list[str]:
     task, (rate, early, end) = CELLS[cell], adamw(cell)
     curves = [ours(cell, seed) for seed in range(SEEDS.get(cell, 1))]
-    curve = [{k: fmean(x[k] for x in own) for k in own[0]} for own in zip(*curves, strict=True)]
+    curve = [{k: fmean(x[k] for x in at) for k in at[0]} for at in zip(*curves, strict=True)]
     steps, passes = (cost_of(early["loss"], curve, measure) for measure in ("steps", "passes"))
     return [
         cell,
@@ -106,8 +106,8 @@ def row(cell: str) -> list[str]:
 
 def zeroth_order_rows(cell: str) -> list[list[str]]:
     """A rival pays one pass for each call of the closure, and nothing for its directions."""
-    task, own = CELLS[cell], ours(cell, 0)[-1]
-    passes, rows = round(own["passes"], -2), [[cell, OURS, shown(task, own)]]
+    task, last = CELLS[cell], ours(cell, 0)[-1]
+    passes, rows = round(last["passes"], -2), [[cell, OURS, shown(task, last)]]
     for method in ("MeZO", "FZOO"):
         options = tuned(cell, method, "calls", passes, ZEROTH_ORDER[cell])
         found = shown(task, rival(cell, method, "calls", passes, options))

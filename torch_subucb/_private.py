@@ -91,8 +91,8 @@ def target_of(thread: object) -> Any:
 def copy_all(targets: Sequence[Tensor], sources: Sequence[Tensor]) -> None:
     """In one launch for each device."""
     for device in {target.device for target in targets}:
-        own = [n for n, target in enumerate(targets) if target.device == device]
-        _foreach_copy([targets[n] for n in own], [sources[n] for n in own])
+        on_device = [n for n, target in enumerate(targets) if target.device == device]
+        _foreach_copy([targets[n] for n in on_device], [sources[n] for n in on_device])
 
 
 def is_custom_operator(func: object) -> bool:

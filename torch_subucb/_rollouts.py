@@ -22,13 +22,13 @@ _KEPT |= {"max_length", "max_new_tokens", "use_cache", "cache_implementation"}
 @contextmanager
 def _plain_sampling(settings: Any) -> Iterator[None]:
     """`generate` takes from these whatever it is not given, such as a repetition penalty."""
-    own = dict(vars(settings))
+    before = dict(vars(settings))
     defaults = vars(type(settings)())
     vars(settings).update({key: x for key, x in defaults.items() if key not in _KEPT})
     try:
         yield
     finally:
-        vars(settings).update(own)
+        vars(settings).update(before)
 
 
 def through_stops(answers: Tensor, stops: Any, ends: Tensor | bool = False) -> Tensor:
@@ -91,7 +91,7 @@ class Rollouts:
         return torch.stack([stops(self._written[:, : end + 1], None) for end in ends], 1)
 
     def answers(self) -> list[Any]:
-        return [row[own].tolist() for row, own in zip(self._answers, self._real, strict=True)]
+        return [row[mask].tolist() for row, mask in zip(self._answers, self._real, strict=True)]
 
     def weighted_loss(self, weights: Tensor) -> Callable[[], Tensor]:
         """The answers' negative log-probabilities, times `weights`, which has a row a prompt."""

@@ -101,8 +101,8 @@ def check(device_name: str, model_name: str | None, tokens: int) -> Iterator[tup
     yield f"inference at 2x{tokens} tokens: {seconds * 1e3:.0f} ms, {memory / 2**20:,.0f} MiB", True
 
     def line(name: str, step: Step) -> tuple[str, bool]:
-        own = _cost(step, model, tokens)
-        ratios = own[0] / seconds, own[1] / max(memory, 1)
+        cost = _cost(step, model, tokens)
+        ratios = cost[0] / seconds, cost[1] / max(memory, 1)
         return f"{name}: {ratios[0]:.1f} times the time, {ratios[1]:.2f} times the memory", True
 
     before, after = _losses_around_a_step(model, params, tokens)

@@ -161,11 +161,11 @@ def is_untrained(model: Any, token: int) -> bool:
         return False
     count = len(weight)
     near = {*range(max(token - 8, 0), min(token + 9, count)), *range(count)[-8:]} - {token}
-    own, others, usual = (
+    row, others, usual = (
         torch.nn.functional.embedding(torch.tensor(ids, device=weight.device), weight).float()
         for ids in ([token], sorted(near), range(0, count, count // 64 + 1))
     )
-    distance = (others - own).norm(dim=1).min()
+    distance = (others - row).norm(dim=1).min()
     return bool(distance < _ALIKE * (usual - usual.mean(0)).norm(dim=1).median())
 
 
@@ -191,7 +191,7 @@ def load_base(
         model.generation_config.__class__ = _AsLoaded
     if head == CAUSAL and is_encoder(model.config):
         raise UsageError(f"{config.name} is an encoder, and cannot write text.")
-    return model, list(info["missing_keys"]), [own[0] for own in info["mismatched_keys"]]
+    return model, list(info["missing_keys"]), [mismatch[0] for mismatch in info["mismatched_keys"]]
 
 
 def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any]:

@@ -20,8 +20,8 @@ def _places(module: nn.Module, layers: set[str], prefix: str = "") -> dict[str, 
     """A device map that leaves `layers` on the disk."""
     if prefix[:-1] in layers or not any(name.startswith(prefix) for name in layers):
         return {prefix[:-1]: "disk" if prefix[:-1] in layers else "cpu"}
-    own = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
-    places = {prefix + name: "cpu" for name, _ in own}
+    tensors = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
+    places = {prefix + name: "cpu" for name, _ in tensors}
     for name, child in module.named_children():
         places |= _places(child, layers, f"{prefix}{name}.")
     return places

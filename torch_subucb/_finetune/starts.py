@@ -31,21 +31,21 @@ def follow_adapter(config: Config) -> dict[str, Any]:
         raise UsageError(f"{folder} holds a kind of adapter that cannot go on. Merge it first.")
     found = {"name": adapter.base_model_name_or_path, "start": absolute(model.name)}
     found["revision"] = model.revision or adapter.revision
-    own: dict[str, Any] = {"adapter": _ADAPTERS[adapter.peft_type]}
-    if own["adapter"] == "lora":
-        own |= {"rank": adapter.r, "alpha": adapter.lora_alpha}
-    for key in own:
-        if f"model.{key}" in config.given and getattr(model, key) != own[key]:
+    saved: dict[str, Any] = {"adapter": _ADAPTERS[adapter.peft_type]}
+    if saved["adapter"] == "lora":
+        saved |= {"rank": adapter.r, "alpha": adapter.lora_alpha}
+    for key in saved:
+        if f"model.{key}" in config.given and getattr(model, key) != saved[key]:
             raise UsageError(
-                f"{folder} holds an adapter with {key}={own[key]}. To begin another on top of it, "
-                f"first run: torch-subucb export {folder.parent}"
+                f"{folder} holds an adapter with {key}={saved[key]}. To begin another on top of "
+                f"it, first run: torch-subucb export {folder.parent}"
             )
     if (results := _results_of(folder)) is not None:
         earlier = load_config(folder.parent / "config.yaml").model
         check_base(earlier, results.get("base"))
         free = [x for x in ("quantize", "dtype", "targets") if f"model.{x}" not in config.given]
         found |= {key: getattr(earlier, key) for key in ("name", "revision", *free)}
-    changed = {key: value for key, value in (found | own).items() if getattr(model, key) != value}
+    changed = {key: value for key, value in (found | saved).items() if getattr(model, key) != value}
     vars(model).update(changed)
     return {f"model.{key}": value for key, value in changed.items()}
 
@@ -71,12 +71,12 @@ def earlier_labels(config: ModelConfig) -> list[str]:
 
 def matched(labels: list[str], earlier: list[str]) -> list[str] | None:
     """`labels` in the order of a head's own, if they are its names, or its classes' numbers."""
-    own = {label_key(label): label for label in labels}
+    by_key = {label_key(label): label for label in labels}
     if len(labels) == len(earlier) == 1:  # a score
         return labels
     for keys in (list(map(label_key, earlier)), list(map(str, range(len(earlier))))):
-        if sorted(keys) == sorted(own):
-            return [own[key] for key in keys]
+        if sorted(keys) == sorted(by_key):
+            return [by_key[key] for key in keys]
     return None
 
 
@@ -105,13 +105,14 @@ def settle_head(model: Any, loaded: bool, earlier: list[str], *, keep: bool) -> 
 @torch.no_grad()
 def load_start(model: Any, folder: str, *, without: str | None = None) -> None:
     """An earlier adapter's weights, less those of the layer named `without`."""
-    own, saved = peft.get_peft_model_state_dict(model), peft.load_peft_weights(folder, device="cpu")
+    held = peft.get_peft_model_state_dict(model)
+    saved = peft.load_peft_weights(folder, device="cpu")
     # An adapter may have been trained on a checkpoint's text side alone.
-    names = {name.replace(".language_model.", "."): name for name in own}
+    names = {name.replace(".language_model.", "."): name for name in held}
     saved = {names.get(name, name): x for name, x in saved.items() if f".{without}." not in name}
-    fitting = {name: x for name, x in saved.items() if name in own and own[name].shape == x.shape}
+    fitting = {name: x for name, x in saved.items() if name in held and held[name].shape == x.shape}
     if lost := sorted(saved.keys() - fitting.keys(), key=lambda name: "lora_" not in name):
-        if "lora_" in lost[0] or lost[0] in own:
+        if "lora_" in lost[0] or lost[0] in held:
             raise UsageError(f"The adapter in {folder} is for another model: see its {lost[0]}.")
         note(f"This task has no place for {lost[0]} of {folder}, which is left out.")
-    peft.set_peft_model_state_dict(model, own | fitting)
+    peft.set_peft_model_state_dict(model, held | fitting)

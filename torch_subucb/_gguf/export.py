@@ -47,7 +47,7 @@ def unwritable(model: Any) -> str | None:
     if not hasattr(model, "get_base_model") or model.active_peft_config.peft_type != "LORA":
         return "A GGUF adapter holds LoRA alone."
     base, layers = model.get_base_model(), _adapted(model).values()
-    held = {id(x.weight) for own in layers for x in (*own.lora_A.values(), *own.lora_B.values())}
+    held = {id(x.weight) for m in layers for x in (*m.lora_A.values(), *m.lora_B.values())}
     for name, x in base.named_parameters():
         if id(x) not in held and (x.requires_grad or "lora_" in name or "modules_to_save" in name):
             return f"A GGUF adapter holds plain LoRA on linear layers alone, so not `{name}`."
@@ -71,7 +71,7 @@ def _factors(model: Any, file: File) -> dict[str, Factors]:
 
 def _merged(stored: Stored, factors: Factors, kind: Kind) -> np.ndarray:
     (a, b), base = factors, Blocks(stored)
-    sums = (base.rows(own, torch.float32).addmm(b[own], a) for own in row_blocks(base.shape))
+    sums = (base.rows(rows, torch.float32).addmm(b[rows], a) for rows in row_blocks(base.shape))
     return np.concatenate([gguf.quantize(x.numpy(), kind).view(np.uint8) for x in sums])
 
 

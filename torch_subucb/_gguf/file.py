@@ -108,10 +108,10 @@ class File:
         start = cursor.at + -cursor.at % (metadata.get("general.alignment") or _ALIGNMENT)
         for name, shape, kind, offset in places:
             stored = Stored(shape, GGMLQuantizationType(kind), data.view)
-            own = np.asarray(data[start + offset :][: stored.nbytes])
-            if len(own) < stored.nbytes:
+            raw = np.asarray(data[start + offset :][: stored.nbytes])
+            if len(raw) < stored.nbytes:
                 raise EOFError
-            self.tensors[name] = Stored(shape, stored.kind, own.view)
+            self.tensors[name] = Stored(shape, stored.kind, raw.view)
 
 
 def part_names(first: str) -> list[str]:

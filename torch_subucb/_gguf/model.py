@@ -84,7 +84,7 @@ def model_of(file: File, auto: Any, dtype: torch.dtype, **options: Any) -> tuple
                 module.bias = read(bias, weight.shape[:1], order) if bias in unread else None
         else:
             module.to_empty(device="cpu").reset_parameters()
-            new += [f"{name}.{own}" for own, _ in module.named_parameters()]
+            new += [f"{name}.{suffix}" for suffix, _ in module.named_parameters()]
     for name in unread.keys() - ({"output.weight", "output.bias"} if new else set()):
         raise GgufError(f"{file.path}: the tensor {name!r} is not supported.")
     if model.can_generate():

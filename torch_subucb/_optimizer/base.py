@@ -233,8 +233,8 @@ class ForwardOptimizer(Optimizer, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         group = False if self._process_group is False else None  # a group cannot be pickled
-        own = {"last_step": self.last_step, "_process_group": group, "_overrides": self._overrides}
-        return {**super().__getstate__(), **own}
+        kept = {"last_step": self.last_step, "_process_group": group, "_overrides": self._overrides}
+        return {**super().__getstate__(), **kept}
 
 
 def _refuse_shards(param: Tensor) -> None:

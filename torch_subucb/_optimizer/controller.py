@@ -177,10 +177,10 @@ class Controller:
                 STEP.shrink < a / b < 1 / STEP.shrink for a, b in zip(last, probe, strict=True)
             ):
                 break
-            own, descent, curvature = line.parabola(
+            tried, descent, curvature = line.parabola(
                 units, probe, self._try(line, line.step(probe), probe)
             )
-            rate = _minimum(descent, curvature, own / STEP.outlier, own * STEP.outlier)
+            rate = _minimum(descent, curvature, tried / STEP.outlier, tried * STEP.outlier)
         self.rate, self.descent, self.curvature = rate, Mean(whole, 1), Mean(whole / rate, 1)
 
     def _learn(self, tried: float, descent: float, curvature: float, share: float) -> None:

@@ -16,7 +16,7 @@ from .._structure.overrides import Overrides
 from .closure_objective import ClosureObjective
 from .plan import Plan
 from .report import REPEATED, UNMATCHED, StepReport, Trial, differences_warning
-from .rules.default import leaves_rest_to_shared_rule
+from .rules.default import allows_by_example, leaves_rest_to_shared_rule
 from .rules.minibatch.budget import affordable
 from .schema import to_plain
 from .settings import Settings
@@ -50,16 +50,14 @@ def described(
     """`rates` are the trainable parameters', and `latest` is the last step's rule, if known."""
     plan = state.plan or Plan(list(rates), [], [], {}, language_model=False, weight_bytes=0)
     rates, is_paper = defaultdict(float, rates), options["rule"] in ("paper", "algorithm-3")
-    pinned = (
-        None if options["rule"] == "adaptive" else "algorithm-3" if is_paper else options["rule"]
-    )
-    exact = (options["oracle"], options["sketch"]) == ("jvp", "gaussian")
-    by_layer = exact and pinned in (None, "by-example")
+    pinned = {"adaptive": None, "paper": "algorithm-3"}.get(options["rule"], options["rule"])
+    allowed = allows_by_example(options["sketch"], exact=options["oracle"] == "jvp")
+    by_layer = allowed and pinned in (None, "by-example")
     whole = plan.structure
-    own = affordable(plan, rates, overrides.memory) if by_layer else Structure()
-    shares = not own.members or leaves_rest_to_shared_rule(own) or "deterministic" in state.gains
-    shares &= pinned != "by-example"
-    moving = own.members.union(plan.trainable if is_paper else plan.used if shares else ())
+    chosen = affordable(plan, rates, overrides.memory) if by_layer else Structure()
+    shares = not chosen.members or leaves_rest_to_shared_rule(chosen)
+    shares = (shares or "deterministic" in state.gains) and pinned != "by-example"
+    moving = chosen.members.union(plan.trainable if is_paper else plan.used if shares else ())
     moving = {index for index in moving if rates[index]}
 
     def reason(index: int) -> str:
@@ -72,8 +70,8 @@ def described(
     def name(index: int) -> str:
         return whole.names.get(index, f"parameter {index}")
 
-    first = min((x.blocks_before for x in own.sublayers), default=len(whole.blocks))
-    blocks = whole.blocks[:first] if overrides.skip_prefix and own.members else []
+    first = min((x.blocks_before for x in chosen.sublayers), default=len(whole.blocks))
+    blocks = whole.blocks[:first] if overrides.skip_prefix and chosen.members else []
     outputs = whole.outputs if by_layer else []
     heads = [output for output in outputs if not output.joins]
     held = {id(x): x.nbytes for x in tensors_in([to_plain(state)])}
@@ -81,12 +79,12 @@ def described(
         output=tuple(dict.fromkeys(output.name for output in heads or outputs)),
         trained=tuple(map(name, sorted(moving))),
         untrained={name(i): reason(i) for i in plan.trainable if i not in moving},
-        prefix=tuple(block for block in dict.fromkeys(blocks) if block in own.frozen_blocks),
+        prefix=tuple(block for block in dict.fromkeys(blocks) if block in chosen.frozen_blocks),
         kernels=tuple(whole.kernels),
         differenced=tuple(whole.differenced),
         weight_bytes=plan.weight_bytes,
         state_bytes=sum(held.values()),
-        rule=pinned or latest or ("by-example" if own.members else "shared"),
+        rule=pinned or latest or ("by-example" if chosen.members else "shared"),
     )
 
 

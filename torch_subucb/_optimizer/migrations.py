@@ -11,7 +11,7 @@ def migrated(plain: Any, version: int | None) -> Any:
     if plain is None:
         return None
     version = version or _version_of_pickle(plain)
-    parked = [migrated(own, version) for own in plain.get("parked", ())]
+    parked = [migrated(state, version) for state in plain.get("parked", ())]
     for last, migrate in _MIGRATIONS.items():
         plain = migrate(plain) if version <= last else plain
     return plain | {"parked": parked}
@@ -38,34 +38,34 @@ def _from_version_4(old: dict[str, Any]) -> dict[str, Any]:
     measure both anew.
     """
 
-    def sampler(own: dict[str, Any]) -> dict[str, Any]:
-        return own | {name: _only(own[name], "type step") for name in ("gaussian", "ucb")}
+    def sampler(saved: dict[str, Any]) -> dict[str, Any]:
+        return saved | {name: _only(saved[name], "type step") for name in ("gaussian", "ucb")}
 
-    def block(own: dict[str, Any]) -> dict[str, Any]:
-        controller = {"type": "Controller", "steps": own["sampler"]["gaussian"]["uses"]}
-        return _only(own, "type credit") | {
-            "sampler": sampler(own["sampler"]),
+    def block(saved: dict[str, Any]) -> dict[str, Any]:
+        controller = {"type": "Controller", "steps": saved["sampler"]["gaussian"]["uses"]}
+        return _only(saved, "type credit") | {
+            "sampler": sampler(saved["sampler"]),
             "controller": controller,
         }
 
-    def statistics(own: dict[str, Any]) -> dict[str, Any]:
+    def statistics(saved: dict[str, Any]) -> dict[str, Any]:
         variance = (
-            own["covariance"].diagonal() if own["covariance"].ndim == 2 else own["covariance"]
+            saved["covariance"].diagonal() if saved["covariance"].ndim == 2 else saved["covariance"]
         )
-        square = variance + own["mean"].square()
-        return _only(own, "batches mean") | {"type": "InputStatistics", "square": square}
+        square = variance + saved["mean"].square()
+        return _only(saved, "batches mean") | {"type": "InputStatistics", "square": square}
 
     new = dict(old)
-    if own := old.get("minibatch"):
+    if part := old.get("minibatch"):
         new["minibatch"] = {
             "type": "MinibatchState",
-            "inputs": {index: statistics(x) for index, x in own["moments"].items()},
-            "controller": {"type": "Controller", "steps": own["steps"]},
+            "inputs": {index: statistics(x) for index, x in part["moments"].items()},
+            "controller": {"type": "Controller", "steps": part["steps"]},
         }
-    if own := old.get("deterministic"):
-        new["deterministic"] = own | {"sampler": sampler(own["sampler"])}
-    if own := old.get("shared"):
-        new["shared"] = own | {"blocks": {name: block(x) for name, x in own["blocks"].items()}}
+    if part := old.get("deterministic"):
+        new["deterministic"] = part | {"sampler": sampler(part["sampler"])}
+    if part := old.get("shared"):
+        new["shared"] = part | {"blocks": {name: block(x) for name, x in part["blocks"].items()}}
     return new
 
 
@@ -90,11 +90,11 @@ def _from_version_1(old: dict[str, Any]) -> dict[str, Any]:
     for block in plan["blocks"]:
         sampler = {"type": "Sampler", **_only(block, "window gaussian ucb patience waited")}
         if block["name"] == "all" and old["doubt"] == 0:
-            own = {"type": "DeterministicState", "sampler": sampler, "gain": block["gain"]}
-            new["deterministic"] = own
+            converted = {"type": "DeterministicState", "sampler": sampler, "gain": block["gain"]}
+            new["deterministic"] = converted
         elif not block["per_example"]:  # those scales belong to directions that no rule draws
-            own = {"type": "Block", "sampler": sampler, **_only(block, "credit")}
-            new["shared"]["blocks"][block["name"]] = own
+            converted = {"type": "Block", "sampler": sampler, **_only(block, "credit")}
+            new["shared"]["blocks"][block["name"]] = converted
     return new
 
 

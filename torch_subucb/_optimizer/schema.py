@@ -90,8 +90,8 @@ def to_plain(value: Any) -> Any:
     """Rebuild `value` from dicts and lists. Tensors are shared: nothing writes to stored ones."""
     if type(value) in _BY_CLASS:
         name, fields = _BY_CLASS[type(value)]
-        own = value.as_stored() if isinstance(value, Window) else vars(value)
-        return {"type": name, **to_plain({field: own[field] for field in fields})}
+        values = value.as_stored() if isinstance(value, Window) else vars(value)
+        return {"type": name, **to_plain({field: values[field] for field in fields})}
     return _mapped(to_plain, value)
 
 

@@ -39,11 +39,11 @@ class State:
         if earlier == list(params):
             return self
         parked, self.parked = self.parked, []
-        own = next((x for x in parked if x.plan and x.plan.trainable == list(params)), None)
-        others = [x for x in parked if x is not own]
-        if own is not None or not params.keys() >= set(earlier):
+        matching = next((x for x in parked if x.plan and x.plan.trainable == list(params)), None)
+        others = [x for x in parked if x is not matching]
+        if matching is not None or not params.keys() >= set(earlier):
             others.insert(0, copy(self))
-        state = own or (State() if params.keys().isdisjoint(earlier) else self)
+        state = matching or (State() if params.keys().isdisjoint(earlier) else self)
         state.parked = others[:MOST_PARKED]
         return state
 

@@ -38,19 +38,19 @@ def unpacked(stored: Plain, header: Plain) -> Plain:
     return {"state": copy.deepcopy(state), "param_groups": [first, *others]}
 
 
-def _check(saved: Plain, own: Plain) -> None:
-    if saved.get("optimizer") != own["optimizer"]:
+def _check(saved: Plain, current: Plain) -> None:
+    if saved.get("optimizer") != current["optimizer"]:
         origin = saved.get("optimizer", "another optimizer")
-        raise ValueError(f"This state was saved by {origin}, not by {own['optimizer']}.")
+        raise ValueError(f"This state was saved by {origin}, not by {current['optimizer']}.")
     if saved["version"] > VERSION:
         raise ValueError(
             f"This state has format version {saved['version']}, and this release reads up to "
             f"{VERSION}. Upgrade torch-subucb."
         )
-    if saved["shapes"] != own["shapes"]:
-        pairs = zip(saved["shapes"], own["shapes"], strict=False)
+    if saved["shapes"] != current["shapes"]:
+        pairs = zip(saved["shapes"], current["shapes"], strict=False)
         difference = next(
             (f"parameter {i} had shape {a}, not {b}" for i, (a, b) in enumerate(pairs) if a != b),
-            f"it has {len(saved['shapes'])} parameters, not {len(own['shapes'])}",
+            f"it has {len(saved['shapes'])} parameters, not {len(current['shapes'])}",
         )
         raise ValueError(f"This state belongs to another model: {difference}.")

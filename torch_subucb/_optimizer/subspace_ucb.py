@@ -198,7 +198,7 @@ class SubspaceUCB(ForwardOptimizer):
     def _prepare(self, context: Context) -> tuple[State, ClosureObjective, Settings]:
         options, params = self.param_groups[0], context.params
         state: State = from_plain(context.memory) or State()
-        state = state.resumed(params, lambda own: from_plain(to_plain(own)))
+        state = state.resumed(params, lambda x: from_plain(to_plain(x)))
         state.place(params)
         context.oracle.replay.lift_no_grad = state.plan is not None and state.plan.lift_no_grad
         lr = max(float(group["lr"]) for group in context.groups.values())

@@ -50,8 +50,8 @@ class Layout:
         """The token that stands exactly where `mask` is true, if there is one."""
         for ids in map(plain, self._ids):
             if mask.dtype == torch.bool and mask.shape[:2] == ids.shape and mask.ndim < 4:
-                own = plain(mask).reshape(*ids.shape, -1)[..., 0].to(ids.device)
-                if own.any() and torch.equal(ids == (token := int(ids[own][0])), own):
+                marked = plain(mask).reshape(*ids.shape, -1)[..., 0].to(ids.device)
+                if marked.any() and torch.equal(ids == (token := int(ids[marked][0])), marked):
                     return token
         return None
 
@@ -72,8 +72,8 @@ class Layout:
         if mask is None:
             self._masks.pop(grid, None)
         elif mask.ndim == 4 and len(mask) in (1, examples):
-            own = mask[:, 0].expand(examples, length, length).diagonal(dim1=1, dim2=2)
-            self._masks[grid] = own.clone() if own.dtype == torch.bool else own > -1e4
+            diag = mask[:, 0].expand(examples, length, length).diagonal(dim1=1, dim2=2)
+            self._masks[grid] = diag.clone() if diag.dtype == torch.bool else diag > -1e4
 
     def note(self, result: Any) -> None:
         """Look at an operator's result."""

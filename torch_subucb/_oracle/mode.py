@@ -51,7 +51,7 @@ def _dispatch(run: Pass, func: Callable[..., Any], args: Args, kwargs: Kwargs) -
         args = (*args[:kept], *rest)
     if run.counts is not None and func in LOSSES:
         run.counts += count_targets(func, args, kwargs)
-    rule, result, own = RULES.get(func), NotImplemented, args
+    rule, result, given = RULES.get(func), NotImplemented, args
     if rule is None and is_custom_operator(func):
         rule = RULES.get(operator_name(func))
     if rule is not None and rule.stage is Stage.ALWAYS:
@@ -67,12 +67,12 @@ def _dispatch(run: Pass, func: Callable[..., Any], args: Args, kwargs: Kwargs) -
             result = rule.apply(run, func, *args, **kwargs)
         if result is NotImplemented:
             result = evaluate(run, func, args, kwargs)
-        if swapped and _is_from_weights(own, options) and type(result) is Tensor:
+        if swapped and _is_from_weights(given, options) and type(result) is Tensor:
             result.__dict__.setdefault(FROM_WEIGHTS, None)
     moving = run.moving
-    result = run.after(func, own, kwargs, result)
+    result = run.after(func, given, kwargs, result)
     if moving:
-        mark(own[0] if func is Tensor.__setitem__ else result)
+        mark(given[0] if func is Tensor.__setitem__ else result)
     return result
 
 

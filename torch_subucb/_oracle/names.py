@@ -33,7 +33,7 @@ class Names(WeakKeyDictionary[nn.Module, Place]):
     def of(self, module: nn.Module) -> Place:
         """A module that no known one holds is taken for an outermost one."""
         if (place := self.get(module)) is None:
-            self.update({x: own for x, own in _places(module).items() if x not in self})
+            self.update({x: place for x, place in _places(module).items() if x not in self})
         return place or self[module]
 
     def relearn(self, root: nn.Module) -> bool:

@@ -85,8 +85,8 @@ class Structure:
 
     @property
     def members(self) -> set[int]:
-        own = (part.members for parts in (self.heads, self.sublayers) for part in parts)
-        return set(self.rows).union(*own)
+        groups = (part.members for parts in (self.heads, self.sublayers) for part in parts)
+        return set(self.rows).union(*groups)
 
     @property
     def layers(self) -> list[Layer]:
@@ -95,7 +95,7 @@ class Structure:
     @property
     def frozen_blocks(self) -> set[str]:
         members = self.members
-        return {name for name, own in self.reads.items() if members.isdisjoint(own)}
+        return {name for name, indices in self.reads.items() if members.isdisjoint(indices)}
 
     def drop(self, keys: Collection[int], reason: str) -> None:
         """Leave out some sublayers."""
@@ -118,7 +118,7 @@ class Structure:
             heads=self.heads + heads,
             sublayers=sorted(sublayers, key=lambda sublayer: -sublayer.cost),
             reads=other.reads
-            | {x: sorted({*own, *other.reads.get(x, ())}) for x, own in self.reads.items()},
+            | {x: sorted({*indices, *other.reads.get(x, ())}) for x, indices in self.reads.items()},
             names=other.names | self.names,
             reasons=other.reasons | self.reasons,
         )

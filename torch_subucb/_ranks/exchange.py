@@ -80,8 +80,8 @@ class Ranks:
 
     def agree(self, params: Sequence[Tensor], seed: int, step: int) -> int:
         """Start from the first rank's weights, as DDP does. Returns its seed."""
-        own = ([tuple(p.shape) for p in params], step), seed, [_digest(p) for p in params]
-        layouts, seeds, digests = zip(*self.gather(lambda: own), strict=True)
+        mine = ([tuple(p.shape) for p in params], step), seed, [_digest(p) for p in params]
+        layouts, seeds, digests = zip(*self.gather(lambda: mine), strict=True)
         if any(layout != layouts[0] for layout in layouts):
             raise ValueError("The ranks' optimizers differ in their parameters or their state.")
         for param, found in zip(params, zip(*digests, strict=True), strict=True):

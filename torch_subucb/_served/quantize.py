@@ -25,8 +25,8 @@ def _is_conv1d(module: nn.Module) -> bool:
 
 def experts_of(module: nn.Module) -> dict[str, Tensor]:
     """The stacks of matrices in one of transformers' fused mixtures."""
-    own = module.named_parameters(recurse=False) if "Experts" in type(module).__name__ else ()
-    return {name: x for name, x in own if x.ndim == 3 and not is_packed(x)}
+    params = module.named_parameters(recurse=False) if "Experts" in type(module).__name__ else ()
+    return {name: x for name, x in params if x.ndim == 3 and not is_packed(x)}
 
 
 def block_layers(model: nn.Module) -> list[str]:

@@ -23,19 +23,19 @@ class Blocks:
     _seen: set[nn.Module] = field(default_factory=set)
 
     def add(self, block: nn.Module, place: Place, params: Params) -> None:
-        own = set(map(id, block.parameters()))
-        self.reads.setdefault(place.name, set()).update(own)
+        owned = set(map(id, block.parameters()))
+        self.reads.setdefault(place.name, set()).update(owned)
         if block not in self._seen:
             self._seen.update(block.modules())
             self.names.append(place.name)
             stack = self._stacks.setdefault(place.root, [])
-            stack.append({index for index, param in params.items() if id(param) in own})
+            stack.append({index for index, param in params.items() if id(param) in owned})
 
     def split(self, used: Collection[int]) -> tuple[set[int], set[int]]:
         """The early blocks' parameters, and the late ones', which end at the last `used`."""
         early, late = set[int](), set[int]()
         for stack in self._stacks.values():
-            end = max((n + 1 for n, own in enumerate(stack) if not own.isdisjoint(used)), default=0)
+            end = max((n + 1 for n, ids in enumerate(stack) if not ids.isdisjoint(used)), default=0)
             first = max(end - max(math.ceil(STEP.late * len(stack)), STEP.fewest_blocks), 0)
             early.update(*stack[:first])
             late.update(*stack[first:])

@@ -111,7 +111,7 @@ def _listed(names: Iterable[str]) -> str:
 
 
 def _ranges(numbers: list[int]) -> str:
-    own = set(numbers)
-    starts, ends = (sorted(n for n in own if n + step not in own) for step in (-1, 1))
+    distinct = set(numbers)
+    starts, ends = (sorted(n for n in distinct if n + step not in distinct) for step in (-1, 1))
     text = ",".join(str(a) if a == b else f"{a}-{b}" for a, b in zip(starts, ends, strict=True))
-    return f"{{{text}}}" if len(own) > 1 else text
+    return f"{{{text}}}" if len(distinct) > 1 else text

@@ -76,13 +76,13 @@ def _stream_end(wiring: Wiring, modules: Modules, head: Call) -> tuple[Call | No
     for _ in range(2):
         sources = module.sources
         feeding = wiring.feeding(sources)
-        if len(own := {modules[call] for call in feeding}) > 1:
+        if len(ends := {modules[call] for call in feeding}) > 1:
             stops = [(end := feeding[-1]).last_join]
             whole = stops[0] and not wiring.feeding(sources, stops)
             return (
                 (end, between) if whole and wiring.is_differentiable(sources, stops) else (None, [])
             )
-        if not (own and (module := own.pop()).is_linear and wiring.is_differentiable(sources)):
+        if not (ends and (module := ends.pop()).is_linear and wiring.is_differentiable(sources)):
             break
         between = module.calls
     return None, []
@@ -105,12 +105,13 @@ def _wanted(
 def _chosen(selectors: Sequence[Selector], calls: list[Call], setting: str) -> set[Call]:
     found = set()
     for selector in selectors:
-        if not (own := [call for call in calls if selects(selector, [*call.frames, *call.owners])]):
+        picked = [call for call in calls if selects(selector, [*call.frames, *call.owners])]
+        if not picked:
             kind = "trainable linear" if setting == "layers" else "linear"
             raise ValueError(
                 f"{setting} names {label(selector)}, but the loss depends on no {kind} layer there."
             )
-        found.update(own)
+        found.update(picked)
     return found
 
 
@@ -136,9 +137,9 @@ def _as_output(
     assert call.output is not None
     output = call.output = replace(call.output, joins=call.output.joins * is_end)
     looks = output.shape, output.weight
-    earlier = (own.output for own in wiring.before([call]) - (set() if is_end else last))
+    earlier = (other.output for other in wiring.before([call]) - (set() if is_end else last))
     output.hidden_uses = sum(
-        own is not None and (own.shape, own.weight) == looks for own in earlier
+        output is not None and (output.shape, output.weight) == looks for output in earlier
     )
     if is_end:
         return output

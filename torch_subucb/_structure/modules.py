@@ -38,25 +38,25 @@ def linear_modules(wiring: Wiring, calls: set[Call]) -> dict[Call, LinearModule]
 
     def is_one_layer(frame: Frame) -> bool:
         """Whether the module ran one base layer at most, and adapters of its shape."""
-        own, result = [x for x in inside[frame] if x not in firsts], wiring.results.get(frame)
-        bases = {call.weight for call in own if call not in downs}
-        fits = all(result and call.output and call.outputs == result.size[1] for call in own)
+        calls, result = [x for x in inside[frame] if x not in firsts], wiring.results.get(frame)
+        bases = {call.weight for call in calls if call not in downs}
+        fits = all(result and call.output and call.outputs == result.size[1] for call in calls)
         return fits and len(bases) < 2
 
-    def module_of(own: list[Call]) -> LinearModule:
-        shared = [x for x in own[0].frames if all(x in call.frames for call in own)]
+    def module_of(members: list[Call]) -> LinearModule:
+        shared = [x for x in members[0].frames if all(x in call.frames for call in members)]
         frame = shared[-1] if shared and is_one_layer(shared[-1]) else None
-        own = inside[frame] if frame else own
-        layers = [(x, _layer(x, downs.get(x))) for x in own if x.layer and x not in firsts]
-        sources = [node for call in own if call not in downs for node in call.sources]
-        has_base = any(call not in downs and call not in firsts for call in own)
-        result = wiring.results.get(frame or own[-1])
-        return LinearModule(own, layers, sources, frame, result, has_base)
+        members = inside[frame] if frame else members
+        layers = [(x, _layer(x, downs.get(x))) for x in members if x.layer and x not in firsts]
+        sources = [node for call in members if call not in downs for node in call.sources]
+        has_base = any(call not in downs and call not in firsts for call in members)
+        result = wiring.results.get(frame or members[-1])
+        return LinearModule(members, layers, sources, frame, result, has_base)
 
     found: dict[Call, LinearModule] = {}
-    for own in [[downs[up], up] for up in in_order(downs)] + [[call] for call in in_order(calls)]:
-        if own[-1] not in found:
-            found |= dict.fromkeys((module := module_of(own)).calls, module)
+    for group in [[downs[up], up] for up in in_order(downs)] + [[call] for call in in_order(calls)]:
+        if group[-1] not in found:
+            found |= dict.fromkeys((module := module_of(group)).calls, module)
     return {call: found[call] for call in in_order(calls)}
 
 

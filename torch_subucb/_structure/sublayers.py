@@ -77,11 +77,11 @@ def sublayers_of(
     places = {call: number for number, call in enumerate(calls)}
     for writer, behind in writers.items():
         write, name = writer.calls[-1], _name(writer)
-        inner, own = (
+        inner, at_writer = (
             [(call, layer) for x in part for call, layer in x.layers if layer.weight in wanted]
             for part in (behind, [writer])
         )
-        if write in places and name is not None and writer.result and (found := inner + own):
+        if write in places and name is not None and writer.result and (found := inner + at_writer):
             layers = list({layer.weight: layer for _, layer in found}.values())
             wanted -= {layer.weight for layer in layers}
             yield target.sublayer(
@@ -91,7 +91,7 @@ def sublayers_of(
                 layers=layers,
                 outputs=writer.result.size[1],
                 inputs=max(call.inputs for call in writer.calls) if inner else 0,
-                writer_trains=any(layer.down is None for _, layer in own),
+                writer_trains=any(layer.down is None for _, layer in at_writer),
                 joins=_joins(wiring, write, wiring.next_sum(writer.result)),
                 cost=1 - places[write] / len(calls),
                 blocks_before=found[0][0].blocks_before,
@@ -101,8 +101,8 @@ def sublayers_of(
 def _joins(wiring: Wiring, write: Call, total: Any) -> bool:
     """Whether `write` is a term of that sum, by a route that autograd can run back along."""
     terms = [node for node, _ in total.next_functions] if total else []
-    own = [node for node in terms if write in wiring.feeding([node])]
-    return bool(own) and wiring.is_differentiable(own)
+    written = [node for node in terms if write in wiring.feeding([node])]
+    return bool(written) and wiring.is_differentiable(written)
 
 
 def lookups_of(
@@ -112,5 +112,5 @@ def lookups_of(
     for call in calls:
         leaves = leaves_of(wiring.ancestors(call.sources)) if call.is_lookup else ()
         if rows := [index for index, param in params.items() if id(param) in leaves]:
-            own = {"key": rows[0], "writer": rows[0], "layers": [], "rows": rows}
-            yield target.sublayer(call, joins=False, outputs=call.outputs, cost=1.0, **own)
+            fields = {"key": rows[0], "writer": rows[0], "layers": [], "rows": rows}
+            yield target.sublayer(call, joins=False, outputs=call.outputs, cost=1.0, **fields)

@@ -73,8 +73,8 @@ def survey_closure(
         leaves = graph_leaves(loss.grad_fn)
         used = [index for index in params if id(params[index]) in leaves]
         survey.constant = not used
-        own, early = {i: params[i] for i in used}, seen.blocks.split(used)[0]
-        survey.structure = structure_of(seen.wiring, loss, own, early, overrides or Overrides())
+        in_use, early = {i: params[i] for i in used}, seen.blocks.split(used)[0]
+        survey.structure = structure_of(seen.wiring, loss, in_use, early, overrides or Overrides())
         survey.blocked = _blocked(replay, seen, loss, used)
     else:
         survey.hidden_use |= not used
@@ -117,9 +117,9 @@ def _name(survey: Survey, seen: Surveyor, replay: Replay) -> None:
     for block, ids in seen.blocks.reads.items():
         structure.reads[block] = sorted(indices[x] for x in ids if x in indices)
     for root in seen.roots:
-        for name, own in root.named_parameters():
+        for name, tensor in root.named_parameters():
             names.setdefault(
-                id(own), f"{type(root).__name__}.{name}" if len(seen.roots) > 1 else name
+                id(tensor), f"{type(root).__name__}.{name}" if len(seen.roots) > 1 else name
             )
     for index, param in replay.params.items():
         structure.names[index] = names.get(id(param), f"parameter {index}")

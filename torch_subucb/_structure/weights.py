@@ -57,12 +57,12 @@ class WeightBytes:
 def _stored_bytes(weight: Tensor | Kernel, module: nn.Module | None) -> int:
     """Where a library hides its weights, and the module has no `nbytes`, each counts as 4 bits."""
     if isinstance(weight, Kernel):
-        own = weight.call.module
-        if isinstance(stated := getattr(own, "nbytes", None), int):
+        part = weight.call.module
+        if isinstance(stated := getattr(part, "nbytes", None), int):
             return stated
-        held = [*own.state_dict().values(), *vars(own).values()] if own else weight.call.leaves
+        held = [*part.state_dict().values(), *vars(part).values()] if part else weight.call.leaves
         return max(
-            packed_bytes(held if own else filter(is_weight, held)), weight.shape.numel() // 2
+            packed_bytes(held if part else filter(is_weight, held)), weight.shape.numel() // 2
         )
     if module is None or is_marked(weight):
         return weight.nbytes

@@ -150,5 +150,5 @@ class Wiring:
             stops = call.traits is not None and call.traits.drops == {"detaches"}
             if stops and call.traits and call.output and not call.output.joins:
                 found.append(call.traits)
-        others = [call for call in nearest if not any(call.traits is own for own in found)]
+        others = [call for call in nearest if not any(call.traits is traits for traits in found)]
         return found if others else []

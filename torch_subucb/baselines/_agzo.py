@@ -84,10 +84,10 @@ class AGZO(ForwardOptimizer):
         with register_module_forward_pre_hook(see):
             loss = plain_loss(context)
         ranks, parts = context.oracle.ranks, dict[int, list[Tensor]]()
-        for own in [found] if ranks is None else ranks.gather(lambda: found):
-            for index, sketch in own:
+        for of_rank in [found] if ranks is None else ranks.gather(lambda: found):
+            for index, sketch in of_rank:
                 parts.setdefault(index, []).append(sketch.cpu())
-        return loss, {index: torch.cat(own, 1) for index, own in parts.items()}, transposed
+        return loss, {index: torch.cat(xs, 1) for index, xs in parts.items()}, transposed
 
     def _leading(self, x: Tensor, seed: int) -> Tensor:
         """As columns, each as long as its singular value. MPS has no QR, so that is on the CPU."""

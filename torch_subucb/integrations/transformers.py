@@ -125,11 +125,12 @@ class ForwardTrainer(Trainer):
             return torch.zeros((), device=self.args.device, requires_grad=True)
 
         earlier, attributes = len(self._forward_step.pending), self.__dict__
-        own, attributes["compute_loss"] = attributes.get("compute_loss"), note
+        prior, attributes["compute_loss"] = attributes.get("compute_loss"), note
         try:
             super().training_step(model, inputs, num_items_in_batch)
         finally:
-            attributes.pop("compute_loss") if own is None else attributes.update(compute_loss=own)
+            del attributes["compute_loss"]
+            attributes.update({} if prior is None else {"compute_loss": prior})
         if len(self._forward_step.pending) == earlier:
             raise TypeError(f"{type(self).__name__}.training_step must call `compute_loss`.")
         if self.accelerator.sync_gradients:

@@ -43,7 +43,7 @@ class Conversation:
         said = (
             x.weight and (x.message["content"] or "tool_calls" in x.message) for x in self.turns
         )
-        return [place for place, own in enumerate(said) if own]
+        return [place for place, matches in enumerate(said) if matches]
 
 
 def is_turn(value: Any) -> bool:

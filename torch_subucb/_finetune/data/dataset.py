@@ -122,8 +122,8 @@ def _few_shot(rows: Rows, config: Config, *, holding: bool) -> dict[str, Rows]:
     for name, numbers in classes.items():
         if len(numbers) < len(splits) * count:
             note(f"The class {name} has only {len(numbers)} examples, too few for data.per_class.")
-        for place, own in enumerate(splits.values()):
-            own.order.extend(numbers[place * count :][:count])
+        for place, split in enumerate(splits.values()):
+            split.order.extend(numbers[place * count :][:count])
     if not all(splits.values()):
         raise UsageError("data.per_class leaves no examples to validate on.")
     return splits

@@ -201,10 +201,10 @@ def _quotes_are_text(lines: Iterator[str], delimiter: str, quote: str, width: in
     """Whether no row needs its quotes, and they would join whole rows or spoil one of a TSV."""
     stray = False
     for line in (line for line in lines if quote in line):
-        taken, own = list[str](), chain([line], lines)
+        taken, rest = list[str](), chain([line], lines)
         try:
             cells = next(
-                csv.reader(_kept(own, taken), delimiter=delimiter, quotechar=quote, strict=True)
+                csv.reader(_kept(rest, taken), delimiter=delimiter, quotechar=quote, strict=True)
             )
         except csv.Error:
             cells = []

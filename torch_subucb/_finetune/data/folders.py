@@ -25,7 +25,9 @@ def visible(folder: Path) -> list[Path]:
 def class_source(folder: Path, reading: Reading) -> Source | None:
     """A folder for each class, and in it a text file for each example."""
     top = visible(folder)
-    inside = [x for own in top if own.is_dir() and own.name != _UNLABELLED for x in visible(own)]
+    inside = [
+        x for path in top if path.is_dir() and path.name != _UNLABELLED for x in visible(path)
+    ]
     documents = {x: x.parent.name for x in inside if _is_document(x)}
     if len(classes := {x.parent for x in documents}) < 2:
         return None

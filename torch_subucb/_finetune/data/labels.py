@@ -54,8 +54,8 @@ def find_labels(
     for row in progress(rows, "finding the labels", "rows"):
         with suppress(BadRow):  # it is reported when the row is encoded
             value = field.value(row.cells)
-            for own in label_set(value, field.name) if several else [value]:
-                label = own if type(own) is str and own in origins else label_text(own, field.name)
+            for one in label_set(value, field.name) if several else [value]:
+                label = one if type(one) is str and one in origins else label_text(one, field.name)
                 spellings[label] += 1
                 origins.setdefault(label, row.origin)
         if len(origins) > _MOST_SPELLINGS:

@@ -69,11 +69,11 @@ def conll_records(path: Path, reading: Reading) -> Records:
 def _without_comments(block: list[tuple[int, str]]) -> list[tuple[int, str]]:
     """They come before the sentence. A word may begin with # too, but has the columns of a word."""
 
-    def is_comment(own: tuple[int, str]) -> bool:
-        cells, last = own[1].split(), block[-1][1].split()
+    def is_comment(line: tuple[int, str]) -> bool:
+        cells, last = line[1].split(), block[-1][1].split()
         tagged = _TAG.fullmatch(cells[-1])
         unlike = len(cells) != len(last) or (_TAG.fullmatch(last[-1]) and not tagged)
-        keyed = re.search(r"\w\s*[=:]", own[1]) or (own == block[-1] and not tagged)
+        keyed = re.search(r"\w\s*[=:]", line[1]) or (line == block[-1] and not tagged)
         return cells[0] == "-DOCSTART-" or (cells[0][0] == "#" and bool(unlike or keyed))
 
     return list(dropwhile(is_comment, block))

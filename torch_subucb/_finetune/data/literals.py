@@ -27,7 +27,7 @@ _GROUPED = {
 def is_too_deep(value: Any) -> bool:
     level = [value]
     for _ in range(DEEPEST):
-        inner = (x for own in level for x in (own.values() if isinstance(own, dict) else own))
+        inner = (x for item in level for x in (item.values() if isinstance(item, dict) else item))
         if not (level := [x for x in inner if isinstance(x, list | dict)]):
             return False
     return True

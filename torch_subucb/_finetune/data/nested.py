@@ -77,31 +77,30 @@ def _drop(record: Record) -> list[Record]:
 def _gemini_turns(content: Record) -> list[Record]:
     parts, results = list[Record](), list[Record]()
     for part in content["parts"]:
-        own = {key.replace("_", "").lower(): x for key, x in part.items() if x is not None}
-        if call := own.get("functioncall"):
+        keys = {key.replace("_", "").lower(): x for key, x in part.items() if x is not None}
+        if call := keys.get("functioncall"):
             parts.append(
                 {
                     "type": "tool_call",
                     "value": {"name": call["name"], "arguments": call.get("args")},
                 }
             )
-        elif result := own.get("functionresponse"):
+        elif result := keys.get("functionresponse"):
             text = json.dumps(result["response"], ensure_ascii=False)
             results.append({"role": "tool", "name": result["name"], "content": text})
         else:
-            kind = (
-                "reasoning" if own.get("thought") else "text" if "text" in own else "image or file"
-            )
-            parts.append({"type": kind, "text": own.get("text")})
+            kind = "text" if "text" in keys else "image or file"
+            kind = "reasoning" if keys.get("thought") else kind
+            parts.append({"type": kind, "text": keys.get("text")})
     return results + [{"role": content.get("role") or "user", "content": parts}] * bool(parts)
 
 
 def _gemini(record: dict[str, Any]) -> Record:
     system = record.pop("systemInstruction", None) or record.pop("system_instruction", None)
     contents = [*([system | {"role": "system"}] if system else []), *record.pop("contents")]
-    tools = [x for own in record.get("tools") or () for group in own.values() for x in group]
+    tools = [x for tool in record.get("tools") or () for group in tool.values() for x in group]
     return record | {
-        "messages": [x for own in contents for x in _gemini_turns(own)],
+        "messages": [x for content in contents for x in _gemini_turns(content)],
         "tools": tools,
     }
 
@@ -109,10 +108,10 @@ def _gemini(record: dict[str, Any]) -> Record:
 def _exchanges(record: dict[str, Any]) -> Record:
     roles = {"system": "system", "input": "user", "output": "assistant"}
     turns = [
-        {"role": role, "content": own[key]}
-        for own in record["conversation"]
+        {"role": role, "content": turn[key]}
+        for turn in record["conversation"]
         for key, role in roles.items()
-        if own.get(key)
+        if turn.get(key)
     ]
     return record | {"conversation": turns}
 

@@ -60,7 +60,9 @@ def _classes(folder: Path, reading: Reading) -> dict[str, Source]:
     inner = {path.name: path for path in visible(folder) if path.is_dir()}
     paths = {split: inner[name] for split in NAMES if (name := _match(split, inner, reading.rules))}
     paths = paths if "train" in paths else {"train": folder}
-    found = {split: own for split, path in paths.items() if (own := class_source(path, reading))}
+    found = {
+        split: source for split, path in paths.items() if (source := class_source(path, reading))
+    }
     if "train" in found and paths["train"] != folder:
         note_unused(folder, (x for x in visible(folder) if x not in map(paths.get, found)))
     return found if "train" in found else {}
@@ -79,7 +81,7 @@ def _folder(folder: Path, named: dict[str, str], rules: Rules) -> dict[str, Path
                 raise UsageError(f"{folder} has two {stem} files. Name one with data.{split}.")
             found[split] = files[stem][0]
     used = {*(path.name for path in found.values()), *(Path(name).name for name in named.values())}
-    used |= {own.name for path in found.values() if paired for own in companions(path)}
+    used |= {x.name for path in found.values() if paired for x in companions(path)}
     if found:
         note_unused(folder, (x for paths in files.values() for x in paths if x.name not in used))
     return found

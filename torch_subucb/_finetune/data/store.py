@@ -49,9 +49,9 @@ class Rows:
         return len(self.order)
 
     def __getitem__(self, part: slice) -> Rows:
-        own = copy.copy(self)
-        own.order = self.order[part]
-        return own
+        view = copy.copy(self)
+        view.order = self.order[part]
+        return view
 
     def __iter__(self) -> Iterator[Row]:
         return map(self._row, self.order)
@@ -61,7 +61,7 @@ class Rows:
         wanted = bytearray(self.added)
         for number in self.order:
             wanted[number] = 1
-        return (self._row(number) for number, own in enumerate(wanted) if own)
+        return (self._row(number) for number, is_wanted in enumerate(wanted) if is_wanted)
 
     def _row(self, number: int) -> Row:
         self._file.seek(start := self._starts[number])

@@ -68,9 +68,9 @@ def _search(config: Config, label: str, options: dict[str, Any], folder: Path) -
     searched, runs = seeds[: config.compare.search_seeds], list[Result]()
 
     def fetch(point: dict[str, Any], lr: float | None, seed: int, test_below: float) -> Result:
-        own = options | point | ({} if lr is None else {"lr": lr})
-        single = with_settings(config, {key: x for key, x in own.items() if "." in key})
-        single.optimizer = {key: x for key, x in own.items() if "." not in key}
+        settings = options | point | ({} if lr is None else {"lr": lr})
+        single = with_settings(config, {key: x for key, x in settings.items() if "." in key})
+        single.optimizer = {key: x for key, x in settings.items() if "." not in key}
         single.output, single.train.seed, single.compare = "", seed, CompareConfig()
         title = ", ".join([label, *(f"{key} {value}" for key, value in point.items())])
         runs.append({"lr": lr, "point": point, **_result(single, title, folder, test_below)})
@@ -79,7 +79,7 @@ def _search(config: Config, label: str, options: dict[str, Any], folder: Path) -
     grids = _grids(label, options)
     points = [dict(zip(grids, values, strict=True)) for values in product(*grids.values())]
     found = [_search_rates(partial(fetch, x), label, options, searched) for x in points]
-    (_, best, at_edge), point = min(zip(found, points, strict=True), key=lambda own: own[0][0])
+    (_, best, at_edge), point = min(zip(found, points, strict=True), key=lambda pair: pair[0][0])
     for seed in seeds[len(searched) :]:
         fetch(point, best, seed, math.inf)
     runs.sort(key=lambda run: (points.index(run["point"]), run["lr"] or 0))

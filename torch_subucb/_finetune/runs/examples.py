@@ -42,8 +42,8 @@ class Examples:
             first = random.Random(config.train.seed).randrange(max(len(shards) - 1, 1))
             self._shards = shards[first:] + shards[:first]
         self.splits = {
-            split: self._encode(split, self._shards[0] if split == "train" else own, count=True)
-            for split, own in data.rows.items()
+            split: self._encode(split, self._shards[0] if split == "train" else rows, count=True)
+            for split, rows in data.rows.items()
         }
         for split, skips in self._skips.items():
             skips.settle(split)
@@ -59,8 +59,8 @@ class Examples:
     def _encode(self, split: str, rows: Iterable[Row], *, count: bool) -> list[Example]:
         skips, examples = self._skips[split] if count else Skips(), list[Example]()
         shown = progress(rows, f"tokenising {split}", "rows")
-        for used, own in enumerate(skips.each(shown, self._task.encode), start=1):
-            examples += own
+        for used, encoded in enumerate(skips.each(shown, self._task.encode), start=1):
+            examples += encoded
             if used == self._data.sizes[split]:
                 break
         self._counts["truncated"][split] += count * sum(x.dropped > 0 for x in examples)

@@ -50,7 +50,7 @@ def check_method(options: dict[str, Any]) -> str:
     name, kind = method_of(options)
     taken = inspect.signature(kind).parameters
     known = [key for key in taken if key not in _NOT_OPTIONS]
-    if not any(own.kind is own.VAR_KEYWORD for own in taken.values()):
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
         for key in options.keys() - {"name", *known}:
             raise UsageError(f"{name} has no option `{key}`. {suggestion(key, known)}")
     return name

@@ -61,7 +61,7 @@ def predict(
     templates = [
         Template(MASK.sub("", x), columns, exact=False) for x in input_templates(config.task)
     ]
-    wanted = list(dict.fromkeys(f.column for own in templates for f in own.fields.values()))
+    wanted = list(dict.fromkeys(f.column for t in templates for f in t.fields.values()))
     if config.task.kind == "tagging":  # it takes running text too
         wanted = []
     if texts and len(wanted) > 1:

@@ -68,8 +68,8 @@ def _row(label: str, search: dict[str, Any], reference: Runs | None) -> list[str
 
 def _grid(search: dict[str, Any]) -> str:
     entries = []
-    for place, own in groupby(search["runs"], _place):
-        losses = [math.inf if run["diverged"] else run["validation"][-1]["loss"] for run in own]
+    for place, runs in groupby(search["runs"], _place):
+        losses = [math.inf if run["diverged"] else run["validation"][-1]["loss"] for run in runs]
         mean = statistics.fmean(losses)
         entries.append(f"{place}: {mean:.3f}" if mean < math.inf else f"{place}: diverged")
     return "; ".join(entries)

@@ -38,8 +38,8 @@ def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
             _remove(old)
             path.rename(old)
         if path.is_dir():  # it may be a shell's working folder
-            for own in list(partial.iterdir()):
-                shutil.move(own, path)
+            for child in list(partial.iterdir()):
+                shutil.move(child, path)
         else:
             partial.replace(path)
         _remove(partial)

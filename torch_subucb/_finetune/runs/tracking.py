@@ -32,8 +32,8 @@ def tracking(run: Run, folder: Path) -> Iterator[Callable[[], None]]:
         values = {"loss": run.losses[-1]} | {x: getattr(report, x, None) for x in _OF_A_STEP}
         tracker.log({f"train/{k}": x for k, x in values.items() if x is not None}, run.spent.steps)
         for point in run.curve[told:]:
-            own = point.keys() - {"step", "seconds", "forwards", "progress"}
-            tracker.log({f"validation/{key}": point[key] for key in own}, point["step"])
+            metrics = point.keys() - {"step", "seconds", "forwards", "progress"}
+            tracker.log({f"validation/{key}": point[key] for key in metrics}, point["step"])
         told = len(run.curve)
 
     try:

@@ -54,8 +54,8 @@ def unused_fields(task: Task, sources: Iterable[Iterable[Row]]) -> list[str]:
     for row in chain.from_iterable(sources):
         for name, place in dict([*_leaves(row.cells, "", ())][::-1]).items():
             if name and (name in tries or len(tries) < _MOST_FIELDS):
-                own = tries.setdefault(name, [])
-                own += [(row, place)] * (len(own) < _TRIES)
+                tried = tries.setdefault(name, [])
+                tried += [(row, place)] * (len(tried) < _TRIES)
 
     def is_used(name: str) -> bool:
         pairs = ((_encoded(task, row.cells), row, place) for row, place in tries[name])
@@ -65,6 +65,6 @@ def unused_fields(task: Task, sources: Iterable[Iterable[Row]]) -> list[str]:
 
     with warnings.catch_warnings(action="ignore"):
         used = set(filter(is_used, tries))
-    columns = {name: own[0][1][0] for name, own in tries.items()}
+    columns = {name: attempts[0][1][0] for name, attempts in tries.items()}
     partly = {columns[name] for name in used}
     return sorted({x if columns[x] in partly else columns[x] for x in tries.keys() - used})

@@ -147,8 +147,8 @@ class Task(ABC):
     def around(self) -> tuple[list[int], list[int]]:
         """The special tokens that go before a text, and after it."""
         probe = self.tokenizer("a", return_special_tokens_mask=True)
-        own = [n for n, added in enumerate(probe.special_tokens_mask) if not added] or [0]
-        return probe.input_ids[: own[0]], probe.input_ids[own[-1] + 1 :]
+        text_places = [n for n, added in enumerate(probe.special_tokens_mask) if not added] or [0]
+        return probe.input_ids[: text_places[0]], probe.input_ids[text_places[-1] + 1 :]
 
     def whole_tokens(self, text: str) -> list[int]:
         """With the special tokens around it. A start token that it holds is not doubled."""

@@ -62,7 +62,7 @@ class Chat(Generation):
         asked, answer = [], self._part(cells, self._completion, "assistant")
         if whole is None:
             named = (Template(f"{{{x}}}", self.columns, exact=True) for x in ("prompt", "text"))
-            parts = (self._part(cells, own, "user") for own in (*[self.prompt] * rich, *named))
+            parts = (self._part(cells, x, "user") for x in (*[self.prompt] * rich, *named))
             asked = next(filter(None, parts), [])
         elif not (asked := turns_in(whole) or []) or self.config.kind == "chat":
             answer = []
@@ -161,14 +161,14 @@ class Chat(Generation):
             rendered = self._format.render(other, conversation.options)
             start = shared_start(whole, rendered)
             end = len(whole) - shared_start(whole[start:][::-1], rendered[start:][::-1])
-            own = [n for n, (a, b) in enumerate(offsets) if start < max(b, a + 1) and a < end]
-            if own and start < end:
-                after = enumerate(ids[own[-1] + 1 :][:2], own[-1] + 1)
+            inside = [n for n, (a, b) in enumerate(offsets) if start < max(b, a + 1) and a < end]
+            if inside and start < end:
+                after = enumerate(ids[inside[-1] + 1 :][:2], inside[-1] + 1)
                 ends = (n + (x in special) for n, x in after if self.decode([x]).strip())
-                for n in range(own[0], next(ends, own[-1] + 1)):
+                for n in range(inside[0], next(ends, inside[-1] + 1)):
                     left_out = any(offsets[n][1] - 1 - start in part for part in turn.untrained)
                     weights[n] = 0.0 if left_out else turn.weight
-                answers.append((own[0], turn.message["content"] or whole[start:end]))
+                answers.append((inside[0], turn.message["content"] or whole[start:end]))
         return self._example(ids, weights, answers)
 
     def _example(self, ids: list[int], weights: list[float], answers: list[Answer]) -> Example:

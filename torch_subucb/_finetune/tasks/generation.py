@@ -82,12 +82,12 @@ class Generation(Task):
         for batch in batches:
             answers = self.lm.generate(list(map(_prompt, batch)), self.config.max_new_tokens)
             scores += map(_scores, self.lm.texts(answers), batch)
-        return {name: fmean(own[name] for own in scores) for name in scores[0]}
+        return {name: fmean(score[name] for score in scores) for name in scores[0]}
 
     def rewarded(self, batches: Sequence[Batch]) -> Callable[[], Tensor]:
         def score(answers: list[list[int]], examples: Batch) -> list[float]:
             scores = map(_scores, self.lm.texts(answers), examples)
-            return [own[self.config.objective] for own in scores]
+            return [score[self.config.objective] for score in scores]
 
         if self.config.objective != "accuracy":
             return self.reinforced(batches, _prompt, score)

@@ -106,7 +106,7 @@ class MultiLabel(HeadClassification):
         }
 
     def target_text(self, example: Example) -> str:
-        return ", ".join(x for x, own in zip(self.labels, example.targets, strict=True) if own)
+        return ", ".join(x for x, on in zip(self.labels, example.targets, strict=True) if on)
 
 
 class HeadChoice(Choice, HeadClassification):

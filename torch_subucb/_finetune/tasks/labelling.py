@@ -92,7 +92,7 @@ class Labelled(Task):
         examples = [self.encode_input(row) for row in rows]
         self.shortened += sum(example.dropped > 0 for example in examples)
         scores = self.scores(examples)
-        return [self.prediction(own, row) for own, row in zip(scores, rows, strict=True)]
+        return [self.prediction(score, row) for score, row in zip(scores, rows, strict=True)]
 
     def show(self, example: Example) -> str:
         return f"{self.decode(example.ids)} -> {MARKS[0]}{self.target_text(example)}{MARKS[1]}"

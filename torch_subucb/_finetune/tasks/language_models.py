@@ -84,10 +84,10 @@ class Decoder:
     def prepare_to_write(self, stops: list[int]) -> None:
         """Its generation config is saved with it, so that stock tools write as `predict` does."""
         settings = self.model.generation_config
-        own = settings.eos_token_id
-        own = [own] if isinstance(own, int) else own or []
-        if missing := [token for token in stops if token not in own]:
-            settings.eos_token_id = list(dict.fromkeys(own + missing))
+        ends = settings.eos_token_id
+        ends = [ends] if isinstance(ends, int) else ends or []
+        if missing := [token for token in stops if token not in ends]:
+            settings.eos_token_id = list(dict.fromkeys(ends + missing))
         if settings.min_length:
             note(f"The model's min_length of {settings.min_length} is dropped: the data decides.")
             settings.min_length = 0
@@ -105,7 +105,7 @@ class Decoder:
         outputs = self.model.generate(**inputs, **options, do_sample=False)
         answers = outputs[:, self.taken(prompts) :]
         kept = through_stops(answers, self.model.generation_config.eos_token_id)
-        return [row[own].tolist() for row, own in zip(answers, kept, strict=True)]
+        return [row[mask].tolist() for row, mask in zip(answers, kept, strict=True)]
 
     def texts(self, answers: Tokens) -> list[str]:
         return self.tokenizer.batch_decode(answers, skip_special_tokens=True)

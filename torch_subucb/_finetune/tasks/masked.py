@@ -33,12 +33,12 @@ class MaskWords(Labelled):
         ).values()
         texts = [word.strip() if MASK.match(prompt) else f" {word.strip()}" for word in words]
         tokens = [self.lm.answer_tokens(text) for text in texts]
-        self._words = [own[0] for own in tokens if own]
+        self._words = [ids[0] for ids in tokens if ids]
         if len(set(self._words)) < len(tokens):
             raise UsageError("task.label_words must give each label a word of another first token.")
-        for text, own in zip(texts, tokens, strict=True):
-            if len(own) > 1:
-                note(f"A mask holds one token, so {self.decode(own[:1])!r} stands for {text!r}.")
+        for text, pieces in zip(texts, tokens, strict=True):
+            if len(pieces) > 1:
+                note(f"A mask holds one token, so {self.decode(pieces[:1])!r} stands for {text!r}.")
 
     def encode_input(self, row: Row) -> Example:
         ids, dropped = self.prompt.encode(row.cells, self.whole_tokens, self.max_length)

@@ -35,7 +35,7 @@ def entities(tags: Sequence[str]) -> list[tuple[str, int, int]]:
 def entity_f1(predicted: Sequence[Sequence[str]], truth: Sequence[Sequence[str]]) -> float:
     """Over all the sentences' entities, each of which must match in kind and extent."""
     found, wanted = (
-        {(number, *own) for number, tags in enumerate(side) for own in entities(tags)}
+        {(number, *entity) for number, tags in enumerate(side) for entity in entities(tags)}
         for side in (predicted, truth)
     )
     return 2 * len(found & wanted) / (len(found) + len(wanted) or 1)

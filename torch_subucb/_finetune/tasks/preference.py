@@ -79,8 +79,8 @@ class Preference(Task):
                 param.data = first
             yield
         finally:
-            for param, own in now.items():
-                param.data = own
+            for param, trained in now.items():
+                param.data = trained
 
     @torch.no_grad()
     def ready(self, batches: Sequence[Batch]) -> None:

@@ -37,7 +37,7 @@ class Prompts(Task):
     def _score(self, answers: list[list[int]], examples: Batch) -> Any:
         rows, texts = [x.row for x in examples if x.row], self.lm.texts(answers)
         given: dict[str, list[Any]] = {"completions": texts, "completion_ids": answers}
-        turns = (own.cells.get(x) for own in rows for x in ("prompt", self.config.messages))
+        turns = (row.cells.get(x) for row in rows for x in ("prompt", self.config.messages))
         if (
             self.rules.turns_for_rewards
             and isinstance(self._writer, Chat)
@@ -51,7 +51,7 @@ class Prompts(Task):
         return self._writer.reinforced(batches, lambda example: example.ids, self._score)
 
     def forward(self, batches: Sequence[Batch]) -> object:
-        return [self.lm.logits([x.ids for x in own], [[0]] * len(own)) for own in batches]
+        return [self.lm.logits([x.ids for x in batch], [[0]] * len(batch)) for batch in batches]
 
     def total_loss(self, batch: Batch) -> Tensor:
         return self.rewarded([batch])() * len(batch)

@@ -17,12 +17,12 @@ from ..named import load_named
 def call_function(name: str, rows: Sequence[Row | None], **given: list[Any]) -> Any:
     """As TRL calls a reward function: by keyword, with a list for each column."""
     function, cells = load_named(name, "task.objective"), [row.cells for row in rows if row]
-    columns = {key: [own.get(key) for own in cells] for row in cells for key in row}
+    columns = {key: [example.get(key) for example in cells] for row in cells for key in row}
     prompts = columns.get("prompt", columns.get("text", [None] * len(cells)))
     loggers = dict.fromkeys(("log_extra", "log_metric"), lambda *_, **__: None)
     arguments = loggers | columns | {"prompts": prompts} | given
     taken = inspect.signature(function).parameters
-    if not any(own.kind is own.VAR_KEYWORD for own in taken.values()):
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
         arguments = {key: value for key, value in arguments.items() if key in taken}
     found = function(**arguments)
     return asyncio.run(found) if inspect.iscoroutine(found) else found

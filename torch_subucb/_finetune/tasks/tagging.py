@@ -50,8 +50,8 @@ class Tagging(Labelled):
 
     def _windows(self, text: str, words: list[Span]) -> list[Example]:
         start = words[0][0]
-        own, half = text[start : words[-1][1]], len(words) // 2
-        count = len(self.whole_tokens(own))
+        window, half = text[start : words[-1][1]], len(words) // 2
+        count = len(self.whole_tokens(window))
         if count > self.max_length and half:
             return self._windows(text, words[:half]) + self._windows(text, words[half:])
         options = {
@@ -59,7 +59,8 @@ class Tagging(Labelled):
             "truncation": True,
             "max_length": self.max_length,
         }
-        kept = self.tokenizer(own[:PIECE] if self.is_long(own) and not half else own, **options)
+        shown = window[:PIECE] if self.is_long(window) and not half else window
+        kept = self.tokenizer(shown, **options)
         ends = list(accumulate((end for _, end in kept.offset_mapping), max))
         places = [min(bisect_right(ends, first - start), len(ends) - 1) for first, _ in words]
         dropped = max(count - len(kept.input_ids), 0)
@@ -97,7 +98,7 @@ class Tagging(Labelled):
         best, truth = scores.argmax(1), self.targets(examples)[:, 0]
         sizes = [len(example.targets) for example in examples]
         found, wanted = (
-            [[self.labels[tag] for tag in own.tolist()] for own in tags.cpu().split(sizes)]
+            [[self.labels[tag] for tag in row.tolist()] for row in tags.cpu().split(sizes)]
             for tags in (best, truth)
         )
         return {"accuracy": (best == truth).float().mean().item(), "f1": entity_f1(found, wanted)}

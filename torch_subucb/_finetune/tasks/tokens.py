@@ -22,7 +22,7 @@ def in_pieces(encode: Encode, text: str) -> list[int]:
         end = start + PIECE
         if end < len(text) and (space := text.rfind(" ", start + 1, end)) > 0:
             end = space
-        own = continued(encode, text[max(start - _CONTEXT, 0) : start], text[start:end])
-        ids += map(seen.setdefault, own, own)
+        piece_ids = continued(encode, text[max(start - _CONTEXT, 0) : start], text[start:end])
+        ids += map(seen.setdefault, piece_ids, piece_ids)
         start = end
     return ids

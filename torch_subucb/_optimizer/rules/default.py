@@ -69,10 +69,8 @@ def _pinned_step(objective: Objective, state: State, settings: Settings) -> Foun
         assert isinstance(objective, ClosureObjective)
         if found := minibatch_step(objective, state.minibatch, plan, settings):
             return found
-    if (
-        isinstance(objective, ClosureObjective) and not objective.surveyed
-    ):  # this closure may not be the one that was surveyed
-        survey(objective, state)
+    if isinstance(objective, ClosureObjective) and not objective.surveyed:
+        survey(objective, state)  # this closure may not be the one that was surveyed
         return _pinned_step(objective, state, settings)
     raise ValueError(
         'rule="by-example" needs exact slopes, Gaussian directions, a linear layer that trains, '
@@ -92,11 +90,16 @@ def survey(objective: Objective, state: State) -> None:
         state.plan.structure = seen.structure.besides(old.structure, seen.read)
 
 
+def allows_by_example(sketch: str, *, exact: bool) -> bool:
+    """Whether the user's options leave that rule the Gaussian directions and slopes it needs."""
+    return exact and sketch == "gaussian"
+
+
 def _reads_outputs(objective: Objective, plan: Plan, settings: Settings) -> bool:
-    if not isinstance(objective, ClosureObjective) or objective.differencer is not None:
-        return False
-    return settings.sketch == "gaussian" and bool(
-        affordable(plan, objective.rates, settings.memory).members
+    return (
+        isinstance(objective, ClosureObjective)
+        and allows_by_example(settings.sketch, exact=objective.differencer is None)
+        and bool(affordable(plan, objective.rates, settings.memory).members)
     )
 
 
@@ -116,10 +119,8 @@ def _steady_step(objective: Objective, state: State, settings: Settings) -> Foun
     else:
         found = deterministic_step(objective, state.deterministic, plan, settings)
     if found is not None:
-        gain = (
-            objective.loss - found[0].value if found[0] else 0.0
-        ) / objective.oracle.replay.calls
-        gains[name] = gain
+        fall = objective.loss - found[0].value if found[0] else 0.0
+        gains[name] = fall / objective.oracle.replay.calls
     return found
 
 
@@ -158,8 +159,8 @@ def _changing_step(objective: Objective, state: State, settings: Settings) -> Fo
 
 def _why_shared(objective: Objective, plan: Plan, settings: Settings) -> str | None:
     """The user chose finite differences and other sketches, and a bare function has no layers."""
-    chosen = objective.differencer is not None or settings.sketch != "gaussian"
-    if chosen or not plan.weight_bytes:
+    allowed = allows_by_example(settings.sketch, exact=objective.differencer is None)
+    if not (allowed and plan.weight_bytes):
         return None
     plan.outdated |= not plan.structure.outputs and (settings.step + 1).bit_count() == 1
     return "no layers" if plan.structure.outputs else "no output"

@@ -43,7 +43,7 @@ def shared_step(objective: Objective, state: SharedState, plan: Plan, settings: 
     mostly to its head and its late layers.
     """
     cheap = {"head": plan.head, "late": plan.late}
-    members = {name: own for name, own in cheap.items() if any(objective.rates[i] for i in own)}
+    members = {name: ids for name, ids in cheap.items() if any(objective.rates[i] for i in ids)}
     rest = set(plan.used).difference(*members.values())
     covered = "late" in members or all(objective.params[index].ndim < 2 for index in rest)
     shares = dict.fromkeys(members, 1.0) | {"all": RARE if members and covered else 1.0}

@@ -26,7 +26,7 @@ class Turns:
 
     def joined(self, objective: Objective, head: Found, others: Callable[[], Found]) -> Found:
         """The head's step. On the others' turn, the best of it, of theirs and of the sum."""
-        own, value = head[0], head[0].value if head[0] else objective.loss
+        head_trial, value = head[0], head[0].value if head[0] else objective.loss
         if not math.isfinite(value):
             return head
         self.head.add(objective.loss - value, STEP.window / 2)
@@ -38,8 +38,8 @@ class Turns:
         trial, report = others()
         self.others.add(objective.loss - trial.value if trial else 0.0, STEP.window / 2)
         steps = [head, (trial, report)]
-        if trial and own:
-            both = own.step + trial.step
-            steps.append((replace(own, step=both, value=objective.value(both)), report))
+        if trial and head_trial:
+            both = head_trial.step + trial.step
+            steps.append((replace(head_trial, step=both, value=objective.value(both)), report))
         trial, report = min(steps, key=lambda x: x[0].value if x[0] else math.inf)
         return trial, replace(report, detour="head alone")

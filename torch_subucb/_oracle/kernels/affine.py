@@ -65,7 +65,7 @@ class Kernel:
     def run(self, x: Tensor, others: Mapping[int, Tensor] | None = None) -> Tensor:
         changed = {self._affine.input: x, **(others or {})}
         with torch.no_grad():
-            operands = [changed.get(slot, own) for slot, own in enumerate(self._operands)]
+            operands = [changed.get(slot, operand) for slot, operand in enumerate(self._operands)]
             return unpacked(self.call.run(operands))
 
     def __call__(self, x: Tensor, bias: Tensor | None) -> Tensor:
@@ -73,8 +73,8 @@ class Kernel:
         if not (has_graph(x) or has_graph(bias)):
             return writable(self._results.pop())
         with outside_transforms():
-            own = None if bias is None else debug_unwrap(bias)
-            return _WithBackward.apply(self, self._results, debug_unwrap(x), own)
+            plain_bias = None if bias is None else debug_unwrap(bias)
+            return _WithBackward.apply(self, self._results, debug_unwrap(x), plain_bias)
 
     def release(self) -> None:
         """Let go of the call's activations. A graph that is only read must not hold them."""
@@ -236,7 +236,7 @@ def _clips(call: Opaque, affine: Affine, result: Tensor) -> bool:
     """Whether the negative inputs that it really gets are lost too, as they are in a ReLU."""
     x = plain(call.operands[affine.input])
     rows = x.reshape(-1, x.shape[-1])[: 2 * _PROBES].to(working_dtype(x))
-    kernels = (Kernel(call, replace(affine, one_sided=own), result) for own in (True, False))
+    kernels = (Kernel(call, replace(affine, one_sided=side), result) for side in (True, False))
     found, true = (kernel.difference(rows, rows.new_ones(())) for kernel in kernels)
     return relative_error(found, true) > 3 * affine.error + EXACT
 
@@ -251,10 +251,10 @@ def _add_details(
     x = operands[affine.input]
     x = x[(slice(1),) * (x.ndim - 1)] if affine.any_rows else x
     for slot in (slot for slot, moves in enumerate(moving) if moves and slot != affine.input):
-        own, before = operands[slot], kernel.run(x.clone())
-        shift = (typical_size(before) / 2).to(own)
-        change = kernel.run(x.clone(), {slot: own + shift}) - before
+        operand, before = operands[slot], kernel.run(x.clone())
+        shift = (typical_size(before) / 2).to(operand)
+        change = kernel.run(x.clone(), {slot: operand + shift}) - before
         if not change.any():
             affine.unread += (slot,)
-        elif own.shape == (outputs,) and relative_error(change, shift.expand_as(change)) <= 0.1:
+        elif operand.shape == (outputs,) and relative_error(change, shift.expand_as(change)) <= 0.1:
             affine.bias = slot

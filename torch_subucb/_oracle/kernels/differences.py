@@ -41,7 +41,7 @@ def difference(
         moved = [
             x.clone() if t is None else (x + by * t.to(working_dtype(x))).to(x) for x, t in pairs
         ]
-        return [(x - own) / by for x, own in zip(values_at(call, moved), centre, strict=True)]
+        return [(x - middle) / by for x, middle in zip(values_at(call, moved), centre, strict=True)]
 
     return list(map(_without_jumps, side(step), side(-step)))
 
@@ -63,14 +63,14 @@ def _without_jumps(ahead: Tensor, behind: Tensor) -> Tensor:
 
 def tangents_by_difference(call: Opaque, width: float) -> Sequence[Tensor]:
     """Of the floating-point results, along each direction."""
-    own = [split(x)[1] for x in call.operands]
+    operand_tangents = [split(x)[1] for x in call.operands]
 
     def differences(*stacked: Tensor) -> list[Tensor]:
         centre, found = values_at(call, [plain(x).clone() for x in call.operands]), []
         for direction in map(iter, zip(*stacked, strict=True)):
-            tangents = [x if x is None else next(direction) for x in own]
+            tangents = [x if x is None else next(direction) for x in operand_tangents]
             found.append(difference(call, centre, tangents, width))
         return [torch.stack(parts) for parts in zip(*found, strict=True)]
 
     with torch.no_grad():
-        return AllDirections.apply(differences, *(x for x in own if x is not None))
+        return AllDirections.apply(differences, *(x for x in operand_tangents if x is not None))

@@ -85,8 +85,9 @@ def examine(
 def _holds_experts(call: Opaque, moving: Sequence[bool]) -> bool:
     """Whether two of its frozen tensors are stacks of as many matrices, and not of examples."""
     tokens = {x.shape[:2] for x in compress(call.operands, moving)}
-    own = [*call.module.state_dict().values(), *vars(call.module).values()] if call.module else []
-    stacks = (x for x in tensors_in([call.leaves, own]) if x.ndim > 2 and x.shape[:2] not in tokens)
+    held = [*call.module.state_dict().values(), *vars(call.module).values()] if call.module else []
+    tensors = tensors_in([call.leaves, held])
+    stacks = (x for x in tensors if x.ndim > 2 and x.shape[:2] not in tokens)
     return any(size > 1 and count > 1 for size, count in Counter(map(len, stacks)).items())
 
 

@@ -138,8 +138,8 @@ class Opaque:
 
         def changed(x: Tensor) -> Tensor:
             with outside_transforms():
-                own = floats_in(x)
-            return change(writable(own[0])) if own else x
+                floats = floats_in(x)
+            return change(writable(floats[0])) if floats else x
 
         return tree_map_only(Tensor, changed, self.evaluate())
 

@@ -177,7 +177,7 @@ class Differentiator(Pass):
     ) -> Tensor:
         x, (weight, b) = (
             self._read(layer.x),
-            (self._cut(own) for own in (layer.weight, layer.bias)),
+            (self._cut(index) for index in (layer.weight, layer.bias)),
         )
         self.seen.logit_bytes = max(self.seen.logit_bytes, layer.output_bytes)
         with without_transforms():
@@ -320,8 +320,8 @@ class Differentiator(Pass):
                         use.weight, g, transposed=not use.transposed
                     )
                     parts += [] if back is None else [(back * use.x).sum()]
-                if use.bias is not None and (own := self._tangents.whole(use.bias)) is not None:
-                    parts.append(g.reshape(-1, own.numel()).sum(0).to(own) @ own.flatten())
+                if use.bias is not None and (bias := self._tangents.whole(use.bias)) is not None:
+                    parts.append(g.reshape(-1, bias.numel()).sum(0).to(bias) @ bias.flatten())
         total = split(loss)[1]
         for part in parts:
             total = plus(total, part.to(loss.device))

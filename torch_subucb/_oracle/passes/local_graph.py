@@ -113,8 +113,8 @@ class LocalGraph:
                 full_precision([write.device.type]),
                 torch.autograd.set_multithreading_enabled(False),
             ):
-                own = arms.to(write).view(write.shape)
-                found = torch.autograd.grad(write, [self.anchor, *leaves], own, allow_unused=True)
+                arm = arms.to(write).view(write.shape)
+                found = torch.autograd.grad(write, [self.anchor, *leaves], arm, allow_unused=True)
         self.release()
         return found[1:]
 

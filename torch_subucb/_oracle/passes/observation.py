@@ -258,15 +258,15 @@ class Observation:
             like = self.params[layer.weight]
             g, x = (t.to(like.device, working_dtype(like)) for t in (g, x))
             factors = None if layer.down is None else (like, self.params[layer.down])
-            own = real if real.numel() == len(x) else None  # cross-attention reads other tokens
-            keep(layer.weight, LayerSums.of(g, x, factors, own))
+            counted = real if real.numel() == len(x) else None  # cross-attention reads other tokens
+            keep(layer.weight, LayerSums.of(g, x, factors, counted))
 
         def pull(use: Use, graph: LocalGraph, leaves: Leaves) -> None:
             readouts = self._paired(use) if use.number in guesses else []
             if arms := [self._arms(use, readout, guesses[use.number]) for readout in readouts]:
                 rows = structure.sublayers[use.number].rows
-                total, own = share * sum(arms[1:], arms[0]), [leaves[index][0] for index in rows]
-                found = graph.pull(total, partial(add, use.real), own)
+                total, tables = share * sum(arms[1:], arms[0]), [leaves[index][0] for index in rows]
+                found = graph.pull(total, partial(add, use.real), tables)
                 for index, gradient in zip(rows, found, strict=True):
                     keep(index, gradient)
             graph.release()

@@ -94,13 +94,15 @@ class Observer:
         self.see_input(x)
         if in_own_vmap([x]):
             return result
-        number, own = self._owners.get(index, (None, None))  # type: ignore[arg-type]
+        number, owner = self._owners.get(index, (None, None))  # type: ignore[arg-type]
         graph = None if number is None else self._begin(run, number)
         # DoRA multiplies an adapter's factors by passing the identity matrix through them.
         is_data = x.shape != (x.shape[-1],) * 2 or is_marked(x)
-        if own and graph and (own.down is None or (index == own.down and is_data)):
-            graph.keep_input(own, x)
-        trains = own if own and graph and index == own.weight and graph.has_input(own) else None
+        if owner and graph and (owner.down is None or (index == owner.down and is_data)):
+            graph.keep_input(owner, x)
+        trains = (
+            owner if owner and graph and index == owner.weight and graph.has_input(owner) else None
+        )
         writing = self._writing(run, index) if self.anchors and has_graph(x) else None
         if writing is not None and (graph := self._open[writing]):
             result = graph.cross(x, result, trains, self._carry(run, writing, layer))
@@ -206,8 +208,8 @@ class Observer:
     def _keys(self, use: Use, write: Tensor) -> Tensor:
         grid, real = use.grid, use.real
         if use.owners is not None:
-            own = row_hashes(plain(write), dropped_bits=_UNSURE_BITS).flatten().to(use.owners)
-            return own.new_zeros(use.examples).index_add_(0, use.owners, own)[:, None] % KEYS
+            rows = row_hashes(plain(write), dropped_bits=_UNSURE_BITS).flatten().to(use.owners)
+            return rows.new_zeros(use.examples).index_add_(0, use.owners, rows)[:, None] % KEYS
         hashes = self._flow.hashes[grid[0]].to(real.device)
         counted = plain(self.layout.real((grid[0], hashes.shape[1]), real.device))
         keys = (hashes % 65521 * (2 * counted.cumsum(1) + 1) * counted).sum(1, keepdim=True)

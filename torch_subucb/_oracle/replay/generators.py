@@ -65,22 +65,22 @@ class RandomState(TorchState):
 class _Draw:
     """Stands in for a random function, and equals it: torch keeps such functions in sets."""
 
-    def __init__(self, draws: _SpareDraws, own: Callable[..., Any], spare: Any) -> None:
-        self._draws, self._own, self._spare = draws, own, spare
-        update_wrapper(self, own)
+    def __init__(self, draws: _SpareDraws, original: Callable[..., Any], spare: Any) -> None:
+        self._draws, self._original, self._spare = draws, original, spare
+        update_wrapper(self, original)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         other = self._draws.owner not in (None, threading.get_ident())
-        return (self._spare if other else self._own)(*args, **kwargs)
+        return (self._spare if other else self._original)(*args, **kwargs)
 
     def __get__(self, tensor: Tensor | None, _: type) -> Any:
         return self if tensor is None else partial(self, tensor)
 
     def __eq__(self, other: object) -> bool:
-        return other is self or other is self._own
+        return other is self or other is self._original
 
     def __hash__(self) -> int:
-        return hash(self._own)
+        return hash(self._original)
 
 
 class _SpareDraws:
@@ -93,15 +93,15 @@ class _SpareDraws:
         self._draws: dict[Any, dict[str, _Draw]] = {}
         for module, spare in ((random, random.Random()), (np.random, np.random.RandomState())):
             self._draws[module] = {
-                name: _Draw(self, own, getattr(spare, name))
-                for name, own in vars(module).items()
-                if type(getattr(own, "__self__", None)) is type(spare) and hasattr(spare, name)
+                name: _Draw(self, original, getattr(spare, name))
+                for name, original in vars(module).items()
+                if type(getattr(original, "__self__", None)) is type(spare) and hasattr(spare, name)
             }
         for owner, names in ((torch, _FUNCTIONS), (Tensor, _METHODS)):
             stock = {name: getattr(owner, name) for name in names.split()}
             self._draws[owner] = {
-                name: _Draw(self, own, partial(self._torch_draw, own))
-                for name, own in stock.items()
+                name: _Draw(self, original, partial(self._torch_draw, original))
+                for name, original in stock.items()
             }
 
     def _torch_draw(self, draw: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:

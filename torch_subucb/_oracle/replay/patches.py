@@ -69,10 +69,10 @@ def _patch(stack: ExitStack, owner: Any, name: str, replacement: Any) -> None:
 def _reroute(stack: ExitStack, owner: Any, name: str, replacement: Callable[..., Any]) -> None:
     """In this thread, call `replacement(original, ...)`. It is skipped if there is no original."""
     if (original := getattr(owner, name, None)) is not None:
-        own, thread = partial(replacement, original), threading.get_ident()
+        rerouted, thread = partial(replacement, original), threading.get_ident()
 
         def either(*args: Any, **kwargs: Any) -> Any:
-            return (own if threading.get_ident() == thread else original)(*args, **kwargs)
+            return (rerouted if threading.get_ident() == thread else original)(*args, **kwargs)
 
         _patch(stack, owner, name, either)
 

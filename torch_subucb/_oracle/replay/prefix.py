@@ -92,8 +92,8 @@ class Prefix:
             leaves, tree = tree_flatten(result)
         if self.recording:
             pairs = zip(inputs, sources, strict=True)
-            own = [bool(made) if made or not moved else debug_unwrap(x) for x, made in pairs]
-            self.records[key] = _Record(own, leaves, tree, RandomState(self._device_types))
+            saved = [bool(made) if made or not moved else debug_unwrap(x) for x, made in pairs]
+            self.records[key] = _Record(saved, leaves, tree, RandomState(self._device_types))
             self._taken = list(filter(None, sources))
         copies = self._hand_over(leaves, noted=self.recording or leaves is record.leaves)
         if any(map(is_marked, inputs)):
@@ -140,7 +140,7 @@ class Prefix:
         return ready and all(map(same, inputs, record.inputs, sources))
 
     def _check_room(self) -> None:
-        held = (x for own in self.records.values() for x in tensors_in((own.leaves, own.inputs)))
+        held = (x for r in self.records.values() for x in tensors_in((r.leaves, r.inputs)))
         kept = [x for x in held if not _is_placeholder(x)]
         sizes = list({id(x): x.numel() * x.element_size() for x in kept}.values())
         if not self.fits or sum(sizes) - _FREE * max(sizes, default=0) > self._free_bytes:

@@ -154,9 +154,9 @@ class Snapshot:
         if id(owner) in self._saved.owners:
             return
         attributes = vars(owner)
-        own = {x: attributes[x] for x in attributes.keys() - _STOCK}
-        kinds = set(map(type, own.values()))
-        others = [] if kinds <= SCALARS else list(_nested(own.values()))
+        custom = {x: attributes[x] for x in attributes.keys() - _STOCK}
+        kinds = set(map(type, custom.values()))
+        others = [] if kinds <= SCALARS else list(_nested(custom.values()))
         if isinstance(owner, nn.Module) and isinstance(buffers := buffers_of(owner), dict):
             others.append(buffers)  # TorchScript keeps its own
         self._saved.add(owner, [attributes, *others])
@@ -167,8 +167,8 @@ class Snapshot:
                 self._weights += [(x, x.detach().clone()) for x in small]
         if self._recorded and not (self._writes or self.writers):
             return
-        for name in own if Tensor in kinds else ():
-            if type(own[name]) is Tensor:
+        for name in custom if Tensor in kinds else ():
+            if type(custom[name]) is Tensor:
                 self._lend(owner, attributes, name)
         for holder in filter(None, others):
             if len(holder) <= _LONGEST and not isinstance(holder, set):
@@ -212,8 +212,8 @@ class Snapshot:
             changed = [(x, old, _bare(x)) for x, old in saved if not _holds(x, old)]
             converted = changed and self._has_converted(owner, saved[0][1])
             if changed and not converted and isinstance(owner, nn.Module):
-                own = set(map(id, owner.parameters()))
-                _write([pair for pair in self._weights if id(pair[0]) in own])
+                owned = set(map(id, owner.parameters()))
+                _write([pair for pair in self._weights if id(pair[0]) in owned])
             if converted:
                 _write([(x.original, plain(x.copy)) for x in self._loans if x.owner is owner])
             for container, old, new in changed:
@@ -233,14 +233,14 @@ class Snapshot:
 
         Inference layers repack their weights on first use, and a flag stops them doing so twice.
         """
-        own = {name: x for name, x in vars(owner).items() if name not in _STOCK}
-        flags = (type(x) is bool and x is not before.get(name) for name, x in own.items())
+        attributes = {name: x for name, x in vars(owner).items() if name not in _STOCK}
+        flags = (type(x) is bool and x is not before.get(name) for name, x in attributes.items())
         if not (isinstance(owner, nn.Module) and any(flags)):
             return False
         lent = {id(x.original) for x in self._loans} | {id(x) for x, _ in self._weights}
-        tensors = (*owner.parameters(), *owner.buffers(), *tensors_in(own.values()))
+        tensors = (*owner.parameters(), *owner.buffers(), *tensors_in(attributes.values()))
         return any(id(x) not in lent for x in tensors) or not all(
-            isinstance(x, _PLAIN) for x in own.values()
+            isinstance(x, _PLAIN) for x in attributes.values()
         )
 
     def _written(self) -> list[tuple[Tensor, Tensor]]:

@@ -113,8 +113,8 @@ def _in_blocks(call: Kwargs) -> Tensor:
                 rows = _block_of(dmask, queries, weights.shape[-1])
                 dscores = plus(dscores, rows.to(weights.dtype) / scale)
             if dscores is not None:
-                own = dmask is None and dscores.shape == weights.shape
-                dweights = dscores.mul_(weights) if own else dscores * weights
+                in_place = dmask is None and dscores.shape == weights.shape
+                dweights = dscores.mul_(weights) if in_place else dscores * weights
                 dweights.addcmul_(weights, dweights.sum(-1, keepdim=True), value=-1)
                 dweights = dweights if kept is None else dweights * kept
                 tangent = plus(tangent, _product(dweights, v[seen]) * scale)

@@ -35,16 +35,16 @@ class RowLosses(Function):
         # Small results kept between the blocks would stop glibc from reusing the blocks' memory.
         losses = logits.new_empty(len(logits), dtype=working_dtype(logits))
         for rows in _blocks(logits):
-            losses[rows] = (own := F.cross_entropy(logits[rows], labels[rows], reduction="none"))
-        return losses.to(own.dtype)
+            losses[rows] = (block := F.cross_entropy(logits[rows], labels[rows], reduction="none"))
+        return losses.to(block.dtype)
 
     @staticmethod
     def backward(ctx: Any, weights: Tensor) -> tuple[Tensor, None]:
         logits, labels = ctx.saved_tensors
         gradient = torch.empty_like(logits)
         for rows in _blocks(logits):
-            p, own = logits[rows].softmax(1, dtype=working_dtype(logits)), weights[rows, None]
-            gradient[rows] = p.mul_(own).scatter_add_(1, labels[rows, None], -own.to(p))
+            p, weight = logits[rows].softmax(1, dtype=working_dtype(logits)), weights[rows, None]
+            gradient[rows] = p.mul_(weight).scatter_add_(1, labels[rows, None], -weight.to(p))
         return gradient, None
 
 

@@ -85,8 +85,8 @@ def _by_sequence(func: Any, data: Tensor, sizes: Tensor, state: Any, *rest: Any)
     rows, results = [], []
     for n in range(int(sizes[0])):
         rows.append((starts[sizes > n] + n).to(data.device))
-        own = tree_map_only(Tensor, lambda tensor, n=n: tensor[:, n : n + 1], state)
-        results.append(func(data[rows[-1], None], own, *rest, False))
+        start = tree_map_only(Tensor, lambda tensor, n=n: tensor[:, n : n + 1], state)
+        results.append(func(data[rows[-1], None], start, *rest, False))
     outputs, *states = zip(*results, strict=True)
     ordered = torch.cat(outputs)[torch.cat(rows).argsort(), 0]
     return ordered, *(torch.cat(parts, dim=1) for parts in states)

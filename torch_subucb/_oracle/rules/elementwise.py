@@ -95,7 +95,7 @@ def _layer_norm(run: Pass, func: Any, input: Tensor, shape: Any, **options: Any)
     )
     if dx is None or dweight is not None or dbias is not None or len(shape) != 1:
         return _in_single_precision(run, func, input, shape, **options)
-    wide, dx = (own.to(working_dtype(own)) for own in (x, dx))
+    wide, dx = (tensor.to(working_dtype(tensor)) for tensor in (x, dx))
     z, _, inverse = torch.native_layer_norm(wide, shape, None, None, options["eps"])
     along = (dx * z).mean(-1, keepdim=True)
     tangent = (dx - dx.mean(-1, keepdim=True)).sub_(z * along).mul_(inverse)
@@ -111,7 +111,7 @@ def _in_single_precision(run: Pass, func: Any, *args: Any, **kwargs: Any) -> Any
     x, dx = split(args[0]) if args else (None, None)
     if x is None or dx is None or x.element_size() > 2:
         return NotImplemented
-    if any(isinstance(own, torch.dtype) for own in (*args, *kwargs.values())):
+    if any(isinstance(argument, torch.dtype) for argument in (*args, *kwargs.values())):
         return NotImplemented
     values, options = tree_map_only(Tensor, lambda dual: split(dual)[0], (args, kwargs))
     output = func(*values, **options)

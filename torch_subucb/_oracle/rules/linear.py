@@ -42,8 +42,8 @@ def _linear(run: Pass, func: Any, input: Tensor, weight: Tensor, bias: Any = Non
 
 def _intercepts(weight: Tensor) -> bool:
     """Such a subclass may run a kernel of its own for `F.linear`."""
-    own = getattr(type(weight).__torch_function__, "__func__", None)
-    return own is not None and own is not _tensor.__torch_function__.__func__
+    override = getattr(type(weight).__torch_function__, "__func__", None)
+    return override is not None and override is not _tensor.__torch_function__.__func__
 
 
 @rule(torch.addmm, stage=Stage.ALWAYS)

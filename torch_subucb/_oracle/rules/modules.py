@@ -47,13 +47,13 @@ def call_module(run: Pass, module: nn.Module, call: _Call, args: Args, kwargs: K
     if len(run.frames) == 1:
         run.enter(module)
     place = run.findings.names.of(module)
-    own = partial(_with_opaque_forward, run, call) if opaque else call
-    own = partial(with_hooks_aside, run, own) if place.is_sharded else own
+    wrapped = partial(_with_opaque_forward, run, call) if opaque else call
+    wrapped = partial(with_hooks_aside, run, wrapped) if place.is_sharded else wrapped
     if not place.is_block:
-        return _in_frame(run, module, place, own, args, kwargs)
+        return _in_frame(run, module, place, wrapped, args, kwargs)
     run.depth += 1
     try:
-        watched = partial(_in_frame, run, module, place, own, args, kwargs)
+        watched = partial(_in_frame, run, module, place, wrapped, args, kwargs)
         return run.block(
             BlockCall(module, place.name, args, kwargs, watched, partial(call, module))
         )
@@ -148,7 +148,7 @@ def _run(run: Pass, call: Opaque, traits: CallTraits) -> Any:
 def _with_opaque_forward(
     run: Pass, call: _Call, module: nn.Module, /, *args: Any, **kwargs: Any
 ) -> Any:
-    own, forward, thread = vars(module).get("forward"), module.forward, threading.get_ident()
+    bound, forward, thread = vars(module).get("forward"), module.forward, threading.get_ident()
 
     def judge(call: Opaque, moving: list[bool]) -> CallTraits:
         return run.classifier().judge_module(run.findings.suspect(module), call, moving)
@@ -167,4 +167,4 @@ def _with_opaque_forward(
     try:
         return call(module, *args, **kwargs)
     finally:
-        vars(module).pop("forward") if own is None else vars(module).update(forward=own)
+        vars(module).pop("forward") if bound is None else vars(module).update(forward=bound)

@@ -51,20 +51,21 @@ def estimate(
     }
     scales = _scales(sizes, weights or {})
     for layer in layers:
-        own = sums.pop(layer.weight)
-        size = max(size, own.totals["size"].item() / own.count) if "size" in own.totals else size
-        old, new = inputs.get(layer.weight), own.totals["inputs"]
+        summed = sums.pop(layer.weight)
+        if "size" in summed.totals:
+            size = max(size, summed.totals["size"].item() / summed.count)
+        old, new = inputs.get(layer.weight), summed.totals["inputs"]
         known = updated[layer.weight] = old.updated(new) if old else InputStatistics.from_sums(new)
         if weights is not None:
             known = known.spread(_excess_width(layer))
-        found = _layer_pieces(objective, layer, own, known, scales[layer.weight])
+        found = _layer_pieces(objective, layer, summed, known, scales[layer.weight])
         gradient.pieces |= found[0]
         direction.pieces |= found[1]
     for index in filter(sums.__contains__, rows):
         param = objective.params[index].detach()
-        own = sums[index].to(working_dtype(param)) + objective.decay.get(index, 0.0) * param
-        gradient.pieces[index] = _whole(own, param)
-        direction.pieces[index] = _whole(own * scales[index], param)
+        summed = sums[index].to(working_dtype(param)) + objective.decay.get(index, 0.0) * param
+        gradient.pieces[index] = _whole(summed, param)
+        direction.pieces[index] = _whole(summed * scales[index], param)
     slope = rated = gradient.inner(direction).item()
     if any(objective.rates[index] != 1 for index in direction.pieces):
         rated = gradient.inner(direction.scaled(objective.rates)).item()
@@ -110,10 +111,10 @@ def _layer_pieces(
 
     def pull(index: int | None) -> Tensor | None:
         """The gradient of weight decay, and of any penalty in the closure."""
-        own = sums.totals.get(f"penalty {index}")
+        penalty = sums.totals.get(f"penalty {index}")
         if index is None or index not in decay:
-            return own
-        return plus(own, decay[index] * params[index].detach())
+            return penalty
+        return plus(penalty, decay[index] * params[index].detach())
 
     if (extra := pull(first)) is not None:
         sums = sums.pulled(extra.T if layer.transposed else extra)
@@ -127,10 +128,10 @@ def _layer_pieces(
     direction = _pieces(left, right, params, first, bias, layer.transposed)
     if layer.down is not None:
         up = params[layer.weight].detach()
-        own = plus(sums.totals["up"], pull(layer.weight))
-        assert own is not None
-        gradient[layer.weight] = _whole(own, up)
-        direction[layer.weight] = _whole(up_step(own, sums, inputs, params[first]) * scale, up)
+        grad = plus(sums.totals["up"], pull(layer.weight))
+        assert grad is not None
+        gradient[layer.weight] = _whole(grad, up)
+        direction[layer.weight] = _whole(up_step(grad, sums, inputs, params[first]) * scale, up)
     return gradient, direction
 
 

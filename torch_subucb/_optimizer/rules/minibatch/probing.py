@@ -127,9 +127,9 @@ def _distinct(
     device = likes[0].device
     finite = torch.stack([rows.isfinite().all().to(device) for rows in tangents.values()]).all()
     keys = [
-        own.to(device) + direction * KEYS
+        keys.to(device) + direction * KEYS
         for direction in tangents
-        for own, _ in directions[direction]
+        for keys, _ in directions[direction]
     ]
     read = torch.cat([finite[None], *keys]).cpu()
     if not read[0]:
@@ -140,9 +140,9 @@ def _distinct(
     distinct, repeats, which = together.split([len(distinct), len(distinct), len(which)])
     found, first_key, first_row = {}, 0, 0
     for (direction, rows), size in zip(tangents.items(), sizes, strict=True):
-        own, owners = slice(first_key, first_key + size), which[first_row : first_row + len(rows)]
+        span, owners = slice(first_key, first_key + size), which[first_row : first_row + len(rows)]
         totals = rows.new_zeros(size, rows.shape[1])
         totals.index_add_(0, (owners - first_key).to(rows.device), rows)
-        found[direction] = distinct[own], totals / repeats[own, None].to(rows.device)
-        first_key, first_row = own.stop, first_row + len(rows)
+        found[direction] = distinct[span], totals / repeats[span, None].to(rows.device)
+        first_key, first_row = span.stop, first_row + len(rows)
     return found

@@ -51,7 +51,7 @@ def minibatch_step(
     ):
         return None, report
     plan.learn(reading.seen)
-    aligned = {probe.structure.sublayers[n].key: own for n, own in reading.aligned.items()}
+    aligned = {probe.structure.sublayers[n].key: cosine for n, cosine in reading.aligned.items()}
     for sublayer in (*probe.structure.sublayers, *plan.structure.sublayers):
         sublayer.by_token = aligned.get(sublayer.key, sublayer.by_token) and not sublayer.pooled
     unmatched = {probe.structure.sublayers[n].key for n in reading.unmatched}
@@ -95,8 +95,8 @@ def _choose(
         response = state.responses.get(sublayer.key, Response())
         if response.energy is not None and (settings.ucb or number in probe.explore):
             guesses[number] = response.best_arms if settings.ucb else None
-            own = response.weight if settings.ucb else torch.ones(())
-            weights |= dict.fromkeys(sublayer.members, own)
+            weight = response.weight if settings.ucb else torch.ones(())
+            weights |= dict.fromkeys(sublayer.members, weight)
     sublayers = [structure.sublayers[number] for number in guesses]
     hidden = [layer for sublayer in sublayers for layer in sublayer.layers]
     sums = objective.oracle.sums(guesses)
