@@ -49,13 +49,13 @@ def main() -> None:
             bands["all", reading].append(r)
             if reading == args.readings[0]:
                 plotted[f"{key}, {d}"].append(r)
-    counted = ["runs with r > 0", "r < 0", "problems with r > 0.01", "r < -0.01"]
-    header = ["band", "reading", "problems", "quartiles of r", *counted]
+    counted = ["runs with r > 0", "r < 0", "cases with r > 0.01", "r < -0.01"]
+    header = ["band", "reading", "cases", "quartiles of r", *counted]
     print_table(header, [[*label, *_cells(np.array(bands[label]))] for label in sorted(bands)])
-    _plot(plotted)
+    _plot(plotted, "full-window" + f"-{args.part}" * (args.part != "all"))
 
 
-def _plot(problems: dict[str, list[list[float]]]) -> None:
+def _plot(problems: dict[str, list[list[float]]], name: str) -> None:
     """A dot for each seed, in a panel for each sketch size."""
     figure = Figure(figsize=(10, 6.5), layout="constrained")
     for size, axes in enumerate(figure.subplots(1, 2, sharex=True, sharey=True)):
@@ -64,11 +64,11 @@ def _plot(problems: dict[str, list[list[float]]]) -> None:
         axes.set_xscale("symlog", linthresh=1e-3)
         title = f"the {('larger', 'smaller')[size]} sketch"
         axes.set(title=title, xlabel="r, positive where the bandit wins", xlim=(-1, 1))
-    save_figure(figure, "full-window")
+    save_figure(figure, name)
 
 
 def _cells(r: np.ndarray) -> list[object]:
-    """From a row of seeds for each problem. A problem counts by its median."""
+    """From a row of seeds for each case, a problem at one sketch size. It counts by its median."""
     shares, medians = (f"{x.mean():.0%}" for x in (r > 0, r < 0)), np.median(r, 1)
     return [len(r), quartiles(r, 4), *shares, (medians > CLEAR).sum(), (medians < -CLEAR).sum()]
 

@@ -90,21 +90,8 @@ def logits(method: str, blockwise: bool) -> dict[str, Any]:
 
 
 def prompt_rate(path: Path) -> float:
-    words = [
-        "-m",
-        path,
-        "-p",
-        TOKENS,
-        "-n",
-        0,
-        "-r",
-        2,
-        "-t",
-        torch.get_num_threads(),
-        "-o",
-        "json",
-    ]
-    printed = subprocess.run(["llama-bench", *map(str, words)], capture_output=True, check=True)
+    options = f"-p {TOKENS} -n 0 -r 2 -t {torch.get_num_threads()} -o json".split()
+    printed = subprocess.run(["llama-bench", "-m", path, *options], capture_output=True, check=True)
     return max(json.loads(printed.stdout)[0]["samples_ts"])
 
 

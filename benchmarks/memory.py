@@ -19,7 +19,6 @@ METHODS = ("inference", "SubspaceUCB", "MeZO", "AdamW", "AdamW, checkpointing", 
 MODELS: dict[str, dict[str, str]] = {
     "lora": {"adapter": "lora"},
     "full": {"adapter": "none"},
-    "nf4": {"adapter": "lora", "quantize": "nf4"},
 }
 
 
@@ -51,7 +50,7 @@ def main() -> None:
     parser.add_argument("models", nargs="+", choices=MODELS)
     parser.add_argument("--examples", type=int, default=4, help="of 64 tokens each")
     parser.add_argument("--every-token", action="store_true", help="put a loss on every token")
-    parser.add_argument("--steps", type=int, default=40, help="of SubspaceUCB")
+    parser.add_argument("--steps", type=int, default=34, help="of SubspaceUCB")
     args, rows = parser.parse_args(), []
     for name in args.models:
         found = {}
