@@ -6,15 +6,17 @@ AdamW's run at the point where it first had the same validation loss.
 
 from __future__ import annotations
 
+import math
 from functools import partial
+from itertools import pairwise
 
+import numpy as np
 import torch
 
 from .common import best_options, print_table, remembered
 from .methods import OURS
 from .runs import LATE_ADAMW, Point, Run
 from .tasks import Continuation
-from .zoo import cost_of
 
 TASK = Continuation("distilgpt2", "TREC", "linear")
 UNRELATED = Continuation("distilgpt2", "SST-2", "linear", held_out=32)
@@ -32,18 +34,21 @@ def curve(method: str, options: dict[str, float]) -> list[Point]:
     return remembered("forgetting", (method, options), train)
 
 
+def unrelated_at(loss: float, curve: list[Point]) -> float:
+    """Where the validation loss first reaches `loss`, on straight lines between the marks."""
+    for high, low in pairwise([curve[0], *curve]):
+        if low["loss"] <= loss:
+            losses, unrelated = ([low[key], high[key]] for key in ("loss", "unrelated"))
+            return float(np.interp(loss, losses, unrelated))
+    return math.nan
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
     rival = partial(curve, LATE_ADAMW)
     rate = best_options({"lr": 1e-3}, lambda options: rival(options)[-1]["loss"])
-    rows = [
-        [
-            x["steps"],
-            *(
-                f"{y:.3f}"
-                for y in (x["loss"], x["unrelated"], cost_of(x["loss"], rival(rate), "unrelated"))
-            ),
-        ]
-        for x in curve(OURS, {})
-    ]
+    rows = []
+    for point in curve(OURS, {}):
+        losses = point["loss"], point["unrelated"], unrelated_at(point["loss"], rival(rate))
+        rows.append([point["steps"], *map("{:.3f}".format, losses)])
     print_table(["our steps", "validation", "unrelated text", f"AdamW's, lr {rate['lr']:g}"], rows)

@@ -7,13 +7,10 @@ In generation, AdamW trains the adapters of the last 40% of the blocks, and its 
 from __future__ import annotations
 
 import argparse
-import math
 from functools import partial
-from itertools import pairwise
 from statistics import fmean
 from typing import Any
 
-import numpy as np
 import torch
 
 from .common import best_options, print_table, remembered
@@ -78,14 +75,6 @@ def adamw(cell: str) -> tuple[float, Point, Point]:
     return found
 
 
-def cost_of(loss: float, curve: list[Point], measure: str) -> float:
-    """Of reaching `loss`, on straight lines between the marks. At most the first mark's."""
-    for high, low in pairwise([curve[0], *curve]):
-        if low["loss"] <= loss:
-            return np.interp(loss, [low["loss"], high["loss"]], [low[measure], high[measure]])
-    return math.inf
-
-
 def shown(task: Task, point: Point) -> str:
     return f"{point['loss']:.3f}" + ("" if task.generates else f", {point['accuracy']:.1%}")
 
@@ -94,13 +83,11 @@ def row(cell: str) -> list[str]:
     task, (rate, early, end) = CELLS[cell], adamw(cell)
     curves = [ours(cell, seed) for seed in range(SEEDS.get(cell, 1))]
     curve = [{k: fmean(x[k] for x in at) for k in at[0]} for at in zip(*curves, strict=True)]
-    steps, passes = (cost_of(early["loss"], curve, measure) for measure in ("steps", "passes"))
     return [
         cell,
         *(shown(task, curve[MARKS.index(mark)]) for mark in (100, 240, STEPS)),
         *(shown(task, early), shown(task, end), f"{rate:g}"),
-        f"{steps:.0f} steps, {passes / early['passes']:.1f}" if steps < math.inf else "not reached",
-        f"{curve[-1]['passes'] / end['passes']:.2f}",
+        *(f"{point['passes'] / STEPS:.1f}" for point in (curve[-1], end)),
     ]
 
 
@@ -123,7 +110,7 @@ if __name__ == "__main__":
     cells = [cell for cell in CELLS if any(word in cell for word in words)]
     torch.set_num_threads(1)
     header = ["ours at 100", "240", "300", "AdamW at 100", "300", "its rate"]
-    header += ["to its loss at 100, and in its time", "a step, in its steps"]
+    header += ["our step, in forward passes", "its step"]
     for title, half in (("chosen on", CHOSEN_ON), ("held out", HELD_OUT)):
         print_table([title, *header], [row(cell) for cell in cells if CELLS[cell] in half])
     rows = [row for cell in cells if cell in ZEROTH_ORDER for row in zeroth_order_rows(cell)]
