@@ -37,7 +37,7 @@ def other(name, **changes):
     torch.manual_seed(0)
     sizes = {"num_hidden_layers": 2, "num_attention_heads": 2, "num_key_value_heads": 2}
     config = hf.AutoConfig.for_model(
-        name, **SIZES, **sizes | {"vocab_size": 64} | changes, pad_token_id=0
+        name, **SIZES | sizes | {"vocab_size": 64} | changes, pad_token_id=0
     )
     return hf.AutoModelForCausalLM.from_config(config).eval()
 
@@ -136,6 +136,20 @@ def test_experts_keep_their_places_among_the_parameters_and_in_the_state():
     expected = loss_of(model)
     model.load_state_dict(state)
     assert loss_of(model) == expected
+
+
+@pytest.mark.parametrize("bits", [4, 8])
+@pytest.mark.parametrize("name", ["gpt2", "gpt_oss"])
+def test_transposed_weights_of_whole_blocks_unpack_and_train(name, bits):
+    """Padding would give them a new layout, and real models' widths need none."""
+    sizes = OTHERS[name] | {"hidden_size": 256, "intermediate_size": 256}
+    plain, model = other(name, **sizes), quantize(other(name, **sizes), bits)
+    for key, weight in model.state_dict().items():
+        exact = plain.state_dict()[key]
+        assert (weight - exact).norm() <= {4: 0.12, 8: 0.03}[bits] * exact.norm()
+    optimizer = SubspaceUCB((model := with_lora(model)).parameters())
+    before = optimizer.step(lambda: loss_of(model))
+    assert loss_of(model) < before
 
 
 @pytest.mark.parametrize("bits", [4, 8])

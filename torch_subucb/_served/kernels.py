@@ -56,9 +56,10 @@ class _OnKernel(Matrix):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.shape = state["shape"]
+        parts = [part.contiguous() for part in state["parts"]]  # the weight may have been transposed
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            self._session = self._start(Path(folder) / "linear.onnx", state["parts"])
-            torch.save(state["parts"], path := Path(folder) / "parts.pt")
+            self._session = self._start(Path(folder) / "linear.onnx", parts)
+            torch.save(parts, path := Path(folder) / "parts.pt")
             self.parts = torch.load(path, mmap=True)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -133,7 +134,7 @@ class Int8(_OnKernel):
 
     def __init__(self, weight: Tensor) -> None:
         scales = (weight.abs().amax(1).float() / _LARGEST_INT8).clamp_min(1e-30)
-        levels = (weight / scales[:, None]).round_().to(torch.int8).contiguous()
+        levels = (weight / scales[:, None]).round_().to(torch.int8)
         self.__setstate__({"shape": tuple(weight.shape), "parts": [levels, scales]})
 
     def _start(self, path: Path, parts: list[Tensor]) -> Any:
