@@ -31,6 +31,7 @@ def measure(empty: int, *, sharded: bool) -> list[str]:
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
+    start_counting()  # or the first load would leave holes in the heap, which fill up
     smollm2.load("lora", layers=1)  # so that what it imports is not counted
     empty = start_counting()
     rows = [measure(empty, sharded=sharded) for sharded in (False, True)]
