@@ -7,6 +7,7 @@ In generation, AdamW trains the adapters of the last 40% of the blocks, and its 
 from __future__ import annotations
 
 import argparse
+import math
 from functools import partial
 from statistics import fmean
 from typing import Any
@@ -94,11 +95,11 @@ def row(cell: str) -> list[str]:
 def zeroth_order_rows(cell: str) -> list[list[str]]:
     """A rival pays one pass for each call of the closure, and nothing for its directions."""
     task, last = CELLS[cell], ours(cell, 0)[-1]
-    passes, rows = round(last["passes"], -2), [[cell, OURS, shown(task, last)]]
+    passes, rows = 100 * math.ceil(last["passes"] / 100), [[cell, OURS, shown(task, last)]]
     for method in ("MeZO", "FZOO"):
         options = tuned(cell, method, "calls", passes, ZEROTH_ORDER[cell])
         found = shown(task, rival(cell, method, "calls", passes, options))
-        rows.append([f"{passes:.0f} passes", f"{method}, lr {options['lr']:g}", found])
+        rows.append([f"{passes} passes", f"{method}, lr {options['lr']:g}", found])
         _unfinished.clear()
     return rows
 

@@ -56,7 +56,7 @@ class _OnKernel(Matrix):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.shape = state["shape"]
-        parts = [part.contiguous() for part in state["parts"]]  # the weight may have been transposed
+        parts = [part.contiguous() for part in state["parts"]]  # a weight may come transposed
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             self._session = self._start(Path(folder) / "linear.onnx", parts)
             torch.save(parts, path := Path(folder) / "parts.pt")
