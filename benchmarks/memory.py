@@ -13,7 +13,7 @@ from typing import Any
 from . import smollm2
 from .common import print_table, remembered
 from .methods import OUR_LAYERS, OURS, stepper
-from .peaks import in_new_process, our_tricks, peak_since, resident, start_counting
+from .peaks import held_after, in_new_process, our_tricks, peak_since, resident
 
 METHODS = ("inference", "SubspaceUCB", "MeZO", "AdamW", "AdamW, checkpointing", OUR_LAYERS)
 MODELS: dict[str, dict[str, str]] = {
@@ -26,9 +26,8 @@ def peaks(
     name: str, method: str, examples: int, every_token: bool, steps: int, only: list[str]
 ) -> dict[str, Any]:
     """Each step's peak in bytes, and the tensors that ours moves."""
-    start_counting()  # or the warm-up would leave holes in the heap, which fill up
-    _warm_up(name, method)
-    empty, model, found = start_counting(), resident(smollm2.load(**MODELS[name])), []
+    empty = held_after(partial(_warm_up, name, method))
+    model, found = resident(smollm2.load(**MODELS[name])), []
     step = stepper(method, model, {}, only)
     for number in range(steps):
         with our_tricks(method, model), peak_since(empty) as peak:

@@ -31,9 +31,14 @@ def settle() -> None:
     reset_peak_memory(CPU)
 
 
-def start_counting() -> int:
-    """What the process holds now. From here on, glibc hands freed tensors back at once."""
+def held_after(warm_up: Callable[[], object]) -> int:
+    """What the process holds once `warm_up` has loaded the code that will be measured.
+
+    From before the warm-up, glibc hands freed tensors back at once. Otherwise they would leave
+    holes in the heap, and later tensors would fill those without being counted.
+    """
     ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, 2**16)
+    warm_up()
     settle()
     return peak_memory(CPU)
 

@@ -23,7 +23,7 @@ from torch_subucb.baselines import MeZO
 from torch_subucb.integrations.trl import ForwardGRPOTrainer, _with_positions
 
 from .common import best_options, print_table, remembered
-from .peaks import in_new_process, peak_since, resident, start_counting
+from .peaks import held_after, in_new_process, peak_since, resident
 from .tasks import HUB, Classes, Continuation
 
 SEEDS = range(5)
@@ -156,9 +156,8 @@ def write(method: str, name: str, base: str, options: Options, seed: int) -> flo
 
 def peak(method: str, name: str, base: str, options: Options) -> int:
     torch.set_num_threads(1)
-    start_counting()
-    Writing(name, base, 0).train(method, options, 1)  # loads the code
-    empty, writing = start_counting(), Writing(name, base, 0)
+    empty = held_after(lambda: Writing(name, base, 0).train(method, options, 1))
+    writing = Writing(name, base, 0)
     resident(writing.model)
     with peak_since(empty) as found:
         writing.train(method, options, 4)

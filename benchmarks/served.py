@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 from .common import best_options, cpu_seconds, print_table, remembered, save_figure
 from .methods import OURS, stepper
-from .peaks import in_new_process, our_tricks, peak_since, resident, start_counting
+from .peaks import held_after, in_new_process, our_tricks, peak_since, resident
 from .tasks import Classes, Continuation, Reply, Task
 
 TASKS: dict[str, Task] = {
@@ -75,7 +75,7 @@ def peak(name: str, method: str, base: str, options: dict[str, float]) -> int:
     batches = task.batches(0, MEMORY_STEPS)
     longest = sorted(batches, key=lambda batch: -sum(x.numel() for x in batch.values()))
 
-    def run(batches: list[dict[str, Any]]) -> int:
+    def run(batches: list[dict[str, Any]], empty: int = 0) -> int:
         model = resident(task.load(base, 0))
         step = stepper(method, model, options)
         with our_tricks(method, model), peak_since(empty) as found:
@@ -83,10 +83,8 @@ def peak(name: str, method: str, base: str, options: dict[str, float]) -> int:
                 step(partial(lambda batch: model(**batch).loss, batch))
         return found[0]
 
-    empty = start_counting()  # or the first run would leave holes in the heap, which fill up
-    run([{key: x[:2] for key, x in batch.items()} for batch in batches[:2]])  # loads the code
-    empty = start_counting()
-    return run(batches if method.startswith(OURS) else longest[:2])
+    small = [{key: x[:2] for key, x in batch.items()} for batch in batches[:2]]
+    return run(batches if method.startswith(OURS) else longest[:2], held_after(partial(run, small)))
 
 
 def mebibytes(name: str, method: str, base: str, options: dict[str, float]) -> str:

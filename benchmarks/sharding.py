@@ -12,7 +12,7 @@ from torch_subucb import SubspaceUCB
 
 from . import smollm2
 from .common import print_table
-from .peaks import peak_since, resident, start_counting
+from .peaks import held_after, peak_since, resident
 
 STEPS = 6
 
@@ -31,9 +31,7 @@ def measure(empty: int, *, sharded: bool) -> list[str]:
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
-    start_counting()  # or the first load would leave holes in the heap, which fill up
-    smollm2.load("lora", layers=1)  # so that what it imports is not counted
-    empty = start_counting()
+    empty = held_after(lambda: smollm2.load("lora", layers=1))
     rows = [measure(empty, sharded=sharded) for sharded in (False, True)]
     if dist.get_rank() == 0:
         print_table(["base", "a rank's peak, MiB", "the last step's loss"], rows)
