@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-import statistics
 import time
 from collections.abc import Callable
 from functools import partial
+from statistics import median
 
 import torch
 import torch.nn.functional as F
@@ -20,6 +20,7 @@ from .common import print_table, remembered
 
 TARGET, HELD_OUT, BATCH, MOST_STEPS = 0.9, 360, 32, 600
 RATES = (3e-4, 1e-3, 3e-3, 1e-2, 3e-2)
+SEEDS = range(9)  # steps to a target differ severalfold between seeds
 
 
 def mlp() -> nn.Module:
@@ -78,12 +79,13 @@ def time_to_target(name: str, lr: float | None, seed: int) -> list[float]:
 
 
 def compare(name: str) -> list[str]:
-    def median(lr: float | None) -> list[float]:
-        runs = [time_to_target(name, lr, seed) for seed in range(3)]
-        return [statistics.median(column) for column in zip(*runs, strict=True)]
+    def summary(lr: float | None) -> tuple[float, str]:
+        """The median seconds, and the median steps with their range."""
+        seconds, steps = zip(*(time_to_target(name, lr, seed) for seed in SEEDS), strict=True)
+        return median(seconds), f"{median(steps)} ({min(steps)} to {max(steps)})"
 
-    ours, adamw = median(None), min(map(median, RATES))
-    return [name, f"{ours[1]:.0f}", f"{adamw[1]:.0f}", f"{ours[0] / adamw[0]:.1f}"]
+    ours, adamw = summary(None), min(map(summary, RATES))
+    return [name, ours[1], adamw[1], f"{ours[0] / adamw[0]:.1f}"]
 
 
 if __name__ == "__main__":
