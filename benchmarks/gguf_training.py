@@ -2,6 +2,7 @@
 
 `recipe FILE` fine-tunes a real file from the command line, and merges the result.
 `speed` needs a native build of `llama-bench` on the PATH. `7B` and `logits` measure memory.
+`--dtype` is what the models of `speed` and `7B` compute in.
 """
 
 from __future__ import annotations
@@ -62,9 +63,9 @@ def recipe(file: str) -> dict[str, Any]:
         return found | losses | {"size": merged.stat().st_size / Path(file).stat().st_size}
 
 
-def steps(shape: str, method: str, early: int, late: int) -> dict[str, Any]:
+def steps(shape: str, dtype: str, method: str, early: int, late: int) -> dict[str, Any]:
     """The late steps are those of a long run: no exploring is due."""
-    model = load_gguf(random_file(shape))[0]
+    model = load_gguf(random_file(shape), getattr(torch, dtype))[0]
     model = add_lora(model, peft.LoraConfig(target_modules=linear_targets(model))).eval()
     loss, step, seconds = BlockwiseLoss(model), stepper(method, model, {}), []
     for number in range(early + late):
@@ -95,14 +96,15 @@ def prompt_rate(path: Path) -> float:
     return max(json.loads(printed.stdout)[0]["samples_ts"])
 
 
-def speed() -> None:
-    theirs, ours = prompt_rate(random_file("1B")), measured(steps, "1B", OURS, EARLY, 2)
+def speed(dtype: str) -> None:
+    timed = partial(measured, steps, "1B", dtype)
+    theirs, ours = prompt_rate(random_file("1B")), timed(OURS, EARLY, 2)
     rows = [["llama.cpp reads a prompt", f"{theirs:.1f}", "1", "", ""]]
     for name, found, part in (
-        ("our forward pass", measured(steps, "1B", "inference", 0, 1), slice(None)),
+        ("our forward pass", timed("inference", 0, 1), slice(None)),
         (f"our first {EARLY} steps", ours, slice(EARLY)),
         ("our later steps", ours, slice(EARLY, None)),
-        ("QLoRA", measured(steps, "1B", "QLoRA", 0, 1), slice(None)),
+        ("QLoRA", timed("QLoRA", 0, 1), slice(None)),
     ):
         rate = TOKENS / fmean(found["seconds"][part])
         rows.append(
@@ -115,14 +117,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["recipe", "speed", "7B", "logits"])
     parser.add_argument("file", nargs="?", help="SmolLM2-135M-Instruct, for the recipe")
+    parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
     args = parser.parse_args()
     if args.part == "speed":
-        speed()
+        speed(args.dtype)
     elif args.part == "recipe":
         print(measured(recipe, args.file))
     elif args.part == "7B":
         size = random_file("7B").stat().st_size / 2**20  # not made in the measured process
-        print(measured(steps, "7B", OURS, 3, 1), f"for a file of {size:.0f} MiB")
+        print(measured(steps, "7B", args.dtype, OURS, 3, 1), f"for a file of {size:.0f} MiB")
     else:
         for case in ((x, blockwise) for x in (OURS, "AdamW") for blockwise in (False, True)):
             print(*case, measured(logits, *case))
