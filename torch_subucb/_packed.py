@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd import Function
 
 from ._private import tree_map_only, without_subclasses, wrapper_tensor
+from ._sizes import at_a_time
 
 _ROWS = 512  # that are unpacked at a time; a product with fewer is slower
 _tensor: Any = Tensor  # its properties have no types
@@ -45,14 +46,14 @@ class Matrix(ABC):
     def product(self, x: Tensor) -> Tensor:
         """`x Wᵀ`, for a matrix `x`."""
         result = x.new_empty(len(x), self.shape[0])
-        for block in row_blocks(self.shape):
+        for block in row_blocks(self.shape, x):
             torch.mm(x, self.rows(block, x.dtype).T, out=result[:, block])
         return result
 
     def transposed(self, g: Tensor) -> Tensor:
         """`g W`. The blocks are summed in 32 bits."""
         total = g.new_zeros(len(g), self.shape[1], dtype=torch.promote_types(g.dtype, torch.float))
-        for block in row_blocks(self.shape):
+        for block in row_blocks(self.shape, g):
             total += g[:, block] @ self.rows(block, g.dtype)
         return total.to(g.dtype)
 
@@ -60,8 +61,9 @@ class Matrix(ABC):
         return self
 
 
-def row_blocks(shape: Sequence[int]) -> list[slice]:
-    return [slice(start, start + _ROWS) for start in range(0, shape[0], _ROWS)]
+def row_blocks(shape: Sequence[int], like: Tensor) -> list[slice]:
+    height = at_a_time(_ROWS, like)
+    return [slice(start, start + height) for start in range(0, shape[0], height)]
 
 
 class _Product(Function):
@@ -173,6 +175,8 @@ def _on_stored(func: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, 
         return weight.matrices[0].rows(ids.flatten(), weight.dtype).view(*ids.shape, -1)
     if not (args and isinstance(weight := args[0], Packed)):
         return None
+    if func == _tensor.data.__set__ and isinstance(args[1], Packed):  # as `Module.to` moves it
+        weight.matrices, weight.flipped = args[1].matrices, args[1].flipped
     if func in _TRANSPOSES and weight.ndim == 2:
         return _flipped(weight)
     if func in _PRODUCTS and weight.ndim == 2 and args[1].ndim > 1:

@@ -19,6 +19,7 @@ from torch.overrides import TorchFunctionMode
 
 from tests.helpers import flat, language_model, mlp, regression, token_batch
 from torch_subucb import SubspaceUCB, _private
+from torch_subucb._oracle.passes.local_graph import LocalGraph
 from torch_subucb.baselines import MeZO
 
 
@@ -51,6 +52,18 @@ def test_trials_see_the_dropout_masks_that_slopes_saw(kind):
             optimizer.step(lambda: closure(step))  # noqa: B023
             report = optimizer.last_step
             assert 0 < report.loss - report.new_loss < 0.01 * report.loss
+
+
+@pytest.mark.parametrize("padded", [8, 64])
+def test_a_saved_mask_stays_broadcast_and_aligned(padded):
+    """As CUDA's attention leaves it, and needs it."""
+    mask = torch.randn(2, 1, 7, padded)[..., :7].expand(2, 3, 7, 7)
+    with LocalGraph().saving:
+        product = torch.ones(mask.shape, requires_grad=True) * mask
+    saved, expected = product.grad_fn._saved_other, mask.clone()
+    mask[:, 0] = 0
+    assert torch.equal(saved, expected)
+    assert saved.stride(1) == saved.stride(0) % 8 == saved.stride(2) % 8 == 0
 
 
 def patched():

@@ -68,24 +68,25 @@ CASES = {
 }
 
 
-def resumed_and_on_the_cpu(case):
+def resumed(case, device, twin_device):
+    """The losses of a run that is saved and loaded midway, and of its twin that is not."""
     options, kind = CASES[case]
     name, batch_of = options.get("name", "llama"), lambda step: step * (case != "deterministic")
-    model = build(**options, tie_word_embeddings=False).to(DEVICE)  # moving it would untie them
+    model = build(**options, tie_word_embeddings=False).to(device)  # moving it would untie them
     optimizer = kind(model.parameters(), seed=0)
     losses = train(model, optimizer, range(3), name, batch_of)
-    state = move_to_device(optimizer.state_dict(), torch.device(DEVICE))  # as frameworks do
+    state = move_to_device(optimizer.state_dict(), torch.device(device))  # as frameworks do
     torch.save(move_to_device(state, torch.device("cpu")), file := io.BytesIO())
     optimizer = kind(model.parameters(), seed=0)
     optimizer.load_state_dict(torch.load(io.BytesIO(file.getvalue())))
     losses += train(model, optimizer, range(3, 5), name, batch_of)
-    twin = build(**options, tie_word_embeddings=False)
+    twin = build(**options, tie_word_embeddings=False).to(twin_device)
     return losses, train(twin, kind(twin.parameters(), seed=0), range(5), name, batch_of)
 
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_resumed_run_matches_the_cpu(on_device, case):
-    losses, expected = on_device(resumed_and_on_the_cpu, case)
+    losses, expected = on_device(resumed, case, DEVICE, "cpu")
     assert losses == pytest.approx(expected, rel=0.1 if "bfloat16" in case else 0.01)
 
 

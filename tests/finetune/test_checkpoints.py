@@ -71,7 +71,7 @@ def test_an_adapter_for_the_text_side_alone_goes_on(train, load, rows, tmp_path)
 def test_t5gemma_s_loss_is_its_own(load, rows, tmp_path):
     config = hf.T5GemmaConfig(encoder=SIZES, decoder=SIZES, vocab_size=320)
     model = hf.T5GemmaForConditionalGeneration(config).eval()
-    run = load(rows, model=saved(model, tmp_path / "base"))
+    run = load(rows, "model.device=cpu", model=saved(model, tmp_path / "base"))
     example = run.examples["train"][0]
     prompt, labels = (torch.tensor([x]) for x in (example.ids[:-3], example.targets))
     torch.testing.assert_close(run.task.loss([[example]]), model(prompt, labels=labels).loss)
@@ -107,7 +107,7 @@ def test_a_stock_adapter_goes_on_with_its_whole_modules(assets, train, load, row
     model.lm_head.modules_to_save.default.weight.data *= 2
     model.save_pretrained(tmp_path / "adapter")
     (tmp_path / "config.yaml").write_text("base_model: another program's\n")
-    run = load(rows, model=tmp_path / "adapter")
+    run = load(rows, "model.device=cpu", model=tmp_path / "adapter")
     torch.testing.assert_close(run.model(IDS).logits, model(IDS).logits)
     train(rows, model=tmp_path / "adapter")
     old, new = (peft.load_peft_weights(str(tmp_path / x)) for x in ("adapter", "out/model"))
@@ -153,6 +153,7 @@ def test_a_model_s_own_code_runs_only_if_each_command_says_so(assets, rows, tmp_
         f"data.name={rows}",
         f"output={out}",
         "train.steps=1",
+        "model.device=cpu",  # CUDA cannot fork
     ]
     for words in (start, ["predict", out, "Is it?"], ["export", out]):
         assert status(*words) == (2, False)

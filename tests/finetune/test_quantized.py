@@ -137,3 +137,10 @@ def test_check_fails_if_a_step_does_not_lower_the_loss(command, monkeypatch):
     command("check", "--tokens", 8)
     monkeypatch.setattr("torch_subucb._directions.moves.Move.commit", lambda *_: None)
     command("check", "--tokens", 8, status=1)
+
+
+def test_a_cpu_kernel_stays_on_the_cpu_of_a_machine_with_a_gpu(assets, monkeypatch):
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: torch.device("cuda"))
+    with pytest.warns(UserWarning, match="runs on the CPU. For cuda, set model.quantize=nf4"):
+        model = models.load_base(ModelConfig(str(assets / "llama"), quantize="int4"))[0]
+    assert model.device.type == "cpu"

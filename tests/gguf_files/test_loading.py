@@ -14,7 +14,7 @@ import torch
 from tests.gguf_files.common import write
 from torch_subucb import SubspaceUCB, add_lora, linear_targets, load_gguf, save_gguf
 from torch_subucb._gguf import export
-from torch_subucb._gguf.blocks import UNPACK, unpack
+from torch_subucb._gguf.blocks import UNPACK, Blocks, unpack
 from torch_subucb._gguf.file import locate
 
 IDS = torch.arange(8, 40).view(2, 16)
@@ -155,3 +155,11 @@ def test_what_cannot_be_written_is_refused(tmp_path):
         save_gguf(with_lora(load_gguf(base)[0]), base, merge=True)
     with pytest.raises(ValueError, match=r"not `model\.norm"):
         save_gguf(with_lora(load_gguf(base)[0], modules_to_save=["model.norm"]), Path("unused"))
+
+
+def test_moving_a_model_moves_its_packed_bytes(tmp_path, monkeypatch):
+    model, moved = load_gguf(write(tmp_path / "base.gguf", kind="Q8_0"))[0], []
+    monkeypatch.setattr(Blocks, "to", lambda x, _: moved.append(copy.copy(x)) or moved[-1])
+    model.to(torch.float64)
+    assert model.lm_head.weight is model.get_input_embeddings().weight
+    assert all(x.matrices[0] in moved for x in model.parameters() if x.ndim == 2)

@@ -18,8 +18,8 @@ def assert_matches_backprop(closure, params, count=3, tolerance=1e-4, **options)
     expected_loss, g = gradient(closure, params)
     assert g.norm() > 0
     torch.testing.assert_close(loss, expected_loss, rtol=tolerance, atol=0)
-    expected = directions.double() @ g
-    torch.testing.assert_close(slopes.double(), expected, rtol=0, atol=tolerance * g.norm().item())
+    expected = directions.to(g) @ g
+    torch.testing.assert_close(slopes.to(g), expected, rtol=0, atol=tolerance * g.norm().item())
     assert all(param.grad is None for param in params)
 
 

@@ -10,7 +10,7 @@ import torch
 
 from .config import Config, ModelConfig
 from .errors import note
-from .models import find_device, is_gguf, open_gguf
+from .models import device_of, is_gguf, open_gguf
 
 _NARROW = 512  # a narrower model spends its time outside its products
 _WORTH = 1.5  # the speed-up for which 16 bits are taken
@@ -47,7 +47,7 @@ def _seconds(dtype: torch.dtype) -> float:
 def fastest_dtype(model: ModelConfig, stored: Any) -> dict[str, Any]:
     """Likewise. `stored` is the model's own config. Whole weights that train keep their 32 bits."""
     wide = getattr(stored.get_text_config(), "hidden_size", 0) >= _NARROW
-    if not (wide and model.adapter != "none" and find_device(model.device).type == "cpu"):
+    if not (wide and model.adapter != "none" and device_of(model).type == "cpu"):
         return {}
     if _seconds(torch.float32) < _WORTH * _seconds(torch.bfloat16):
         return {}

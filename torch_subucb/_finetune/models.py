@@ -178,6 +178,14 @@ def find_device(name: str) -> torch.device:
         raise UsageError(f"model.device={name} is not usable: {error}") from None
 
 
+def device_of(config: ModelConfig) -> torch.device:
+    device = find_device(config.device)
+    if config.device == "auto" and config.quantize in BITS and device.type != "cpu":
+        note(f"The {config.quantize} kernel runs on the CPU. For {device}, set model.quantize=nf4.")
+        return torch.device("cpu")
+    return device
+
+
 def load_base(
     config: ModelConfig, head: Head = CAUSAL, **options: Any
 ) -> tuple[Any, list[str], list[str]]:
@@ -199,7 +207,7 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
     name, quantize = config.name, config.quantize
     dtype = options.pop("dtype", getattr(torch, config.dtype))
     load = partial(_from_pretrained, auto, config, dtype=dtype, output_loading_info=True, **options)
-    unpacks, device = name.endswith(".gguf"), find_device(config.device)
+    unpacks, device = name.endswith(".gguf"), device_of(config)
     if quantize == "gguf" and config.adapter != "none":
         from .._gguf.model import model_of
 

@@ -71,7 +71,7 @@ def _factors(model: Any, file: File) -> dict[str, Factors]:
 
 def _merged(stored: Stored, factors: Factors, kind: Kind) -> np.ndarray:
     (a, b), base = factors, Blocks(stored)
-    sums = (base.rows(rows, torch.float32).addmm(b[rows], a) for rows in row_blocks(base.shape))
+    sums = (base.rows(rows, torch.float32).addmm(b[rows], a) for rows in row_blocks(base.shape, a))
     return np.concatenate([gguf.quantize(x.numpy(), kind).view(np.uint8) for x in sums])
 
 

@@ -15,6 +15,7 @@ from torch.autograd import Function
 from .._directions.streams import working_dtype
 from .._oracle.duals import is_packed
 from .._packed import Packed
+from .._sizes import at_a_time
 
 IGNORED = -100
 _BLOCK = 2**20  # logits, or weights of the head, that are held at a time
@@ -24,7 +25,7 @@ _WHOLE = "The model's head trains, or is no plain linear layer, so all the logit
 
 def _blocks(x: Tensor, weight: Tensor, bias: Any) -> Iterator[tuple[int, Tensor, Tensor]]:
     """For each block of words: the first, their rows of the head, and their logits in 32 bits."""
-    height = max(_BLOCK // max(x.shape), _FEWEST)
+    height = max(at_a_time(_BLOCK, x) // max(x.shape), _FEWEST)
     for start in range(0, len(weight), height):
         words = slice(start, start + height)
         w = weight.matrices[0].rows(words, x.dtype) if isinstance(weight, Packed) else weight[words]

@@ -18,6 +18,8 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from ..._rewards import RewardError
 from ..config import CompareConfig, Config, changed_settings, takes_list, with_settings
 from ..errors import UsageError, note, suggestion
@@ -154,6 +156,7 @@ def _result(config: Config, label: str, folder: Path, test_below: float) -> Resu
     if result is None or (not result["tested"] and final_loss(result) <= test_below):
         first = not any(folder.glob("*.json"))
         server = "forkserver" in multiprocessing.get_all_start_methods()
+        server &= not torch.accelerator.is_available()  # imports start CUDA, which cannot fork
         context: Any = multiprocessing.get_context("forkserver" if server else "spawn")
         context.set_forkserver_preload([__name__])
         try:

@@ -21,6 +21,7 @@ from torch.func import debug_unwrap
 from ..._directions.streams import working_dtype
 from ..._packed import as_linear
 from ..._private import outside_transforms
+from ..._sizes import at_a_time
 from ..duals import AllDirections, has_graph, plain, tensors_in, writable
 from ..errors import is_out_of_memory
 from .opaque import Opaque, typical_size, unpacked
@@ -104,9 +105,8 @@ class Kernel:
         )
         result = rows.new_zeros(len(rows), self.shape[0])
         # A kernel may dequantise for each call, so calls are never smaller than the weight.
-        for part in (
-            live.split(max(_FEWEST // max(self.shape), min(self.shape))) if len(live) else ()
-        ):
+        height = max(at_a_time(_FEWEST, rows) // max(self.shape), min(self.shape))
+        for part in live.split(height) if len(live) else ():
             result.index_copy_(0, part, self.difference(rows.index_select(0, part), scales[part]))
         return result.view(*x.shape[:-1], result.shape[1])
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..._sizes import at_a_time
 from .affine import Kernel
 
 _LEVELS = 127
@@ -36,7 +37,7 @@ class HeldWeight:
 
     def carry(self, arms: Tensor) -> Tensor:
         """`arms @ W`."""
-        blocks = self.levels.split(max(_BLOCK // self.levels.shape[1], 1))
+        blocks = self.levels.split(max(at_a_time(_BLOCK, arms) // self.levels.shape[1], 1))
         return torch.cat([arms @ block.to(arms).T for block in blocks], 1).mul_(self.scales)
 
     def to(self, device: torch.device) -> HeldWeight:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.autograd import Function
 from torch.autograd.graph import saved_tensors_hooks
@@ -22,6 +23,7 @@ from ..._private import version_of
 from ..duals import full_precision
 from ..structure import Layer
 
+_ALIGNMENT = 16  # elements
 Carry = Callable[[Tensor], Tensor]  # from rows of arms at a layer's output to those at its input
 Receiver = Callable[[Layer, Tensor, Tensor], None]  # of the rows of its arms and of its inputs
 
@@ -39,6 +41,16 @@ class _Contents:
         """Inference code may write to its own."""
         self.nbytes += x.nbytes
         return x.detach().clone()
+
+    def save(self, x: Tensor) -> Tensor:
+        """A GPU's attention broadcasts and pads its mask, and its backward relies on that."""
+        if type(x) is not Tensor or x.layout != torch.strided or x.is_contiguous():
+            return self.copy(x)
+        core = x[tuple(slice(None if stride else 1) for stride in x.stride())]
+        copy, length = self.copy(core), core.shape[-1]
+        if copy.stride() != core.stride() and length % _ALIGNMENT:
+            copy = F.pad(copy.contiguous(), (0, -length % _ALIGNMENT))[..., :length]
+        return copy.expand(x.shape)
 
 
 class _Crossing(Function):
@@ -70,7 +82,7 @@ class LocalGraph:
     def __init__(self) -> None:
         self.anchor = torch.zeros((), device="cpu", requires_grad=True)  # its one leaf
         self._contents = _Contents()
-        self.saving = saved_tensors_hooks(self._contents.copy, lambda x: x)
+        self.saving = saved_tensors_hooks(self._contents.save, lambda x: x)
         self._inputs: dict[int, int] = {}  # by a layer's weight: its input's place in the contents
         self._latest: tuple[Tensor, int] | None = None  # an input and its version
         self._write: Tensor | None = None

@@ -17,6 +17,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._directions.streams import working_dtype
+from ..._sizes import at_a_time
 from ..duals import Kwargs, full_precision, is_autocast, join, plus, split
 from ..operators import bind
 from ..passes.base import Pass, Stage
@@ -27,10 +28,11 @@ _FEWEST = 2**20  # scores handled at a time
 _PER_QUERY = 64  # scores at a time for each query and head, if that makes more
 
 
-def _query_blocks(shape: Sequence[int]) -> Iterator[slice]:
+def _query_blocks(shape: Sequence[int], like: Tensor) -> Iterator[slice]:
     """For scores of this shape. Each block takes about as much memory as the queries do."""
     *others, queries, keys = shape
-    height = max(_FEWEST // max(torch.Size(others).numel(), 1), _PER_QUERY * queries) // keys or 1
+    fewest = at_a_time(_FEWEST, like) // max(torch.Size(others).numel(), 1)
+    height = max(fewest, _PER_QUERY * queries) // keys or 1
     return (slice(start, start + height) for start in range(0, queries, height))
 
 
@@ -102,7 +104,7 @@ def _in_blocks(call: Kwargs) -> Tensor:
     outputs, tangents, scale = [], [], _scale(call)
     with full_precision([q.device.type]):
         sides = _score_factors(q, dq, k, dk)
-        for queries in _query_blocks((*q.shape[:-1], k.shape[-2])):
+        for queries in _query_blocks((*q.shape[:-1], k.shape[-2]), q):
             weights = _weights(call, queries)
             seen = (..., slice(weights.shape[-1]), slice(None))
             kept = dropout_mask(weights, dropout) if dropout else None

@@ -13,6 +13,7 @@ from torch.func import debug_unwrap
 
 from ..._directions.streams import working_dtype
 from ..._private import outside_transforms
+from ..._sizes import at_a_time
 from ..duals import has_graph, join, split
 from ..passes.base import Pass
 from .table import rule
@@ -22,7 +23,7 @@ _MOST_BLOCKS = 32
 
 
 def _blocks(logits: Tensor) -> Iterator[slice]:
-    height = max(_FEWEST // logits.shape[1], len(logits) // _MOST_BLOCKS, 1)
+    height = max(at_a_time(_FEWEST, logits) // logits.shape[1], len(logits) // _MOST_BLOCKS, 1)
     return (slice(start, start + height) for start in range(0, len(logits), height))
 
 
