@@ -113,6 +113,13 @@ def start(assets, command, tmp_path):
     return run
 
 
+def test_a_classifier_s_base_holds_the_trained_head(start, tmp_path):
+    start("three classes")
+    base = hf.AutoModelForSequenceClassification.from_pretrained(tmp_path / "out/model/base")
+    trained = peft.load_peft_weights(str(tmp_path / "out/model"), device="cpu")
+    assert torch.equal(base.classifier.weight, trained["base_model.model.classifier.weight"])
+
+
 @pytest.mark.parametrize("task", TASKS)
 def test_stock_tools_give_predict_s_answers(task, start, command, tmp_path):
     whole, out = start(task, output="whole"), tmp_path / "out"

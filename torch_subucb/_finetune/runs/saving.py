@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from .run import Run
 
 _WEIGHTS = ("*.safetensors", "pytorch_model*.bin", "*.index.json", "*.py")
+_WHOLE = ".modules_to_save.default"  # in the names of what trains beside an adapter
 _PIECES = "tokenizer.model"
 _SHARD = "1GB"  # so that saving holds no second copy of the weights
 
@@ -74,6 +75,10 @@ def _save_base(run: Run, folder: Path) -> None:
     else:
         base = load_base(replace(config, device="cpu", quantize="none"), run.head, dtype="auto")[0]
         base.config.pad_token_id = run.model.config.pad_token_id
+        if run.head.labels is not None:  # transformers 5.17 loads no head from an adapter
+            own = run.model.get_base_model().named_parameters()
+            head = {name.replace(_WHOLE, ""): x for name, x in own if _WHOLE in name}
+            base.load_state_dict(head, strict=False)
         base.save_pretrained(folder, max_shard_size=_SHARD)
     if run.head.labels is None and run.model.can_generate():
         run.model.generation_config.save_pretrained(folder)
