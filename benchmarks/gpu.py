@@ -22,7 +22,7 @@ from .random_gguf import SHAPES, random_file
 
 GPU = torch.device("cuda")
 METHODS = ("inference", OURS, "MeZO", "AdamW", "AdamW, checkpointing", OUR_LAYERS)
-EARLY, LATE = 6, 4
+EARLY, LATE = 6, 6
 
 
 def load(name: str, base: str) -> Any:

@@ -4,13 +4,15 @@ import gguf
 import peft
 import pytest
 import torch
+import transformers
 from accelerate.utils import send_to_device
 
 from tests.devices.test_simulated import CASES, build, resumed, train
 from tests.gguf_files.common import write
 from tests.helpers import ARCHITECTURES, language_model, token_batch, trainable, with_lora
 from tests.oracle.test_models import LAYERS, assert_matches_backprop
-from torch_subucb import BlockwiseLoss, SubspaceUCB, add_lora, linear_targets, load_gguf
+from tests.test_rewards import PROMPTS
+from torch_subucb import BlockwiseLoss, SubspaceUCB, add_lora, linear_targets, load_gguf, reinforce
 from torch_subucb._gguf.blocks import UNPACK, unpack
 
 DEVICE = torch.accelerator.current_accelerator(check_available=True)
@@ -99,8 +101,6 @@ def test_lora_learns_as_on_the_cpu(dtype, closure_of):
 
 
 def with_bitsandbytes(model, folder, **options):
-    import transformers
-
     model.save_pretrained(folder)
     config = transformers.BitsAndBytesConfig(bnb_4bit_compute_dtype=model.dtype, **options)
     return type(model).from_pretrained(folder, quantization_config=config, device_map={"": DEVICE})
@@ -145,6 +145,18 @@ def test_a_gguf_file_learns_as_on_the_cpu(tmp_path):
     path = write(tmp_path / "base.gguf", kind="Q4_0")
     expected = gain(load_gguf(path)[0], loss_on_the_cpu)
     assert gain(load_gguf(path)[0].to(DEVICE), blockwise) > 0.85 * expected > 1
+
+
+def test_a_reward_on_text_rises():
+    def reward(outputs, _):
+        return [sum(token > 39 for token in tokens) for tokens in outputs]
+
+    model, prompts = wide().to(DEVICE), send_to_device(PROMPTS, DEVICE)
+    optimizer, rewards = SubspaceUCB(model.parameters()), []
+    for _ in range(30):
+        optimizer.step(closure := reinforce(model, prompts, reward, max_new_tokens=3))
+        rewards.append(closure.rewards.mean())
+    assert sum(rewards[-5:]) / 5 > rewards[0] + 1
 
 
 def test_a_model_that_is_partly_on_the_cpu():

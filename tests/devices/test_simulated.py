@@ -13,6 +13,7 @@ from accelerate.utils import send_to_device
 from tests import simulated
 from tests.helpers import flat, language_model, token_batch, with_lora
 from torch_subucb import SubspaceUCB
+from torch_subucb._directions.layers import LayerSums
 from torch_subucb._ranks.exchange import Ranks
 from torch_subucb.baselines import AGZO, FZOO, LOZO, ForwardGradient, MeZO, SubZero
 
@@ -136,6 +137,16 @@ def runs_of_an_early_block():
 
 def test_early_blocks_run_once_a_step(on_device):
     assert on_device(runs_of_an_early_block) == 2
+
+
+def sums_with_nan_in_the_padding():
+    g, x = torch.tensor([[1.0], [0.0]]), torch.tensor([[2.0], [torch.nan]])
+    sums = LayerSums.of(g.to(DEVICE), x.to(DEVICE), None)
+    return sums.totals["inputs"].tolist(), (sums.left.T @ sums.right).tolist()
+
+
+def test_padding_counts_for_nothing(on_device):
+    assert on_device(sums_with_nan_in_the_padding) == ([[1], [2], [4]], [[2, 1]])
 
 
 def count_errors():

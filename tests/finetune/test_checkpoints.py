@@ -124,6 +124,7 @@ class Own(transformers.LlamaForCausalLM):
 """
 
 
+@pytest.mark.skipif(torch.cuda.is_available(), reason="CUDA cannot fork.")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_model_s_own_code_runs_only_if_each_command_says_so(assets, rows, tmp_path):
     """Each command has a process of its own, since transformers remembers code that it has run."""
@@ -153,7 +154,6 @@ def test_a_model_s_own_code_runs_only_if_each_command_says_so(assets, rows, tmp_
         f"data.name={rows}",
         f"output={out}",
         "train.steps=1",
-        "model.device=cpu",  # CUDA cannot fork
     ]
     for words in (start, ["predict", out, "Is it?"], ["export", out]):
         assert status(*words) == (2, False)

@@ -60,6 +60,7 @@ def test_a_folder_gets_the_same_model_unpacked(finetune, command, tmp_path):
 
 
 def test_the_chosen_dtype_is_recorded_and_resumes_exactly(finetune, monkeypatch, tmp_path):
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: None)
     monkeypatch.setattr(formats, "_NARROW", 1)
     monkeypatch.setattr(formats, "_seconds", lambda dtype: dtype.itemsize)
     assert "model.dtype='bfloat16'" in finetune("train.steps=3", out="whole")

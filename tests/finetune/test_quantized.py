@@ -35,7 +35,7 @@ def test_loading_holds_one_float_layer_at_a_time(assets, monkeypatch, dtype):
     monkeypatch.setattr(quantized, "pack", spy)
     model = models.load_base(ModelConfig(str(assets / "llama"), dtype, quantize="int4"))[0]
     assert real == [1] * 14
-    twin = quantize(models.load_base(ModelConfig(str(assets / "llama"), dtype))[0])
+    twin = quantize(models.load_base(ModelConfig(str(assets / "llama"), dtype, "cpu"))[0])
     ids = torch.arange(8)[None]
     assert torch.equal(model(ids).logits, twin(ids).logits)
 

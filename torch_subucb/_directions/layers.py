@@ -73,6 +73,8 @@ class LayerSums:
             weights = lengths + (by_example * token_shares(real, lengths)).flatten()
         counted = live_rows(weights[:, None])
         g, x, weights = g[counted], x[counted], weights[counted]
+        if not x.is_cpu:  # its padding is still there, and may be NaN
+            x = x.where(weights[:, None] != 0, 0)
         totals = {"inputs": input_sums(x, weights), "energy": lengths @ lengths}
         if factors is None:
             g, x = g[live := live_rows(g)], x[live]
