@@ -9,7 +9,8 @@ from accelerate.utils import send_to_device
 
 from tests.devices.test_simulated import CASES, build, resumed, train
 from tests.gguf_files.common import write
-from tests.helpers import ARCHITECTURES, language_model, token_batch, trainable, with_lora
+from tests.helpers import ARCHITECTURES, flat, language_model, token_batch, trainable, with_lora
+from tests.integrations.test_trainer import make_trainer
 from tests.oracle.test_models import LAYERS, assert_matches_backprop
 from tests.test_rewards import PROMPTS
 from torch_subucb import BlockwiseLoss, SubspaceUCB, add_lora, linear_targets, load_gguf, reinforce
@@ -61,6 +62,14 @@ def test_trials_see_the_dropout_masks_that_slopes_saw(name, rule, lr):
     for step in range(4):
         optimizer.step(loss_on(model, name, step))
         assert optimizer.last_step.new_loss == pytest.approx(optimizer.last_step.loss, abs=5e-3)
+
+
+def test_a_trainer_with_dropout_resumes_exactly(tmp_path):
+    saving = {"save_strategy": "steps", "save_steps": 2}
+    whole, later = (make_trainer(tmp_path, "bert", use_cpu=False, **x) for x in (saving, {}))
+    whole.train()
+    later.train(resume_from_checkpoint=str(tmp_path / "checkpoint-2"))
+    assert torch.equal(flat(whole.model), flat(later.model))
 
 
 def gain(model, closure_of=loss_on, steps=16):

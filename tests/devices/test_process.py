@@ -54,6 +54,18 @@ def test_trials_see_the_dropout_masks_that_slopes_saw(kind):
             assert 0 < report.loss - report.new_loss < 0.01 * report.loss
 
 
+def test_a_survey_does_not_change_where_a_step_leaves_the_generator():
+    """A resumed run surveys its model again, and must go on to the same masks."""
+    model, states = language_model("bert").train(), []
+    optimizer = SubspaceUCB(model.parameters())
+    with FusedDropout():
+        for step in range(3):
+            torch.manual_seed(0)
+            optimizer.step(lambda: model(**token_batch("bert", step)).loss)  # noqa: B023
+            states.append(torch.get_rng_state())
+    assert torch.equal(states[0], states[2])
+
+
 @pytest.mark.parametrize("padded", [8, 64])
 def test_a_saved_mask_stays_broadcast_and_aligned(padded):
     """As CUDA's attention leaves it, and needs it."""

@@ -159,8 +159,10 @@ class Replay:
             with torch.set_grad_enabled(run.swaps), run.mode:
                 result, count = split_weight(self._closure())
             whole = not run.is_void
-            if first and whole:
+            # A survey runs the fused kernels, which draw otherwise, and not every step has one.
+            if whole and (first or (run.constants is not None and self.constants is None)):
                 self._after = RandomState(self.device_types)
+            if whole and first:
                 self.weight = count if count is not None else sum(run.counts or [1.0])
         return result
 
