@@ -1,4 +1,4 @@
-"""What a GPU would wait for: Python's time, operators and transfers, on a model of tiny width."""
+"""What a GPU waits for: Python's time, operators and transfers, on a model of tiny width."""
 
 from __future__ import annotations
 
