@@ -30,7 +30,7 @@ from torch_subucb._finetune.runs.predict import run_config
 from torch_subucb._finetune.runs.run import Run
 
 from .common import cpu_seconds, print_table, remembered
-from .methods import OURS, stepper
+from .methods import OURS, count_blocks, moved_factors, stepper, stop_exploring
 from .random_gguf import random_file
 
 TOKENS = 512
@@ -71,11 +71,10 @@ def steps(shape: str, dtype: str, method: str, early: int, late: int) -> dict[st
     for number in range(early + late):
         ids = torch.randint(1000, (1, TOKENS), generator=torch.Generator().manual_seed(number))
         if number == early and method == OURS:
-            step.__self__.state["run"]["memory"]["minibatch"]["allowance"] = -late
+            stop_exploring(step, late)
         seconds.append(cpu_seconds(partial(step, partial(loss, input_ids=ids, labels=ids))))
         print(method, f"{seconds[-1]:.1f} s", peak(), flush=True)
-    moved = {name.split(".")[4] for name, x in model.named_parameters() if "_B" in name and x.any()}
-    return peak() | {"seconds": seconds, "blocks": len(moved)}
+    return peak() | {"seconds": seconds, "blocks": count_blocks(moved_factors(model))}
 
 
 def logits(method: str, blockwise: bool) -> dict[str, Any]:

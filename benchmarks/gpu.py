@@ -17,7 +17,7 @@ from torch_subucb import BlockwiseLoss, add_lora, linear_targets, load_gguf
 from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory, synchronize
 
 from .common import print_table
-from .methods import OUR_LAYERS, OURS, stepper
+from .methods import OUR_LAYERS, OURS, count_blocks, moved_factors, stepper, stop_exploring
 from .random_gguf import SHAPES, random_file
 
 GPU = torch.device("cuda")
@@ -52,16 +52,14 @@ def measure(model: Any, method: str, size: list[int], only: list[str]) -> dict[s
     reset_peak_memory(GPU)
     for number in range(EARLY * (method == OURS) + LATE):
         ids = torch.randint(1000, size, generator=torch.Generator().manual_seed(number)).to(GPU)
-        if number == EARLY:
-            step.__self__.state["run"]["memory"]["minibatch"]["allowance"] = -LATE
+        if number == EARLY and method == OURS:
+            stop_exploring(step, LATE)
         synchronize(GPU)
         start = time.perf_counter()
         step(partial(loss, input_ids=ids, labels=ids))
         synchronize(GPU)
         seconds.append(time.perf_counter() - start)
-    moved = [name for name, x in model.named_parameters() if "lora_B" in name and x.any()]
-    moved += [name.replace("lora_B", "lora_A") for name in moved]
-    return {"seconds": seconds, "MiB": peak_memory(GPU) / 2**20, "moved": moved}
+    return {"seconds": seconds, "moved": moved_factors(model), "MiB": peak_memory(GPU) / 2**20}
 
 
 def compare(shape: str, base: str, size: list[int]) -> None:
@@ -73,9 +71,9 @@ def compare(shape: str, base: str, size: list[int]) -> None:
     parts.insert(1, (f"{OURS}, early steps", found[OURS], slice(1, EARLY)))
     forward, rows = median(found["inference"]["seconds"][1:]), []
     for name, own, steps in parts:
-        seconds, blocks = median(own["seconds"][steps]), {x.split(".")[4] for x in own["moved"]}
+        seconds = median(own["seconds"][steps])
         cells = f"{seconds * 1e3:,.0f}", f"{seconds / forward:.1f}", f"{own['MiB']:,.0f}"
-        rows.append([name, *cells, len(blocks)])
+        rows.append([name, *cells, count_blocks(own["moved"])])
     print(f"{torch.cuda.get_device_name()}: {shape} in {base}, {size[0]}×{size[1]} tokens")
     print_table(["method", "ms", "forward passes", "MiB", "blocks that train"], rows)
 

@@ -52,3 +52,19 @@ def stepper(
         scheduler.step()
 
     return step
+
+
+def stop_exploring(step: Any, steps: int) -> None:
+    """Make the next `steps` of our `stepper` those of a long run, where no exploring is due."""
+    step.__self__.state["run"]["memory"]["minibatch"]["allowance"] = -steps
+
+
+def moved_factors(model: Any) -> list[str]:
+    """The names of both factors of each LoRA whose B has left zero."""
+    ups = [name for name, x in model.named_parameters() if "lora_B" in name and x.any()]
+    return [*ups, *(name.replace("lora_B", "lora_A") for name in ups)]
+
+
+def count_blocks(names: Collection[str]) -> int:
+    """That hold these tensors of a Llama with adapters."""
+    return len({name.split(".")[4] for name in names})
