@@ -1,5 +1,7 @@
 """What only a real accelerator shows: its fused kernels, its generators and its quantisers."""
 
+from functools import cache
+
 import gguf
 import peft
 import pytest
@@ -7,11 +9,11 @@ import torch
 import transformers
 from accelerate.utils import send_to_device
 
-from tests.devices.test_simulated import CASES, build, resumed, train
+from tests.devices.common import CASES, build, resumed, train
 from tests.gguf_files.common import write
 from tests.helpers import ARCHITECTURES, flat, language_model, token_batch, trainable, with_lora
 from tests.integrations.test_trainer import make_trainer
-from tests.oracle.test_models import LAYERS, assert_matches_backprop
+from tests.oracle.test_models import LAYERS, assert_matches_backprop, layer_loss
 from tests.test_rewards import PROMPTS
 from torch_subucb import BlockwiseLoss, SubspaceUCB, add_lora, linear_targets, load_gguf, reinforce
 from torch_subucb._gguf.blocks import UNPACK, unpack
@@ -39,12 +41,7 @@ def test_slopes_of_stock_layers(name):
     layer, x = LAYERS[name]().to(DEVICE), torch.randn(3, 4, 6).to(DEVICE)
     layer.train(isinstance(layer, torch.nn.RNNBase))  # cuDNN has no other backward
     layer.dropout = 0.0
-
-    def closure():
-        y = layer(x, x) if name in ("transformer", "bilinear") else layer(x)
-        return (y[0] if isinstance(y, tuple) else y).sin().sum()
-
-    assert_matches_backprop(closure, trainable(layer), tolerance=1e-2)
+    assert_matches_backprop(layer_loss(name, layer, x), trainable(layer), tolerance=1e-2)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -93,6 +90,11 @@ def loss_on_the_cpu(model, name, seed, size):
     return lambda: model(**token_batch(name, seed, size)).loss
 
 
+@cache
+def gain_in_float(*, on_cpu):
+    return gain(wide(), loss_on_the_cpu) if on_cpu else gain(wide().to(DEVICE))
+
+
 def blockwise(model, name, seed, size):
     loss, batch = BlockwiseLoss(model), send_to_device(token_batch(name, seed, size), DEVICE)
     return lambda: loss(**batch)
@@ -106,7 +108,7 @@ def under_autocast(*arguments):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
 @pytest.mark.parametrize("closure_of", [loss_on, blockwise, under_autocast])
 def test_lora_learns_as_on_the_cpu(dtype, closure_of):
-    assert gain(wide(dtype).to(DEVICE), closure_of) > 0.85 * gain(wide(), loss_on_the_cpu) > 1
+    assert gain(wide(dtype).to(DEVICE), closure_of) > 0.85 * gain_in_float(on_cpu=True) > 1
 
 
 def with_bitsandbytes(model, folder, **options):
@@ -140,7 +142,7 @@ KERNELS = {
 def test_lora_learns_on_a_kernel_as_in_float(kernel, tmp_path):
     quantised, options = KERNELS[kernel]
     model = quantised(wide(torch.bfloat16), tmp_path, **options)
-    assert gain(model) > 0.85 * gain(wide().to(DEVICE)) > 1
+    assert gain(model) > 0.85 * gain_in_float(on_cpu=False) > 1
 
 
 @pytest.mark.parametrize("kind", UNPACK)

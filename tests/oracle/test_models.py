@@ -102,16 +102,19 @@ LAYERS = {
 }  # fmt: skip
 
 
-@pytest.mark.parametrize("name", LAYERS)
-@pytest.mark.parametrize("training", [False, True])
-def test_stock_layers(name, training):
-    layer, x = LAYERS[name]().train(training), torch.randn(3, 4, 6)
-
+def layer_loss(name, layer, x):
     def closure():
         y = layer(x, x) if name in ("transformer", "bilinear") else layer(x)
         return (y[0] if isinstance(y, tuple) else y).sin().sum()
 
-    assert_matches_backprop(closure, trainable(layer))
+    return closure
+
+
+@pytest.mark.parametrize("name", LAYERS)
+@pytest.mark.parametrize("training", [False, True])
+def test_stock_layers(name, training):
+    layer, x = LAYERS[name]().train(training), torch.randn(3, 4, 6)
+    assert_matches_backprop(layer_loss(name, layer, x), trainable(layer))
 
 
 @pytest.mark.parametrize("mode", ["sum", "mean", "max"])
