@@ -1,4 +1,7 @@
-"""Fine-tune language models with forward passes alone."""
+"""Fine-tune language models with no backward pass through their depth.
+
+No gradient passes from one sublayer into another, and a kernel needs no backward of its own.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -50,7 +50,7 @@ class BackwardProducts(TorchDispatchMode):
 
 @pytest.mark.parametrize("lora", [False, True])
 @pytest.mark.parametrize("name", ["llama", "bert"])
-def test_no_block_s_linear_layer_runs_backward(name, lora):
+def test_autograd_never_calls_the_backward_of_a_block_s_linear_layer(name, lora):
     with BackwardProducts() as seen:
         train(build(name, lora), name, 8)
     assert seen.products

@@ -34,7 +34,8 @@ class _Parser(argparse.ArgumentParser):
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
-        prog="torch-subucb", description="Fine-tune language models with forward passes alone."
+        prog="torch-subucb",
+        description="Fine-tune language models with no backward pass through their depth.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)

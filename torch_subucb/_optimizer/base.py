@@ -69,7 +69,7 @@ class Outcome:
 
 
 class ForwardOptimizer(Optimizer, ABC):
-    """An optimizer that needs only a closure's forward passes."""
+    """An optimizer that calls a closure for its loss, and reads no `.grad`."""
 
     _PER_GROUP: ClassVar[tuple[str, ...]] = ("lr", "weight_decay")
     _step_supports_amp_scaling = True  # so that a GradScaler calls `step`, which can explain

@@ -41,12 +41,13 @@ Oracle = Literal["jvp", "finite-difference"]
 
 
 class SubspaceUCB(ForwardOptimizer):
-    """Minimise a loss from forward passes alone, with no learning rate to tune.
+    """Minimise a loss with no backward pass through the model's depth, and no rate to tune.
 
     Gaussian directions explore in forward mode, and teach a bandit how each sublayer moves the
     model's output. The bandit chooses a direction for every example or token, and a line search
-    guards the step. Autograd runs through the loss, the head, and what lies between the linear
-    layers of one sublayer: never through a block's linear layer, or from one sublayer into another.
+    guards the step. Reverse mode runs through the loss and the head, and inside each sublayer: its
+    attention or gate, and its last linear layer. No gradient passes from one sublayer into another,
+    and a kernel needs no backward of its own.
     The closure runs several times a step, and must use the same batch each time.
 
     Args:

@@ -1,1 +1,1 @@
-"""Forward-only training inside other libraries' loops. Each module needs its library."""
+"""These optimizers inside other libraries' loops. Each module needs its library."""

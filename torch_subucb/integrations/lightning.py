@@ -1,4 +1,4 @@
-"""A Lightning module that trains with no backward pass."""
+"""A Lightning module that trains through `SubspaceUCB`'s closure, in place of backprop."""
 
 from __future__ import annotations
 

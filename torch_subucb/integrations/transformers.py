@@ -1,4 +1,4 @@
-"""`transformers.Trainer`, with no backward pass."""
+"""`transformers.Trainer`, with `SubspaceUCB` in place of backprop."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""TRL's trainers, with no backward pass. `forward_only` makes any other."""
+"""TRL's trainers, with `SubspaceUCB` in place of backprop. `forward_only` makes any other."""
 
 from __future__ import annotations
 
