@@ -9,5 +9,6 @@ optimizer = SubspaceUCB(model.parameters())
 for epoch in range(4):
     for batch in load_batches():
         loss = optimizer.step(lambda: model(**batch).loss)
+    optimizer.use_average()
     print(f"epoch {epoch}: loss {loss:.3f}, held-out accuracy {accuracy(model):.0%}")
 print(optimizer.last_step)

@@ -1,5 +1,6 @@
 """`reinforce`: samples, scored by any function, give a loss on the fast path."""
 
+import copy
 import math
 import re
 from unittest.mock import patch
@@ -200,6 +201,8 @@ def test_bad_arguments():
 
 def test_a_loss_whose_value_cancels_still_gets_a_step_of_the_right_size():
     model, x, y = nn.Linear(4, 3), torch.randn(32, 4), torch.randint(3, (32,))
-    optimizer = SubspaceUCB(model.parameters())
+    twin, optimizer = copy.deepcopy(model), SubspaceUCB(model.parameters())
     optimizer.step(lambda: (loss := F.cross_entropy(model(x), y)) - loss.detach() + 1e-9)
-    assert optimizer.last_step.new_loss < -0.005
+    SubspaceUCB(twin.parameters()).step(lambda: F.cross_entropy(twin(x), y))
+    assert optimizer.last_step.accepted
+    torch.testing.assert_close(model.weight, twin.weight)

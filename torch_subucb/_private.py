@@ -57,6 +57,7 @@ make_dual = _find("torch:_make_dual")
 unpack_dual = _find("torch:_unpack_dual")
 
 _foreach_copy = _find("torch:_foreach_copy_")
+foreach_lerp = _find("torch:_foreach_lerp")
 
 tree_flatten = _find("torch.utils._pytree:tree_flatten")
 tree_map_only = _find("torch.utils._pytree:tree_map_only")

@@ -109,8 +109,8 @@ def _distinct(logits: Tensor, samples: int) -> Tensor:
 def _weights(rewards: Tensor) -> Tensor:
     """Each example's better samples share its weight, by how far they beat its mean.
 
-    With no negative weights the loss is a cross-entropy, whose curvature sizes the step. Where one
-    class is right and was drawn, it is that class's.
+    With no negative weights the loss is a cross-entropy, whose curvature guards the step. Where
+    one class is right and was drawn, it is that class's.
     """
     gains = (rewards - rewards.nanmean(1, keepdim=True)).nan_to_num().clamp_min(0)
     gains *= rewards > rewards.nan_to_num(math.inf).amin(1, keepdim=True)  # whatever the rounding

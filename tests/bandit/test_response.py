@@ -1,37 +1,41 @@
 """The bandit with a context, against plain float64 references."""
 
+from dataclasses import replace
+
 import pytest
 import torch
 import torch.nn.functional as F
 
-from torch_subucb._bandit.exploration import Option, afford_directions, choose_directions
-from torch_subucb._bandit.response import Response
+from torch_subucb._bandit.exploration import count_directions, is_due, least_explored
+from torch_subucb._bandit.response import Response, Samples, _trust
 from torch_subucb._constants import STEP
+from torch_subucb._directions.streams import derive
 
 
-def taught(matrix, steps, known=None, noise=0.0):
+def taught(matrix, steps, known=None, noise=0.0, mix=None):
     known = known or Response()
     for _ in range(steps):
-        arms = torch.randn(16, matrix.shape[1]).double()
-        tangents = arms @ matrix.T
-        known = known.aged().updated(arms, tangents + noise * torch.randn_like(tangents))
+        pushes = torch.randn(16, matrix.shape[1]).double()
+        pushes = pushes if mix is None else pushes @ mix
+        tangents = pushes @ matrix.T
+        known = replace(known, age=known.age + 1, directions=known.directions + 1)
+        known = known.updated(Samples(pushes, tangents + noise * torch.randn_like(tangents)))
     return known
 
 
 def agreement(known, matrix):
     c = torch.randn(64, len(matrix)).double()
-    return F.cosine_similarity(known.best_arms(c), c @ matrix).mean()
+    return F.cosine_similarity(known.best_arms(c, c), c @ matrix).mean()
 
 
-def test_one_update_follows_the_formula():
-    arms, turn = torch.randn(5, 7).double(), torch.linalg.qr(torch.randn(9, 7).double()).Q
-    known = Response().updated(arms, arms @ turn.T)
-    rate = 1 / (7 + 5 + STEP.noise * 7)
-    torch.testing.assert_close(known.matrix, rate * turn @ arms.T @ arms)
-    assert known.variance == pytest.approx(1 - 5 * rate)
-    assert known.aged().variance == pytest.approx(
-        known.variance + (1 - known.variance) / STEP.response_memory
-    )
+@pytest.mark.parametrize("rows", [5, 30])
+def test_one_update_is_a_ridge_regression(rows):
+    pushes = F.normalize(torch.randn(rows, 7).double()) * 7**0.5
+    tangents = pushes @ torch.linalg.qr(torch.randn(9, 7).double()).Q.T
+    known = Response().updated(Samples(3 * pushes, 3 * tangents))
+    gram = pushes.T @ pushes + STEP.prior * 7 * torch.eye(7)
+    torch.testing.assert_close(known.matrix, tangents.T @ pushes @ gram.inverse())
+    assert known.samples == rows
 
 
 @pytest.mark.parametrize("shape", [(24, 12), (8, 32), (16, 16)])
@@ -40,18 +44,34 @@ def test_the_best_arm_approaches_the_gradient(shape):
     assert agreement(taught(matrix, 60, noise=1.0), matrix) > 0.95
 
 
+def test_pushes_need_not_be_white():
+    """A later sublayer's are the stream's tangents."""
+    matrix, mix = torch.randn(16, 16).double(), torch.eye(16) + 0.15 * torch.randn(16, 16)
+    assert agreement(taught(matrix, 100, mix=mix.double()), matrix) > 0.9
+
+
 def test_a_residual_writer_needs_one_direction():
     matrix = 3 * torch.eye(256).double()
     assert agreement(taught(matrix, 1), matrix) > 0.999
 
 
+def test_the_matrix_learns_only_what_the_residual_path_leaves():
+    pushes, by_token = torch.randn(16, 8).double(), 1 + torch.rand(16, 8).double() / 2
+    known = Response().updated(Samples(pushes, 2 * by_token * pushes, by_token * pushes))
+    assert known.gain == pytest.approx(2)
+    assert known.explained == pytest.approx(1)
+    assert known.matrix.abs().max() < 1e-12
+    torch.testing.assert_close(known.best_arms(pushes, by_token * pushes), 2 * by_token * pushes)
+
+
 def test_old_samples_slide_out():
     old, new = torch.randn(2, 12, 8).double()
-    assert agreement(taught(new, 100, taught(old, 300)), new) > 0.95
+    assert agreement(taught(new, 150, taught(old, 300)), new) > 0.95
 
 
 def test_noise_earns_no_trust():
-    assert taught(torch.zeros(24, 12).double(), 40, noise=1.0).trust < 0.3
+    known = taught(torch.zeros(24, 12).double(), 40, noise=1.0)
+    assert _trust(known.tests, known.matrix) < 0.3
 
 
 def test_the_explained_share_is_that_of_the_mean_response():
@@ -61,28 +81,23 @@ def test_the_explained_share_is_that_of_the_mean_response():
 
 
 def test_one_huge_response_spoils_nothing():
-    matrix, arms = torch.randn(12, 8).double(), torch.randn(16, 8).double()
-    tangents = arms @ matrix.T
+    matrix, pushes = torch.randn(12, 8).double(), torch.randn(16, 8).double()
+    tangents = pushes @ matrix.T
     tangents[0] = 1e6
-    assert agreement(taught(matrix, 30).updated(arms, tangents), matrix) > 0.95
+    assert agreement(taught(matrix, 30).updated(Samples(pushes, tangents)), matrix) > 0.95
 
 
-def test_exploring_goes_where_variance_is():
-    options = [Option(Response(99, variance), 64, 16, 0.3) for variance in (0.05, 0.9, 0.05)]
-    assert set(choose_directions(options, 4)) == {1}
+def test_directions_go_to_the_streams_that_have_had_the_fewest():
+    assert least_explored([3, 0, 1, 9], 4) == [1, 1, 2, 1]
 
 
-def test_cheap_layers_do_not_starve_those_that_one_direction_would_teach():
-    late = Option(Response(99, 0.9), 64, 16, 0.0)
-    early = Option(Response(), 64, 16, 0.4, joins_stream=True)
-    absent = Option(Response(), 64, 16, 0.4, joins_stream=True, misses=1)
-    assert choose_directions([absent, early, early, late], 2) == [1, 2]
-    assert choose_directions([absent, late], 1) == [1]
+@pytest.mark.parametrize(("rows", "count"), [(4096, 1), (300, 2), (16, STEP.directions)])
+def test_a_small_batch_gets_more_directions(rows, count):
+    assert count_directions([576], rows) == count
 
 
-def test_exploring_keeps_to_its_allowance():
-    option, allowance, directions = Option(Response(), 64, 16, 0.94), STEP.first_allowance, 0
-    for _ in range(100):
-        chosen, allowance = afford_directions([option], allowance)
-        directions += len(chosen)
-    assert 16 < directions <= STEP.first_allowance + 100 * STEP.allowance
+def test_later_steps_explore_at_the_stated_rate_on_either_of_two_tasks():
+    due = [is_due(derive(0, step), step) for step in range(8000)]
+    assert [sum(due[0::2]), sum(due[1::2])] == pytest.approx(
+        [4000 / STEP.explore_every] * 2, rel=0.2
+    )

@@ -95,7 +95,8 @@ def test_a_pass_that_runs_out_of_memory_is_repeated_with_fewer_directions():
     def train(limit):
         torch.manual_seed(0)
         model = language_model("llama").double()
-        optimizer, batch = SubspaceUCB(model.parameters()), token_batch("llama", size=1024)
+        optimizer = SubspaceUCB(model.parameters(), directions=5)
+        batch = token_batch("llama", size=1024)
         with Largest(limit) as largest:
             optimizer.step(lambda: model(**batch).loss)
         return flat(model), optimizer.last_step.detour, largest.size

@@ -11,7 +11,7 @@ from tests import simulated
 from tests.devices.common import CASES, build, resumed, train
 from tests.helpers import flat, token_batch
 from torch_subucb import SubspaceUCB
-from torch_subucb._directions.layers import LayerSums
+from torch_subucb._directions.layers import LayerSums, Outputs
 from torch_subucb._ranks.exchange import Ranks
 
 DEVICE = "sim:0"
@@ -86,7 +86,7 @@ def test_early_blocks_run_once_a_step(on_device):
 
 def sums_with_nan_in_the_padding():
     g, x = torch.tensor([[1.0], [0.0]]), torch.tensor([[2.0], [torch.nan]])
-    sums = LayerSums.of(g.to(DEVICE), x.to(DEVICE), None)
+    sums = LayerSums.of(g.to(DEVICE), x.to(DEVICE), None, Outputs(torch.ones(2).to(DEVICE)))
     return sums.totals["inputs"].tolist(), (sums.left.T @ sums.right).tolist()
 
 

@@ -87,7 +87,7 @@ def saved(assets, tmp_path):
 
 
 def gain(command, config, *settings):
-    command("finetune", config, "task.kind=text", "train.steps=3", *settings)
+    command("finetune", config, "task.kind=text", "train.steps=8", *settings)
     curve = json.loads((config.parent / "out" / "metrics.json").read_text())["validation"]
     return curve[0]["loss"] - curve[-1]["loss"]
 

@@ -183,7 +183,10 @@ def test_a_head_is_matched_or_reset(start, command, tmp_path, saved):
         def make(text, mood):
             return {"text": text, "label": names[list(MOODS).index(mood)]}
 
-        found = start("three classes", output=output, model=tmp_path / "out" / saved, make=make)
+        # The first run's seed would draw the very head that its layers learnt to feed.
+        seed = f"train.seed={int(output == 'other')}"
+        model = tmp_path / "out" / saved
+        found = start("three classes", seed, output=output, model=model, make=make)
         return found["labels"], found["validation"][0]["loss"]
 
     trained = start("three classes", "train.steps=20", make=moods)["validation"][-1]["loss"]
@@ -206,16 +209,13 @@ def test_a_head_s_own_order_of_labels_is_kept(start, assets, tmp_path):
 
 def test_label_words_by_an_encoder_decoder(start, tmp_path):
     same_rows = f"data.validation={tmp_path / 'rows.jsonl'}"  # a random model knows no other words
-    before, after = start("encoder-decoder", WORDS, same_rows, make=moods)["validation"]
+    before, after = start("encoder-decoder", WORDS, same_rows, "train.steps=16", make=moods)[
+        "validation"
+    ]
     assert before["accuracy"] < after["accuracy"] == 1
 
 
-SLOW_TAGS = pytest.mark.xfail(reason="The default step ends one validation tag short.", strict=True)
-
-
-@pytest.mark.parametrize(
-    "method", [pytest.param([], marks=SLOW_TAGS), ["optimizer.name=adamw", "optimizer.lr=0.01"]]
-)
+@pytest.mark.parametrize("method", [[], ["optimizer.name=adamw", "optimizer.lr=0.01"]])
 def test_tagging_finds_entities_in_running_text(start, command, tmp_path, method):
     assert start("tagging", "train.steps=40", *method)["validation"][-1]["f1"] == 1
     found = json.loads(command("predict", tmp_path / "out", TEXT))["entities"]

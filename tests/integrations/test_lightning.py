@@ -123,3 +123,10 @@ def test_16_mixed_is_refused():
     module.trainer = SimpleNamespace(precision="16-mixed")  # on a CPU, Lightning would replace it
     with pytest.raises(NotImplementedError, match="bf16-mixed"):
         module.on_fit_start()
+
+
+def test_fitting_ends_with_the_averaged_weights():
+    trainer = fit(module := Module(), size=4)
+    ended = flat(module)
+    trainer.optimizers[0].use_average(False)
+    assert not torch.equal(flat(module), ended)

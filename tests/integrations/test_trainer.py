@@ -148,8 +148,18 @@ def test_weight_decay_is_adamw_s(tmp_path):
     def weights(**arguments):
         trainer = make_trainer(tmp_path, max_steps=1, lr_scheduler_type="constant", **arguments)
         trainer.train()
+        trainer.optimizer.optimizer.use_average(False)
         return trainer.model.lm_head.weight, trainer.model.model.norm.weight
 
     (head, norm), (decayed, same) = weights(), weights(weight_decay=100.0)
     torch.testing.assert_close(decayed, head * (1 - 100 * TrainingArguments.learning_rate))
     assert torch.equal(norm, same)
+
+
+def test_training_ends_with_the_averaged_weights_and_its_last_checkpoint_holds_them(tmp_path):
+    trainer = make_trainer(tmp_path, max_steps=20, save_strategy="steps", save_steps=20)
+    trainer.train()
+    saved = type(trainer.model).from_pretrained(tmp_path / "checkpoint-20")
+    assert torch.equal(flat(saved), ended := flat(trainer.model))
+    trainer.optimizer.optimizer.use_average(False)
+    assert not torch.equal(flat(trainer.model), ended)

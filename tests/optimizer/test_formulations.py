@@ -167,5 +167,6 @@ def test_tasks_that_take_turns_need_no_further_passes():
     optimizer, calls = SubspaceUCB(nn.ModuleList([body, *heads]).parameters()), []
     for step, x in enumerate(torch.randn(16, 16, 4)):
         optimizer.step(lambda: (heads[step % 2](body(x)) - x[:, :1]).square().mean())  # noqa: B023
-        calls.append(optimizer.last_step.calls - optimizer.last_step.backtracks)
+        report = optimizer.last_step
+        calls.append(report.calls - report.backtracks - bool(report.explored))
     assert set(calls[4:]) == {2}

@@ -12,7 +12,7 @@ from tests.helpers import flat, language_model, token_batch, trainable, with_lor
 from torch_subucb import SubspaceUCB
 from torch_subucb._directions.noise import KeyedNoise
 from torch_subucb._oracle.passes.observation import Observation
-from torch_subucb._oracle.passes.records import Probe
+from torch_subucb._oracle.passes.records import Probe, Pushes
 from torch_subucb._oracle.replay.replay import Replay
 from torch_subucb._structure.survey import survey_closure
 
@@ -79,12 +79,58 @@ def test_a_slope_read_at_the_output_is_the_loss_s(name, attention):
     replay, noise = Replay(closure, params), KeyedNoise(0, 64)
     structure = survey_closure(replay, differentiable=True)[1].structure
     with torch.no_grad():
-        seen = Observation(replay, Probe(structure, [0], noise))
+        seen = Observation(replay, Probe(structure))
+        explored = seen.explore(Pushes([[0]], noise))
+    scored = torch.zeros(batch["input_ids"].numel()).index_fill(0, seen._scored(seen.uses[0]), 1)
     push, writes = noise.draw(0, seen.uses[0].keys, 16, params[0]), []
+    push = push * scored.view(*push.shape[:2], 1)
     writer = model.get_submodule(structure.sublayers[0].writer)
     writer.register_forward_hook(lambda _, __, y: writes.append(y))
     (gradient,) = torch.autograd.grad(closure(), writes)
-    assert seen.reading.slopes[0] == pytest.approx((gradient * push).sum().item(), rel=1e-5)
+    assert explored.slopes[0] == pytest.approx((gradient * push).sum().item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("name", ["llama", "gpt2", "bert", "opt"])
+def test_one_direction_gives_true_samples_for_every_sublayer_of_the_stream(name):
+    model, batch = build(name).double(), token_batch(name)
+    for module in model.modules():  # attention then leaves each token's tangent to itself
+        if type(module).__name__.endswith(("SelfAttention", "GPT2Attention")) or hasattr(
+            module, "q_proj"
+        ):
+            module.register_forward_hook(lambda _, __, y: (0 * y[0], *y[1:]))
+    params, closure = dict(enumerate(trainable(model))), lambda: model(**batch).loss
+    replay = Replay(closure, params)
+    structure = survey_closure(replay, differentiable=True)[1].structure
+    assert len({x.stream for x in structure.sublayers}) == 1
+    with torch.no_grad():
+        seen = Observation(replay, Probe(structure))
+        samples = seen.explore(Pushes([[1, 2, 3]], KeyedNoise(0, 64))).samples
+    (first,), (second,), (last,) = samples.values()
+    torch.testing.assert_close(last.pushes, last.tangents)
+    # Attention adds nothing, so the push reaches the next write along the residual path alone.
+    along_path = [x.pushes if x.carried is None else x.carried for x in (first, second)]
+    torch.testing.assert_close(*along_path)
+    assert (first.carried is not None) == (name == "bert")
+
+
+def test_c_is_carried_back_along_the_residual_path_as_backprop_would_carry_it():
+    model, batch, writes = build("bert").double(), token_batch("bert"), []
+    for name, param in model.named_parameters():
+        param.data += torch.randn_like(param) * ("LayerNorm" in name)
+    params, closure = dict(enumerate(trainable(model))), lambda: model(**batch).loss
+    replay = Replay(closure, params)
+    structure = survey_closure(replay, differentiable=True)[1].structure
+    with torch.no_grad():
+        seen = Observation(replay, Probe(structure))
+
+    def cut(module, args, output):
+        writes.append(output.detach().requires_grad_())
+        return writes[-1]
+
+    for sublayer in structure.sublayers:
+        model.get_submodule(sublayer.writer).register_forward_hook(cut)
+    for use, true in zip(seen.uses, torch.autograd.grad(closure(), writes), strict=True):
+        torch.testing.assert_close(seen._carried_back(use, use.readouts[0]), true[:, 0])
 
 
 def test_the_head_and_both_factors_of_lora_train_at_every_step():
@@ -110,8 +156,8 @@ def test_an_explicit_number_of_directions_holds(directions, ucb):
 
 def test_directions_fall_as_the_bandit_learns():
     counts = [len(report.slopes) for report in train(build("llama", lora=True), "llama", 30)]
-    assert counts[0] == 5
-    assert sum(counts[-10:]) < 30
+    assert counts[0] > 1
+    assert counts[-10:].count(1) >= 7
 
 
 def test_a_first_batch_of_single_tokens_does_not_decide_how_later_ones_are_sampled():
@@ -119,7 +165,8 @@ def test_a_first_batch_of_single_tokens_does_not_decide_how_later_ones_are_sampl
     optimizer, tokens = SubspaceUCB(model.parameters()), token_batch("llama", 0, 8)["input_ids"]
     for ids in (tokens[:, :1], tokens, tokens.flip(0)):
         optimizer.step(lambda: model(input_ids=ids).logits.square().mean())  # noqa: B023
-    assert optimizer.state["run"]["memory"]["minibatch"]["rows"] > len(tokens)
+    responses = optimizer.state["run"]["memory"]["minibatch"]["responses"].values()
+    assert min(response["samples"] for response in responses) > tokens.numel()
 
 
 def test_cross_attention_is_sampled_by_the_decoder_s_tokens():
@@ -130,7 +177,7 @@ def test_cross_attention_is_sampled_by_the_decoder_s_tokens():
     prompt, reply = torch.randint(3, 16, (1, 3)), torch.randint(3, 16, (1, 9))
     optimizer.step(lambda: model(input_ids=prompt, labels=reply).loss)
     responses = optimizer.state["run"]["memory"]["minibatch"]["responses"]
-    assert sum(response["samples"] for response in responses.values()) == 4 * 9
+    assert {response["samples"] for response in responses.values()} == {4 * 9}
 
 
 def test_the_bandit_beats_gaussian_directions():

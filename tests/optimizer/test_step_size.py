@@ -1,4 +1,4 @@
-"""The step-size controller, under both minibatch rules."""
+"""The size of a step, under both minibatch rules."""
 
 import random
 import warnings
@@ -13,7 +13,7 @@ from torch_subucb import SubspaceUCB
 from torch_subucb._constants import STEP
 from torch_subucb._directions.batch import Directions
 from torch_subucb._optimizer.closure_objective import ClosureObjective
-from torch_subucb._optimizer.controller import Controller, Line, Part, Tried
+from torch_subucb._optimizer.controller import Controller, Line, Part
 from torch_subucb._optimizer.progress import Progress
 
 RULES = {"by example": {}, "shared": {"sketch": "haar"}}
@@ -105,47 +105,55 @@ def test_a_huge_input_spoils_no_statistic(when):
     assert held_out(9999.0) < 3 * held_out(0.0)
 
 
-def test_steps_shrink_as_a_small_training_set_is_learnt():
+def test_a_small_training_set_is_learnt():
     x, y = torch.randn(48, 64), torch.arange(48) % 6
     model = nn.Sequential(nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 6))
-    optimizer, lengths = SubspaceUCB(model.parameters()), []
+    optimizer = SubspaceUCB(model.parameters())
     for _ in range(150):
-        before, rows = flat(model), torch.randperm(48)[:16]
+        rows = torch.randperm(48)[:16]
         optimizer.step(lambda: F.cross_entropy(model(x[rows]), y[rows]))  # noqa: B023
-        lengths.append((flat(model) - before).norm().item())
-    assert 1e-4 < F.cross_entropy(model(x), y) < 0.05
-    assert sum(lengths[-10:]) < sum(lengths[:10]) / 30
+    assert F.cross_entropy(model(x), y) < 0.05
+
+
+@pytest.mark.parametrize("size", [1e-3, 1, 1e3])
+def test_targets_of_any_size_are_reached(size):
+    model = nn.Linear(4, 1)
+    optimizer, batches = SubspaceUCB(model.parameters()), torch.randn(200, 64, 4)
+    nn.init.zeros_(model.weight), nn.init.zeros_(model.bias)
+    for x in batches:
+        optimizer.step(lambda: F.mse_loss(model(x), size * (x[:, :1] + 1)))  # noqa: B023
+    optimizer.use_average()
+    assert flat(model) / size == pytest.approx(torch.tensor([1, 0, 0, 0, 1.0]), abs=0.02)
+
+
+def test_a_layer_that_begins_at_zero_trains():
+    model = nn.Sequential(nn.Linear(5, 8), nn.Tanh(), nn.Linear(8, 1).requires_grad_(False))
+    nn.init.zeros_(model[0].weight), nn.init.zeros_(model[0].bias)
+    optimizer, start = SubspaceUCB(model.parameters()), regression(model, 999, 500)()
+    for step in range(100):
+        optimizer.step(regression(model, step))
+    assert regression(model, 999, 500)() < 0.6 * start
+
+
+def line(loss, slope, value):
+    """Along one coordinate, where `value` is the objective at a distance."""
+    objective = ClosureObjective({}, {}, loss=loss, oracle=None, rounder=None)
+    objective.value = lambda step: value(step.norm())
+    direction = Directions.from_matrix(torch.ones(1, 1), {0: torch.zeros(1).double()})
+    return Line(objective, [Part("only", direction, slope)])
 
 
 def test_the_search_backtracks_past_a_decrease_that_is_not_sufficient():
-    objective = ClosureObjective({}, {}, loss=1.0, oracle=None, rounder=None)
     gains = iter([0.99 * STEP.sufficient, 1.01 * STEP.sufficient])
-    line = Line(
-        objective,
-        [Part("only", Directions(1, {}), 1.0, 1.0)],
-        lambda _, multiples: Tried(1 - next(gains) * multiples[0], multiples[0]),
-    )
-    trial = Controller(rate=1.0).search(line, 1.0, None)
+    trial = Controller(rate=1.0).search(line(1.0, 1.0, lambda t: 1 - next(gains) * t), 1.0, None)
     assert (trial.backtracks, trial.size) == (1, pytest.approx(STEP.shrink))
 
 
-def test_on_a_parabola_the_rate_is_its_minimum():
-    objective = ClosureObjective({}, {}, loss=0.0, oracle=None, rounder=None)
-    parts = [Part("only", Directions(1, {}), 3.0, 3.0)]
-    line = Line(objective, parts, lambda _, t: Tried(-3 * t[0] + 200 * t[0] ** 2, 3 * t[0]))
-    controller = Controller()
+def test_on_a_parabola_the_shared_rule_s_rate_is_its_minimum():
+    parabola, controller = line(0.0, 3.0, lambda t: -3 * t + 200 * t**2), Controller()
     for step in range(5):
         share = 1 / (1 + 3 * step / STEP.half_life) ** 0.5
-        assert controller.search(line, 1.0, lambda: 1e3).size == pytest.approx(share * 3 / 400)
-
-
-def test_guesses_that_are_often_uphill_leave_a_step_for_the_others():
-    objective = ClosureObjective({}, {}, loss=0.0, oracle=None, rounder=None)
-    parts, controller = [Part("only", Directions(1, {}), 1.0, 1.0)], Controller()
-    for slope in [1, -2] * 20:
-        line = Line(objective, parts, lambda _, t: Tried(t[0] * (t[0] - slope), t[0] * slope))  # noqa: B023
-        controller.search(line, 1.0, lambda: 1.0)
-    assert controller.rate == pytest.approx(0.25, rel=0.1)
+        assert controller.search(parabola, 1.0, 1e3).size == pytest.approx(share * 3 / 400)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from tests.helpers import assert_identical, language_model, mlp, regression, token_batch
-from torch_subucb import SubspaceUCB, add_lora, best_targets, quantize
+from torch_subucb import SubspaceUCB, add_lora, best_targets, linear_targets, quantize
 from torch_subucb._optimizer.schema import RECORDS, from_plain
 
 
@@ -21,7 +21,7 @@ def tiny_model():
     return language_model("bert", hidden_size=4, intermediate_size=4, max_position_embeddings=8)
 
 
-@pytest.mark.parametrize("version", range(1, 7))
+@pytest.mark.parametrize("version", range(1, 8))
 def test_a_stored_state_opens_and_trains_on(version):
     model = tiny_model()
     optimizer = SubspaceUCB(model.parameters())
@@ -41,9 +41,31 @@ def test_a_migration_keeps_the_inputs_statistics_and_the_schedule_s_place(versio
     optimizer.load_state_dict(old)
     new = from_plain(optimizer.state["run"]["memory"])
     for state in (new, *new.parked):
-        assert state.minibatch.controller.steps == memory["minibatch"]["steps"] > 0
-        means = {index: own["mean"] for index, own in memory["minibatch"]["moments"].items()}
-        assert_identical({i: own.mean for i, own in state.minibatch.inputs.items()}, means)
+        assert state.minibatch.steps == memory["minibatch"]["steps"] > 0
+    params = optimizer.param_groups[0]["params"]
+    for index, own in memory["minibatch"]["moments"].items():
+        assert torch.equal(optimizer.state[params[index]]["mean"], own["mean"])
+
+
+def test_version_7_s_responses_and_statistics_carry_over_and_its_adapter_trains_on():
+    torch.manual_seed(0)
+    model, saved = language_model("llama", initializer_range=0.2), stored("7-readme")
+    model = add_lora(model, peft.LoraConfig(r=2, target_modules=linear_targets(model)))
+    peft.set_peft_model_state_dict(model, saved["adapter"])
+    optimizer, held_out = SubspaceUCB(model.parameters()), token_batch("llama", 99, 32)
+    optimizer.load_state_dict(saved["optimizer"])
+    old = saved["optimizer"]["param_groups"][0]["run"][1]["memory"]["minibatch"]
+    new, params = optimizer.state["run"]["memory"]["minibatch"], list(model.parameters())
+    assert new["steps"] == old["controller"]["steps"] == 12
+    assert len(old["responses"]) == 4
+    for key, response in old["responses"].items():
+        assert torch.equal(new["responses"][key]["matrix"], response["matrix"])
+    for index, inputs in old["inputs"].items():
+        assert torch.equal(optimizer.state[params[index]]["square"], inputs["square"])
+    assert model(**held_out).loss.item() == pytest.approx(saved["loss"], rel=1e-4)
+    for step in range(12, 36):
+        optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
+    assert model(**held_out).loss < 0.95 * saved["loss"]
 
 
 @pytest.mark.parametrize("version", range(1, 6))

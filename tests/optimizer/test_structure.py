@@ -104,14 +104,14 @@ class Product(nn.Linear):
 @pytest.mark.parametrize("kind", [Cosine, Product, lambda *sizes: weight_norm(nn.Linear(*sizes))])
 def test_a_normalised_head_trains(kind):
     model = nn.Sequential(nn.Linear(8, 16).requires_grad_(False), nn.Linear(16, 16), kind(16, 4))
-    teacher, x = torch.randn(8, 4), torch.randn(31, 32, 8)
+    teacher, x = torch.randn(8, 4), torch.randn(41, 32, 8)
     weight = next(param for param in model[2].parameters() if param.shape == (4, 16))
     optimizer, moves = SubspaceUCB(model.parameters()), 0
     for own in x[1:]:
         before = weight.clone()
         optimizer.step(lambda: F.cross_entropy(model(own), (own @ teacher).argmax(1)))  # noqa: B023
         moves += not weight.equal(before)
-    assert moves >= 27
+    assert moves >= 36
     assert F.cross_entropy(model(x[0]), (x[0] @ teacher).argmax(1)) < 0.5
 
 
@@ -147,7 +147,8 @@ def test_adapters_in_turn_each_keep_their_state(freezes):
             param.requires_grad |= not freezes and f".{names[step % 2 - 1]}." in name
         optimizer.step(lambda: model(**batch(step)).loss)  # noqa: B023
         optimizer.load_state_dict(optimizer.state_dict())
-        calls.append(optimizer.last_step.calls - optimizer.last_step.backtracks)
+        report = optimizer.last_step
+        calls.append(report.calls - report.backtracks - bool(report.explored))
     assert max(calls[-6:]) == 2
     for name in names:
         model.set_adapter(name)
@@ -174,6 +175,6 @@ def test_a_penalty_that_outweighs_the_data_is_named():
 
 
 def test_lora_learns_under_a_light_penalty_and_a_heavy_one_is_named():
-    assert train(adapted(classifier()), weight_decay=1e-4)[0] < 0.1
+    assert train(adapted(classifier()), 24, weight_decay=1e-4)[0] < 0.1
     with pytest.warns(RuntimeWarning, match="weight_decay outweighs"):
         train(adapted(classifier()), weight_decay=0.1)

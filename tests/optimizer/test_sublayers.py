@@ -12,7 +12,7 @@ from torch import nn
 from tests.helpers import flat, language_model, token_batch, trainable, with_lora
 from tests.optimizer.test_minibatch import BackwardProducts, train
 from torch_subucb import SubspaceUCB, add_lora, linear_targets, quantize
-from torch_subucb._directions.noise import KeyedNoise
+from torch_subucb._constants import STEP
 from torch_subucb._optimizer.plan import Plan
 from torch_subucb._optimizer.rules.minibatch.budget import affordable, held_bytes
 from torch_subucb._oracle.kernels.held import HeldWeight
@@ -69,7 +69,7 @@ def gradients_from_true_arms(model, closure, free_bytes):
     for hook in hooks:
         hook.remove()
     with torch.no_grad():
-        seen = Observation(replay, Probe(structure, [], KeyedNoise(0, 8), free_bytes=free_bytes))
+        seen = Observation(replay, Probe(structure, free_bytes=free_bytes))
         seen._arms = lambda use, *_: arms[use.number]
         sums = seen.sums(dict.fromkeys(arms), 1.0)
     found = {}
@@ -117,21 +117,54 @@ def test_responses_that_have_gone_stale_are_learnt_again():
     assert all(accepted[-5:])
 
 
-@pytest.mark.parametrize("named", [False, True])
-def test_early_sublayers_that_weigh_next_to_nothing_train_only_on_steps_that_explore(named):
-    model = adapted(decoder("llama", 4))
-    optimizer = SubspaceUCB(model.parameters(), layers="layers.*" if named else None, seed=0)
-    blocks, moved, runs = model.get_base_model().model.layers, {False: set(), True: set()}, []
-    blocks[0].self_attn.q_proj.register_forward_hook(lambda *_: runs.append(step))
-    for step in range(30):
-        before = [flat(block.self_attn) for block in blocks]
-        optimizer.step(lambda: model(**token_batch("llama", step, 8)).loss)  # noqa: B023
-        own = {n for n, x in enumerate(blocks) if not torch.equal(before[n], flat(x.self_attn))}
-        moved[len(optimizer.last_step.slopes) > 1] |= own
-    assert moved[True] == {0, 1, 2, 3}
-    assert 3 in moved[False]
-    assert (0 in moved[False]) == named
-    assert (min(map(runs.count, range(30))) == 1) != named  # a trial skips a block that rests
+def test_a_step_moves_each_layer_s_outputs_by_the_same_share_whatever_alpha_is():
+    def shares(**options):
+        torch.manual_seed(0)
+        model, outputs = adapted(decoder("llama", 1), **options).double(), []
+        mlp, batch = model.get_base_model().model.layers[0].mlp, token_batch("llama", 0, 32)
+        inputs = {}
+        for layer in mlp.gate_proj, mlp.up_proj, mlp.down_proj:
+            layer.register_forward_pre_hook(lambda layer, x: inputs.setdefault(layer, x[0]))
+        with torch.no_grad():
+            model(**batch)
+        for layer in inputs:
+            layer._forward_pre_hooks.clear()
+        for _ in range(2):
+            outputs.append(
+                [layer(x).detach()[batch["attention_mask"] > 0] for layer, x in inputs.items()]
+            )
+            SubspaceUCB(model.parameters(), directions=9).step(lambda: model(**batch).loss)
+        return [((new - old).norm() / old.norm()).item() for old, new in zip(*outputs, strict=True)]
+
+    usual = shares(lora_alpha=2)
+    assert usual == pytest.approx([STEP.rate / STEP.warm_up] * 3, rel=0.4)
+    assert shares(lora_alpha=256) == pytest.approx(usual)
+    assert 0.5 < shares(lora_alpha=16, use_dora=True)[-1] / usual[-1] < 2
+
+
+def test_a_loaded_adapter_s_function_changes_by_the_first_step_alone():
+    model, batch = adapted(decoder("llama"), init_lora_weights=False).double(), token_batch("llama")
+    before, weights = model(**batch).loss, flat(model)
+    optimizer = SubspaceUCB(model.parameters(), lr=1e-9)
+    optimizer.describe(lambda: model(**batch).loss)
+    assert torch.equal(flat(model), weights)
+    assert optimizer.step(lambda: model(**batch).loss) == before
+    torch.testing.assert_close(flat(model), weights, rtol=0, atol=1e-9)
+
+
+def test_an_adapter_that_is_written_as_bare_products_trains():
+    base, head = torch.randn(8, 8) / 3, nn.Linear(8, 1).requires_grad_(False)
+    down, up = nn.Parameter(torch.randn(8, 2)), nn.Parameter(torch.zeros(2, 8))
+    optimizer, batches = SubspaceUCB([down, up]), torch.randn(61, 64, 8)
+
+    def loss(x):
+        return (head((x @ base + x @ down @ up).tanh()) - 0.3 * x[:, :1]).square().mean()
+
+    start = loss(batches[-1])
+    for x in batches[:-1]:
+        optimizer.step(lambda: loss(x))  # noqa: B023
+    assert optimizer.last_step.rule == "by-example"
+    assert loss(batches[-1]) < start / 2
 
 
 class NoBackward(torch.autograd.Function):
@@ -312,13 +345,13 @@ def test_a_frozen_writer_counts_behind_whole_weights_too(writer_trains):
     assert held_bytes(sublayer) == response + factors + (factors if writer_trains else 32 * 48)
 
 
-@pytest.mark.filterwarnings("ignore:The sublayers' activations")
 @pytest.mark.parametrize(("convert", "copies"), [(served, 4), (quantize, 0)])
 def test_what_is_held_for_kernels_keeps_to_the_budget(convert, copies):
     model = adapted(convert(decoder("llama", 6)))
     optimizer = SubspaceUCB(model.parameters(), memory=22_000)
-    for step in range(6):
-        optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
+    with pytest.warns(RuntimeWarning, match="The sublayers' activations"):
+        for step in range(6):
+            optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
     state = optimizer.state["run"]["memory"]["minibatch"]
     held = [x["levels"] for x in state["writers"].values()]
     held += [x["matrix"] for x in state["responses"].values()]

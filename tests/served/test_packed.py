@@ -106,7 +106,7 @@ def test_other_families_are_quantised_and_learn(name):
     assert large and all(isinstance(x, _packed.Packed) for x in large)
     assert loss_of(model).item() == pytest.approx(before, abs=0.05)
     optimizer = SubspaceUCB((model := with_lora(model)).parameters())
-    for step in range(4):
+    for step in range(8):
         optimizer.step(lambda: loss_of(model, step % 2))  # noqa: B023
     assert optimizer.last_step.block == "late"
     assert loss_of(model) < before - 0.1

@@ -1,12 +1,6 @@
-"""From the gradient at a linear layer's outputs to a step for its weights.
+"""What a batch says of a linear layer: its gradient, and the sizes of its inputs and outputs.
 
-With rows g of ∂L/∂y and rows x of inputs, the gradient is Σ g xᵀ. The step is Σ g xᵀ C⁻¹, for the
-model of the inputs' second moment C that `InputStatistics` keeps. Each
-factor of an adapter B A takes the part of that step which it can express:
-
-    ΔB = Σ g xᵀ Aᵀ (A C Aᵀ)⁻¹,    ΔA = (BᵀB)⁻¹ Bᵀ Σ g xᵀ C⁻¹.
-
-So the step does not depend on the units of the inputs, or on how B and A divide their scale.
+With rows g of ∂L/∂y and rows x of inputs, the gradient is Σ g xᵀ. `update.py` makes a step of it.
 """
 
 from __future__ import annotations
@@ -17,17 +11,16 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._constants import STEP
 from .pieces import is_factored
 from .streams import working_dtype
-from .whitening import InputStatistics, input_sums
+from .whitening import input_sums
 
 
 def _eye(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
-def _solve(matrix: Tensor, rows: Tensor) -> Tensor:
+def solve_positive(matrix: Tensor, rows: Tensor) -> Tensor:
     """`rows @ matrix⁻¹`, for a positive definite matrix. MPS has no `cholesky_solve`."""
     lower, solve = torch.linalg.cholesky_ex(matrix).L, torch.linalg.solve_triangular
     return solve(lower, solve(lower.mT, rows, upper=True, left=False), upper=False, left=False)
@@ -46,6 +39,14 @@ def token_shares(real: Tensor, like: Tensor) -> Tensor:
 
 
 @dataclass
+class Outputs:
+    """What a pass measured of a layer's outputs, which for an adapter include the base's."""
+
+    lengths: Tensor  # of each row
+    energy: Tensor | None = None  # the squared norm of the gradient there, if that is not at y
+
+
+@dataclass
 class LayerSums:
     """What a batch says of one layer. They add across micro-batches and ranks.
 
@@ -60,28 +61,33 @@ class LayerSums:
 
     @staticmethod
     def of(
-        g: Tensor, x: Tensor, factors: tuple[Tensor, Tensor] | None, real: Tensor | None = None
+        g: Tensor,
+        x: Tensor,
+        factors: tuple[Tensor, Tensor] | None,
+        outputs: Outputs,
+        real: Tensor | None = None,
     ) -> LayerSums:
-        """From the rows of ∂L/∂y and of the inputs. An input counts as far as its g is long.
+        """From the rows of ∂L/∂y and of the inputs. For an adapter `B A`, y is B's result.
 
         A step also moves the tokens that have no g, such as all but the one that a classifier
-        reads. So as much again is spread over each example's `real` tokens.
+        reads. So all `real` tokens count in the statistics, if it is known which those are.
         """
-        lengths = weights = torch.linalg.vector_norm(g, dim=1)
-        if real is not None:
-            by_example = lengths.view(real.shape).sum(1, keepdim=True)
-            weights = lengths + (by_example * token_shares(real, lengths)).flatten()
-        counted = live_rows(weights[:, None])
-        g, x, weights = g[counted], x[counted], weights[counted]
+        counts = g.any(1) if real is None else real.flatten().to(g.device) | g.any(1)
+        counted = live_rows(counts[:, None])
+        g, x, counts = g[counted], x[counted], counts[counted]
         if not x.is_cpu:  # its padding is still there, and may be NaN
-            x = x.where(weights[:, None] != 0, 0)
-        totals = {"inputs": input_sums(x, weights), "energy": lengths @ lengths}
+            x = x.where(counts[:, None], 0)
+        lengths = outputs.lengths.to(x)[counted].where(counts, 0)
+        energy = g.square().sum()
+        at_outputs = energy if outputs.energy is None else outputs.energy.to(x)
+        totals = {"inputs": input_sums(x, counts), "outputs": output_sums(lengths)}
+        totals["energies"] = torch.stack([energy, at_outputs])
         if factors is None:
             g, x = g[live := live_rows(g)], x[live]
         else:
             up, down = (factor.detach().to(x) for factor in factors)
             z = x @ down.T
-            totals |= {"up": g.T @ z, "between": z.T * weights @ z}
+            totals |= {"up": g.T @ z, "between": z.T @ z}
             g = g @ up
         return LayerSums(len(x), g, F.pad(x, (0, 1), value=1.0), totals).compact()
 
@@ -89,7 +95,7 @@ class LayerSums:
     def whole(weight: Tensor, bias: Tensor | None, x: Tensor, share: float) -> LayerSums:
         """From `share` of the gradients of the weight and the bias, where its rows are unknown."""
         x = x.reshape(-1, x.shape[-1]).to(working_dtype(x))
-        totals = {"inputs": input_sums(x), "energy": (share * weight.to(x)).square().sum()}
+        totals = {"inputs": input_sums(x)}
         left = torch.cat(
             [weight.T, weight.new_zeros(1, len(weight)) if bias is None else bias[None]]
         )
@@ -123,23 +129,17 @@ class LayerSums:
             return self + LayerSums(0, _eye(len(pull), x), F.pad(pull, (0, 1)), {})
         gram = x @ x.T
         gram += _eye(len(x), x) * (1e-4 * gram.diagonal().mean() + 1e-30)
-        return replace(self, left=self.left + _solve(gram, pull @ x.T).T)
+        return replace(self, left=self.left + solve_positive(gram, pull @ x.T).T)
 
     def bias_pulled(self, pull: Tensor) -> LayerSums:
         constant = F.pad(self.right.new_ones(1, 1), (self.right.shape[1] - 1, 0))
         return self + LayerSums(0, pull.to(self.left)[None], constant, {})
 
 
-def up_step(gradient: Tensor, sums: LayerSums, inputs: InputStatistics, down: Tensor) -> Tensor:
-    """ΔB. Training correlates A's outputs in ways that only the batch itself shows."""
-    seen = sums.totals["between"] / sums.totals["inputs"][0, 0].clamp_min(1e-30)
-    metric = (seen + inputs.through(down.detach().to(gradient))) / 2
-    return _solve(metric + (0.01 * metric.diagonal() + 1e-30).diag(), gradient)
+def output_sums(lengths: Tensor) -> Tensor:
+    """Return the number of `lengths` that are not zero, and the sum of their logarithms.
 
-
-def down_rows(left: Tensor, up: Tensor, down: Tensor) -> Tensor:
-    """`left @ (BᵀB)⁻¹`, with a ridge. Without A's part in that, a small B would fling A about."""
-    up, down = (factor.detach().to(left) for factor in (up, down))
-    gram = up.T @ up
-    size = (gram.diagonal().sum() + down.square().sum()) / len(gram)
-    return _solve(gram + _eye(len(gram), gram) * (STEP.factor_ridge * size + 1e-30), left)
+    Their mean is geometric, because a language model gives a few tokens huge activations.
+    """
+    counts = lengths > 0
+    return torch.stack([counts.sum().to(lengths), lengths.where(counts, 1).log().sum()])

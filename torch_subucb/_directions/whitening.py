@@ -7,7 +7,7 @@ those. Measuring `v` in the metric of the inputs' second moment C spreads it eve
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
@@ -19,7 +19,7 @@ from .streams import working_dtype
 
 @dataclass
 class InputStatistics:
-    """C is modelled as `diag(variance) + mean meanᵀ`."""
+    """C is modelled as `diag(variance) + mean meanᵀ`. Leading dimensions are for several layers."""
 
     batches: int
     mean: Tensor
@@ -28,8 +28,14 @@ class InputStatistics:
     @staticmethod
     def from_sums(sums: Tensor) -> InputStatistics:
         """From the rows (count, Σx, Σx²) that `input_sums` gives."""
-        count = sums[0].clamp_min(1e-30)
-        return InputStatistics(1, sums[1] / count, sums[2] / count)
+        count, total, squares = sums.unbind(-2)
+        count = count.clamp_min(1e-30)
+        return InputStatistics(1, total / count, squares / count)
+
+    def is_unlike(self, other: InputStatistics) -> Tensor:
+        """Whether the inputs are of very different sizes. The last dimension has a length of 1."""
+        ratio = other.square.sum(-1, keepdim=True) / self.square.sum(-1, keepdim=True)
+        return ~((1 / STEP.outlier < ratio) & (ratio < STEP.outlier))
 
     def updated(self, sums: Tensor) -> InputStatistics:
         """Blend in a batch, unless it is not finite.
@@ -37,10 +43,9 @@ class InputStatistics:
         One of a very different size replaces the past, so an outlier lasts only until the next.
         """
         new = InputStatistics.from_sums(sums.to(self.mean))
-        ratio = new.square.sum() / self.square.sum()
-        usual = (1 / STEP.outlier < ratio) & (ratio < STEP.outlier)
-        share = (~usual).to(ratio).clamp_min(1 / min(self.batches + 1, STEP.input_memory))
-        finite = new.square.isfinite().all()
+        least = 1 / min(self.batches + 1, STEP.input_memory)
+        share = self.is_unlike(new).to(self.mean).clamp_min(least)
+        finite = new.square.isfinite().all(-1, keepdim=True)
         mean = self.mean.lerp(new.mean, share).where(finite, self.mean)
         square = self.square.lerp(new.square, share).where(finite, self.square)
         return InputStatistics(self.batches + 1, mean, square)
@@ -52,27 +57,30 @@ class InputStatistics:
     def diagonal(self) -> Tensor:
         """The variance, with a ridge so that inputs which the data seldom shows stay bounded."""
         variance = (self.square - self.mean.square()).clamp_min(0)
-        ridge = STEP.ridge * variance.mean() + 1e-4 * self.square.mean()
+        ridge = (STEP.ridge * variance + 1e-4 * self.square).mean(-1, keepdim=True)
         return variance + torch.where(ridge > 1e-30, ridge, 1.0)
 
-    def spread(self, factor: float) -> InputStatistics:
-        """With `factor` times the variance, so that a step does more along the mean."""
-        square = self.mean.square()
-        return replace(self, square=square + factor * (self.square - square).clamp_min(0))
+    def solve(self, rows: Tensor, mean_weight: float = 1.0) -> Tensor:
+        """Return `rows @ C⁻¹`, with the mean's part of C divided by `mean_weight`."""
+        mean, diagonal = self.mean[..., None, :], self.diagonal()[..., None, :]
+        pull = mean / diagonal
+        return rows / diagonal - (rows @ pull.mT) * pull / (mean_weight + mean @ pull.mT)
 
-    def solve(self, rows: Tensor, *, bias: bool) -> Tensor:
-        """`rows @ C⁻¹`, where the last input is the constant 1. Without a `bias` it is left out."""
-        diagonal, ones = self.diagonal(), rows[:, -1]
-        centred, pull = rows[:, :-1] - ones.outer(self.mean), self.mean / diagonal
-        weight, rest = centred / diagonal, ones - centred @ pull
-        if bias:
-            return torch.cat([weight, rest[:, None]], dim=1)
-        return F.pad(weight + (rest / (1 + self.mean @ pull)).outer(pull), (0, 1))
+    def solve_affine(self, rows: Tensor, *, bias: bool) -> Tensor:
+        """Return `rows @ C⁻¹` for one layer, whose last input is the constant 1.
+
+        Without a `bias`, that input is left out, and its column of the result is zero.
+        """
+        if not bias:
+            return F.pad(self.solve(rows[:, :-1]), (0, 1))
+        ones = rows[:, -1:]
+        weight = (rows[:, :-1] - ones * self.mean) / self.diagonal()
+        return torch.cat([weight, ones - weight @ self.mean[:, None]], dim=1)
 
     def through(self, down: Tensor) -> Tensor:
-        """A C Aᵀ, for the C that `solve` inverts."""
-        mean = down @ self.mean
-        return down * self.diagonal() @ down.T + mean.outer(mean)
+        """Return A C Aᵀ, for the C that `solve` inverts."""
+        mean = down @ self.mean[..., None]
+        return down * self.diagonal()[..., None, :] @ down.mT + mean @ mean.mT
 
     def whiten(self, noise: Tensor) -> Tensor:
         """Turn standard normal rows into `v` with covariance ∝ C⁻¹ and E (v·x)² near 1."""

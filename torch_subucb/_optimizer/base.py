@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -66,6 +66,8 @@ class Outcome:
     move: Move | None
     memory: Any = None  # plain containers and tensors
     notes: list[str] = field(default_factory=list)  # each is given as a warning, once
+    states: dict[int, dict[str, Any]] = field(default_factory=dict)  # each parameter's own
+    averaged: Collection[int] = ()  # the parameters whose new values join their average
 
 
 class ForwardOptimizer(Optimizer, ABC):
@@ -142,8 +144,7 @@ class ForwardOptimizer(Optimizer, ABC):
         replay, ranks = context.oracle.replay, context.oracle.ranks
         with self._own_arithmetic(context.params):
             outcome = self._find_step(context)
-            if outcome.move is not None:
-                outcome.move.commit(context.params)
+            self._commit(context, outcome)
         sent = ranks.bytes_sent if ranks else 0
         report = self.last_step = replace(outcome.report, calls=replay.calls, bytes_sent=sent)
         self._findings = replay.finish(modules=math.isfinite(report.loss))
@@ -155,6 +156,12 @@ class ForwardOptimizer(Optimizer, ABC):
             "memory": outcome.memory,
         }
         return outcome, report
+
+    def _commit(self, context: Context, outcome: Outcome) -> None:
+        if outcome.move is not None:
+            outcome.move.commit(context.params)
+        for index, state in outcome.states.items():
+            self.state[context.params[index]] = state
 
     def _run(self) -> dict[str, Any]:
         new = {"version": VERSION, "steps": 0, "failures": 0, "memory": None}

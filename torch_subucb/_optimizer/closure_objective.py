@@ -5,14 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from .._directions.batch import Directions
 from .._directions.moves import Move, Rounder, move_along
-from .._oracle.passes.observation import Reading
-from .._oracle.passes.records import Probe
+from .._oracle.passes.observation import Explored, Reading
+from .._oracle.passes.records import Probe, Pushes
 from .._oracle.passes.slopes import Slopes
 from .._oracle.passes.tangents import Tangents
 from .._ranks.oracle import Oracle
@@ -32,6 +32,7 @@ class Moved(NamedTuple):
 class ClosureObjective(Objective):
     oracle: Oracle
     rounder: Rounder
+    states: dict[int, dict[str, Any]] = field(default_factory=dict)  # each parameter's own
     loss_tensor: Tensor | None = None
     differenced: set[str] = field(default_factory=set)  # operations with no exact tangent
     _survey: Survey | None = None
@@ -61,6 +62,11 @@ class ClosureObjective(Objective):
         self.note_loss(reading.loss, reading.value)
         self.differenced |= reading.seen.differenced
         return reading
+
+    def explore(self, pushes: Pushes) -> Explored:
+        explored = self.oracle.explore(pushes)
+        self.differenced |= explored.seen.differenced
+        return explored
 
     def try_outputs(self, step: Directions) -> Moved:
         loss, sums = self.oracle.outputs(self.move(step.scaled(self.rates)))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
@@ -42,6 +42,7 @@ _STALLED = (
 
 def described(
     state: State,
+    own_states: Sequence[dict[str, Any]],
     rates: Mapping[int, float],
     options: Mapping[str, Any],
     overrides: Overrides,
@@ -74,7 +75,7 @@ def described(
     blocks = whole.blocks[:first] if overrides.skip_prefix and chosen.members else []
     outputs = whole.outputs if by_layer else []
     heads = [output for output in outputs if not output.joins]
-    held = {id(x): x.nbytes for x in tensors_in([to_plain(state)])}
+    held = {id(x): x.nbytes for x in tensors_in([to_plain(state), *own_states])}
     return Description(
         output=tuple(dict.fromkeys(output.name for output in heads or outputs)),
         trained=tuple(map(name, sorted(moving))),

@@ -5,16 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
+from .state_dict import STATES
+
 
 def migrated(plain: Any, version: int | None) -> Any:
-    """`version` is None for an optimizer that was pickled before version 7, which stored none."""
+    """`version` is None for an optimizer that was pickled before version 7, which stored none.
+
+    What now belongs in the parameters' own states is left under the key `STATES`.
+    """
     if plain is None:
         return None
     version = version or _version_of_pickle(plain)
     parked = [migrated(state, version) for state in plain.get("parked", ())]
     for last, migrate in _MIGRATIONS.items():
         plain = migrate(plain) if version <= last else plain
-    return plain | {"parked": parked}
+    states = {index: own for state in parked for index, own in state.pop(STATES).items()}
+    return plain | {"parked": parked, STATES: states | plain.get(STATES, {})}
 
 
 def _version_of_pickle(plain: dict[str, Any]) -> int:
@@ -23,12 +31,45 @@ def _version_of_pickle(plain: dict[str, Any]) -> int:
     return 6 if "progress" in plain else 4
 
 
-def _from_version_6(old: dict[str, Any]) -> dict[str, Any]:
-    """And from 5. Output layers were known by their values. The next step surveys them again."""
+def _from_version_7(old: dict[str, Any]) -> dict[str, Any]:
+    """And from 5 and 6. The next step surveys the closure again, since its records have changed.
+
+    The responses, the inputs' statistics and the schedule's place carry over. The parabolas that
+    sized a by-example step have no successor.
+    """
+
+    def response(saved: dict[str, Any]) -> dict[str, Any]:
+        if (matrix := saved["matrix"]) is None:
+            return {"type": "Response"}
+        size, (agreed, predicted) = matrix.shape[1], saved["tests"]
+        trust = (agreed / predicted).nan_to_num(0.0).clamp(0, 1)
+        known = saved["gain"].square() + trust.square() * matrix.square().sum() / size
+        explained = torch.nan_to_num(known / saved["energy"]).clamp(0, 1)
+        samples = 2.5 * size * (1 / saved["variance"] - 1)  # that bring such a Kalman variance
+        return _only(saved, "type matrix gain tests") | {"samples": samples, "explained": explained}
+
+    def block(saved: dict[str, Any]) -> dict[str, Any]:
+        if "controller" not in saved:
+            return saved
+        return saved | {"controller": _without(saved["controller"], "log_movement")}
+
+    new = dict(old)
     if plan := old.get("plan"):
-        dropped = ("structure", "network", "stem", "outputs", "examples")
-        plan = {key: x for key, x in plan.items() if key not in dropped} | {"outdated": True}
-    return old | {"plan": plan}
+        new["plan"] = _without(plan, "structure network stem outputs examples") | {"outdated": True}
+    if part := old.get("shared"):
+        new["shared"] = part | {"blocks": {name: block(x) for name, x in part["blocks"].items()}}
+    if part := old.get("minibatch"):
+        new["minibatch"] = {
+            "type": "MinibatchState",
+            "responses": {key: response(x) for key, x in part.get("responses", {}).items()},
+            "writers": part.get("writers", {}),
+            "steps": part["controller"]["steps"],
+        }
+        new[STATES] = {
+            index: _only(saved, "mean square") | {"step": saved["batches"]}
+            for index, saved in part["inputs"].items()
+        }
+    return new
 
 
 def _from_version_4(old: dict[str, Any]) -> dict[str, Any]:
@@ -102,9 +143,13 @@ def _only(fields: dict[str, Any], names: str) -> dict[str, Any]:
     return {name: fields[name] for name in names.split()}
 
 
+def _without(fields: dict[str, Any], names: str) -> dict[str, Any]:
+    return {name: value for name, value in fields.items() if name not in names.split()}
+
+
 _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     1: _from_version_1,
     2: _from_version_2,
     4: _from_version_4,
-    6: _from_version_6,
+    7: _from_version_7,
 }

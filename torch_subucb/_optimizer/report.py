@@ -55,7 +55,7 @@ class StepReport:
         reason: "accepted", or why the weights were left alone.
         loss: The loss before the step.
         new_loss: The loss after it, on the same batch. None if the step did not evaluate it.
-        step_size: The multiple of the estimated gradient that was subtracted.
+        step_size: The multiple of the step's direction that was subtracted.
         backtracks: How many times the line search shortened the step.
         slopes: The loss's slope along each direction. The bandit's comes last.
         calls: How many times the closure ran.

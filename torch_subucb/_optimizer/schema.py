@@ -49,16 +49,16 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Sublayer": (
         Sublayer,
         "key writer layers outputs inputs writer_trains rows joins by_token pooled placeholder "
-        "cost width blocks_before",
+        "cost width blocks_before stream",
     ),
-    "Layer": (Layer, "weight bias inputs outputs transposed down tied"),
+    "Layer": (
+        Layer,
+        "weight bias inputs outputs transposed down tied down_transposed joins is_output",
+    ),
     "Output": (Output, "shape weight joins hidden_uses trains fused name"),
     # What each rule has learnt.
-    "MinibatchState": (
-        MinibatchState,
-        "responses writers inputs resting misses rows allowance controller",
-    ),
-    "Response": (Response, "samples variance matrix gain energy tests"),
+    "MinibatchState": (MinibatchState, "responses writers steps scale failed"),
+    "Response": (Response, "directions samples age matrix gain explained tests"),
     "HeldWeight": (HeldWeight, "levels scales"),
     "SharedState": (SharedState, "blocks"),
     "Block": (Block, "sampler credit controller"),
@@ -66,10 +66,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "PaperState": (PaperState, "window bound"),
     "Turns": (Turns, "head others credit"),
     # Their parts.
-    "Controller": (
-        Controller,
-        "steps rate level slopes descent curvature log_movement recent failures",
-    ),
+    "Controller": (Controller, "steps rate level slopes descent curvature recent failures"),
     "Sampler": (Sampler, "window gaussian ucb patience waited"),
     "Window": (Window, "directions responses gram rounds"),
     "Directions": (Directions, "count pieces"),

@@ -4,6 +4,9 @@ A run's state belongs to no one parameter, and torch has no place for such state
 helpers keep only each parameter's entry and the groups, and take lists and dicts apart. So the run
 travels in the first group, beside a copy of the header, in a tuple. Up to version 5 it was a
 further entry of "state".
+
+The parameters' own states travel with it. Under a parameter's key, torch would cast them to its
+dtype, and the checkpoint helpers would load only those that a new optimizer already has.
 """
 
 from __future__ import annotations
@@ -12,14 +15,17 @@ import copy
 from itertools import chain
 from typing import Any
 
-VERSION = 7
+VERSION = 8
 RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
+STATES = "states"  # in a stored run: by index, what `self.state[param]` holds
 Plain = dict[str, Any]
 
 
 def packed(plain: Plain, header: Plain) -> Plain:
     """From torch's own layout of the optimizer's attributes."""
     run, (first, *others) = plain["state"][RUN], plain["param_groups"]
+    if states := {index: state for index, state in plain["state"].items() if index != RUN}:
+        run = run | {STATES: {index: dict(state) for index, state in states.items()}}
     indices = chain.from_iterable(group["params"] for group in plain["param_groups"])
     return {
         "state": {index: {"step": run["steps"]} for index in indices},

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, Literal, get_args
 
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import (
@@ -17,12 +18,14 @@ from .._checks import (
     size_at,
 )
 from .._directions.moves import Rounder
+from .._directions.pieces import is_factored
 from .._directions.sketches import SKETCHES
 from .._directions.streams import derive
 from .._oracle.findings import Findings
 from .._oracle.replay.replay import Closure
 from .._structure.description import Description
 from .._structure.overrides import Overrides, Selectors, checked_selectors
+from .averaging import add_to_average, swap_in_average, swap_out_average
 from .base import Context, ForwardOptimizer, Outcome
 from .closure_objective import ClosureObjective
 from .explain import described, notes
@@ -33,7 +36,7 @@ from .rules.paper import paper_step
 from .schema import from_plain, to_plain
 from .settings import AVERAGING, Reading, Settings
 from .state import State
-from .state_dict import VERSION
+from .state_dict import STATES, VERSION
 
 Sketch = Literal["gaussian", "hashing", "haar"]
 Rule = Literal["adaptive", "by-example", "shared", "deterministic", "algorithm-3"]
@@ -56,8 +59,8 @@ class SubspaceUCB(ForwardOptimizer):
         rule: "adaptive" chooses among "by-example", "shared" and "deterministic", and may change
             its choice. Each of those pins one. "algorithm-3" is the paper's, at any size.
         directions: p, or a sequence with one value a step, of which the last repeats.
-            By default it falls as the bandit grows confident.
-        window: How many recent steps are remembered. By default 250 by the sublayers' bandits, 8
+            By default the first steps explore, and then one in eight.
+        window: How many recent steps are remembered. By default 60 by the sublayers' bandits, 8
             with shared directions, and up to 64 on a deterministic objective.
         ucb: If False, the bandit's direction is one more random one.
         regulariser: λ of the paper's ridge estimate and confidence bound. By default 1/d.
@@ -170,7 +173,35 @@ class SubspaceUCB(ForwardOptimizer):
         """Both `load_state_dict` and unpickling come through here."""
         super().__setstate__(state)
         run = self._run()
-        run.update(memory=migrated(run["memory"], run.get("version")), version=VERSION)
+        memory = migrated(run["memory"], run.get("version"))
+        states = run.pop(STATES, {}) | (memory.pop(STATES, {}) if memory else {})
+        run.update(memory=memory, version=VERSION)
+        params = self._all_params()
+        for index, own in states.items():
+            self.state[params[index][0]] = own
+
+    def use_average(self, mode: bool = True) -> None:
+        """Put the running average of the weights in the model, to evaluate it or to save it.
+
+        The average usually has a lower loss than the latest weights. The next step goes on from
+        the latest weights all the same, and so does the model if `mode` is False. Only the
+        by-example rule keeps an average, and it keeps none of a large whole weight.
+        """
+        states = {param: own for param, own in self.state.items() if isinstance(param, Tensor)}
+        (swap_in_average if mode else swap_out_average)(states)
+
+    def _context(self, *args: Any, look: bool = False) -> Context:
+        if not look:
+            self.use_average(False)
+        return super()._context(*args, look=look)
+
+    def _commit(self, context: Context, outcome: Outcome) -> None:
+        super()._commit(context, outcome)
+        for index in outcome.move.indices if outcome.move else ():
+            if index not in outcome.averaged:  # it would only lag behind another rule's steps
+                self.state.get(context.params[index], {}).pop("average", None)
+        if params := [context.params[index] for index in outcome.averaged]:
+            add_to_average({x: self.state[x] for x in params}, outcome.memory["minibatch"]["steps"])
 
     def describe(self, closure: Closure | None = None) -> Description:
         """What a step does with the closure: its output, and which layers train and which do not.
@@ -194,7 +225,9 @@ class SubspaceUCB(ForwardOptimizer):
         rates = {index: float(group["lr"]) for index, group in groups.items()}
         skips = self._overrides.skip_prefix and all((self._findings or Findings()).skips.values())
         latest = self.last_step.rule if self.last_step and closure is None else None
-        return described(state, rates, options, replace(self._overrides, skip_prefix=skips), latest)
+        overrides = replace(self._overrides, skip_prefix=skips)
+        own = [self.state[param] for param in params.values() if param in self.state]
+        return described(state, own, rates, options, overrides, latest)
 
     def _prepare(self, context: Context) -> tuple[State, ClosureObjective, Settings]:
         options, params = self.param_groups[0], context.params
@@ -210,6 +243,7 @@ class SubspaceUCB(ForwardOptimizer):
             differencer=state.differencer if options["oracle"] != "jvp" else None,
             oracle=context.oracle,
             rounder=Rounder(derive(context.seed, "rounding")),
+            states={i: dict(self.state[x]) for i, x in params.items() if x in self.state},
         )
         settings = Settings(
             lr,
@@ -248,7 +282,15 @@ class SubspaceUCB(ForwardOptimizer):
             )
         assert objective.loss_tensor is not None
         said = notes(objective, state, report, trial, settings)
-        return Outcome(objective.loss_tensor, report, move, to_plain(state), said)
+        outcome = Outcome(objective.loss_tensor, report, move, to_plain(state), said)
+        outcome.states = objective.states
+        if move is not None and report.rule == "by-example" and not report.deterministic:
+            assert state.plan is not None
+            factors = state.plan.structure.factors
+            outcome.averaged = [
+                i for i in move.indices if i in factors or not is_factored(context.params[i])
+            ]
+        return outcome
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 
+from torch import Tensor
+
 
 @dataclass
 class Layer:
@@ -17,10 +19,18 @@ class Layer:
     transposed: bool = False
     down: int | None = None
     tied: bool = False  # whether it is also an embedding
+    down_transposed: bool = False
+    joins: int = 0  # sums of its result's size, until an adapter has joined its base
+    is_output: bool = False  # whether the loss reads its result with no other layer between
 
     @property
     def members(self) -> list[int]:
         return [index for index in (self.weight, self.bias, self.down) if index is not None]
+
+    def upright(self, index: int, matrix: Tensor) -> Tensor:
+        """Turn a matrix between the layout of parameter `index` and (outputs, inputs)."""
+        transposed = self.down_transposed if index == self.down else self.transposed
+        return matrix.T if transposed else matrix
 
 
 @dataclass
@@ -45,6 +55,7 @@ class Sublayer:
     cost: float = 0.0  # the share of a forward pass that comes after it
     width: int = 0  # of the output h that it leads to
     blocks_before: int = 0
+    stream: int | None = None  # if it joins a residual stream: the key of the first that does
 
     @property
     def members(self) -> list[int]:
@@ -91,6 +102,11 @@ class Structure:
     @property
     def layers(self) -> list[Layer]:
         return self.heads + [layer for sublayer in self.sublayers for layer in sublayer.layers]
+
+    @property
+    def factors(self) -> set[int]:
+        """The adapters' parameters."""
+        return {index for x in self.layers if x.down is not None for index in x.members}
 
     @property
     def frozen_blocks(self) -> set[str]:

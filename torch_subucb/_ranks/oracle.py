@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .._directions.batch import Params
 from .._directions.moves import Move
-from .._oracle.passes.observation import Guess, Observation, Reading, Sums
-from .._oracle.passes.records import Probe
+from .._oracle.passes.observation import Explored, Guess, Observation, Reading, Sums
+from .._oracle.passes.records import Probe, Pushes
 from .._oracle.passes.slopes import Slopes, forward_slopes
 from .._oracle.passes.tangents import Tangents
 from .._oracle.passes.trial import check_prefix, trial_loss, trial_outputs
@@ -21,7 +21,7 @@ from .._oracle.replay.replay import Replay
 from .._structure.overrides import Overrides
 from .._structure.survey import Survey, survey_closure
 from .exchange import Ranks
-from .pooling import pool_readings, pool_slopes, pool_sums, pool_surveys, pool_values
+from .pooling import pool_explored, pool_readings, pool_slopes, pool_sums, pool_surveys, pool_values
 
 _T = TypeVar("_T")
 
@@ -54,7 +54,7 @@ class Oracle:
         return parts[0] if self.ranks is None else pool_values(parts, shares)
 
     def observe(self, probe: Probe) -> Reading:
-        """Read the closure at the model's output. `sums` and `outputs` refer to this reading."""
+        """Read the closure at the model's output. The next three methods refer to this."""
 
         def measure() -> Reading:
             self._observation = Observation(self.replay, probe)
@@ -71,15 +71,15 @@ class Oracle:
             self._observation.prefix.skips = reading.skips
         return reading
 
+    def explore(self, pushes: Pushes) -> Explored:
+        assert self._observation is not None
+        parts, shares = self._gather(partial(self._observation.explore, pushes))
+        return parts[0] if self.ranks is None else pool_explored(parts, shares, self.params)
+
     def sums(self, guesses: Mapping[int, Guess | None]) -> Sums:
         assert self._observation is not None
         parts, _ = self._gather(partial(self._observation.sums, guesses, self._share))
         return parts[0] if self.ranks is None else pool_sums(parts, self.params)
-
-    def magnitude(self) -> float:
-        """A scale of the loss that does not depend on its value."""
-        assert self._observation is not None
-        return pool_values(*self._gather(self._observation.magnitude)).item()
 
     def outputs(self, move: Move) -> tuple[Tensor, Tensor]:
         """The loss after `move`, and how the model's output moved, as `trial_outputs` has it."""

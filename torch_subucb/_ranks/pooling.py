@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .._directions.batch import Params
-from .._oracle.passes.observation import Reading
+from .._oracle.passes.observation import Explored, Reading
 from .._oracle.passes.records import Observations
 from .._oracle.passes.slopes import Slopes
 from .._structure.survey import Survey
@@ -66,19 +66,25 @@ def pool_slopes(parts: Sequence[Slopes], shares: Sequence[float], params: Params
 
 
 def pool_readings(parts: Sequence[Reading], shares: Sequence[float], params: Params) -> Reading:
-    directions = zip(*(part.samples for part in parts), strict=True)
     layers = {number for part in parts for number in part.aligned}
     loss, skips = pool_values([part.loss for part in parts], shares), [x.skips for x in parts]
     return Reading(
         loss,
         loss.item(),
-        pool_values([part.slopes for part in parts], shares),
-        [[sample for samples in direction for sample in samples] for direction in directions],
         {n: all(part.aligned.get(n, True) for part in parts) for n in sorted(layers)},
         {number for part in parts for number in part.unmatched},
         _pool_seen([part.seen for part in parts], params),
+        rows=sum(part.rows for part in parts),
         found=all(part.found for part in parts),
         kept=all(part.kept for part in parts),
         precision=max(part.precision for part in parts),
         skips=False if False in skips else None if None in skips else True,
+    )
+
+
+def pool_explored(parts: Sequence[Explored], shares: Sequence[float], params: Params) -> Explored:
+    return Explored(
+        pool_values([part.slopes for part in parts], shares),
+        {key: [x for part in parts for x in part.samples[key]] for key in parts[0].samples},
+        _pool_seen([part.seen for part in parts], params),
     )

@@ -47,6 +47,9 @@ def structure_of(
     for call in heads + ends:
         output = _as_output(wiring, call, {*nearest, *heads}, params, is_end=call in ends)
         structure.outputs += [output] * (output not in structure.outputs)
+    for call in heads:
+        if call.layer is not None:
+            call.layer.is_output = call in nearest
     structure.heads = list({x.layer.weight: x.layer for x in heads if x.layer}.values())
     computed = leaves_of(wiring.ancestors(call.sources[1] for call in heads))
     structure.rows = [i for i in params if id(params[i]) in computed and i not in structure.members]

@@ -47,10 +47,14 @@ def linear_modules(wiring: Wiring, calls: set[Call]) -> dict[Call, LinearModule]
         shared = [x for x in members[0].frames if all(x in call.frames for call in members)]
         frame = shared[-1] if shared and is_one_layer(shared[-1]) else None
         members = inside[frame] if frame else members
-        layers = [(x, _layer(x, downs.get(x))) for x in members if x.layer and x not in firsts]
         sources = [node for call in members if call not in downs for node in call.sources]
         has_base = any(call not in downs and call not in firsts for call in members)
         result = wiring.results.get(frame or members[-1])
+        layers = [
+            (x, _layer(wiring, x, downs.get(x), result if frame and has_base else None))
+            for x in members
+            if x.layer and x not in firsts
+        ]
         return LinearModule(members, layers, sources, frame, result, has_base)
 
     found: dict[Call, LinearModule] = {}
@@ -60,8 +64,19 @@ def linear_modules(wiring: Wiring, calls: set[Call]) -> dict[Call, LinearModule]
     return {call: found[call] for call in in_order(calls)}
 
 
-def _layer(call: Call, down: Call | None) -> Layer:
+def _layer(wiring: Wiring, call: Call, down: Call | None, whole: Result | None) -> Layer:
+    """`whole` is the result of a module that holds both the adapter and its base, if one does."""
     assert call.layer is not None
     if down is None or down.layer is None:
         return call.layer
-    return replace(call.layer, down=down.layer.weight, inputs=down.inputs, bias=None)
+    own = wiring.results[call]
+    # DoRA's factors lie in a module of their own, inside the linear layer that they belong to.
+    linear = next((x for x in call.frames if hasattr(x.module, "in_features")), None)
+    if linear is not None and linear in down.frames:
+        whole = wiring.results.get(linear, whole)
+    if whole is not None:
+        joins = wiring.sums_between(own, whole)
+    else:
+        joins = int(call in wiring.feeding([wiring.next_sum(own)]))
+    layer = replace(call.layer, inputs=down.inputs, bias=None, joins=joins)
+    return replace(layer, down=down.layer.weight, down_transposed=down.transposed)

@@ -75,6 +75,7 @@ def sublayers_of(
 ) -> Iterator[Sublayer]:
     """Those among `calls` with a weight that is `wanted`, which is then taken out of that set."""
     places = {call: number for number, call in enumerate(calls)}
+    streams: dict[Call, int] = {}  # by the write of each sublayer that joins one
     for writer, behind in writers.items():
         write, name = writer.calls[-1], _name(writer)
         inner, at_writer = (
@@ -84,15 +85,20 @@ def sublayers_of(
         if write in places and name is not None and writer.result and (found := inner + at_writer):
             layers = list({layer.weight: layer for _, layer in found}.values())
             wanted -= {layer.weight for layer in layers}
+            key, total = layers[-1].weight, wiring.next_sum(writer.result)
+            if joins := _joins(wiring, write, total):
+                earlier = (streams[call] for call in wiring.feeding([total]) if call in streams)
+                streams[write] = next(earlier, key)
             yield target.sublayer(
                 write,
-                key=layers[-1].weight,
+                key=key,
                 writer=name,
                 layers=layers,
                 outputs=writer.result.size[1],
                 inputs=max(call.inputs for call in writer.calls) if inner else 0,
                 writer_trains=any(layer.down is None for _, layer in at_writer),
-                joins=_joins(wiring, write, wiring.next_sum(writer.result)),
+                joins=joins,
+                stream=streams.get(write),
                 cost=1 - places[write] / len(calls),
                 blocks_before=found[0][0].blocks_before,
             )

@@ -102,6 +102,11 @@ class Wiring:
             (x.node for x in self._sums[result.sums_before :] if x.size == result.size), None
         )
 
+    def sums_between(self, first: Result, last: Result) -> int:
+        """Return how many sums of the size of `first` followed it, up to `last`."""
+        sums = self._sums[first.sums_before : last.sums_before]
+        return sum(x.size[0] == first.size[0] for x in sums)
+
     def ancestors(self, nodes: Iterable[Any], stops: Iterable[Any] = ()) -> set[Any]:
         """The nodes that lead to `nodes` with no layer, and none of `stops`, between."""
         seen, pending, stops = set(), list(nodes), set(stops)

@@ -25,7 +25,8 @@ class ForwardModule(LightningModule, ABC):
     """Write `compute_loss` in place of `training_step`.
 
     `configure_optimizers` may be overridden as usual. A scheduler advances by its `interval` and
-    `frequency`, except `ReduceLROnPlateau`, which is yours to step.
+    `frequency`, except `ReduceLROnPlateau`, which is yours to step. Training ends with the
+    averaged weights in the module, as after `SubspaceUCB.use_average`.
 
     Args:
         accumulate: Batches to a step. It replaces the Trainer's `accumulate_grad_batches`.
@@ -52,6 +53,11 @@ class ForwardModule(LightningModule, ABC):
             raise NotImplementedError(
                 "precision='16-mixed' scales gradients, and there are none. Use 'bf16-mixed'."
             )
+
+    def on_train_end(self) -> None:
+        for optimizer in self.trainer.optimizers:
+            if isinstance(optimizer, SubspaceUCB):
+                optimizer.use_average()
 
     def configure_optimizers(self) -> Any:
         return SubspaceUCB(self.parameters())

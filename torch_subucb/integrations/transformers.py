@@ -48,6 +48,8 @@ class ForwardTrainer(Trainer):
     A `learning_rate` below 0.01 was meant for Adam, so `SubspaceUCB` ignores it. A larger one
     multiplies the automatic step. A baseline uses any but the default. `weight_decay` was meant
     for AdamW too, so it shrinks the weights as AdamW would, at Adam's learning rate.
+
+    Training ends with the averaged weights in the model, as after `SubspaceUCB.use_average`.
     """
 
     optimizer_cls_and_kwargs: Any
@@ -124,6 +126,7 @@ class ForwardTrainer(Trainer):
             self._forward_step.pending.append((inputs, options.get("num_items_in_batch")))
             return torch.zeros((), device=self.args.device, requires_grad=True)
 
+        self._use_average(False)  # a resumed run's rollouts must come from the latest weights
         earlier, attributes = len(self._forward_step.pending), self.__dict__
         prior, attributes["compute_loss"] = attributes.get("compute_loss"), note
         try:
@@ -137,11 +140,19 @@ class ForwardTrainer(Trainer):
             self._supply_closure(model)
         return torch.zeros((), device=self.args.device)
 
-    def _supply_closure(self, model: nn.Module) -> None:
-        """Hook into the `optimizer.step()` that the training loop is about to call."""
+    def _bare_optimizer(self) -> ForwardOptimizer:
         optimizer = self.optimizer
         while not isinstance(optimizer, ForwardOptimizer):
             optimizer = optimizer.optimizer
+        return optimizer
+
+    def _use_average(self, mode: bool) -> None:
+        if isinstance(optimizer := self._bare_optimizer(), SubspaceUCB):
+            optimizer.use_average(mode)
+
+    def _supply_closure(self, model: nn.Module) -> None:
+        """Hook into the `optimizer.step()` that the training loop is about to call."""
+        optimizer = self._bare_optimizer()
         if self._decouples:  # the penalty is the optimizer's own option
             optimizer.param_groups[0]["weight_decay"] = optimizer.defaults["weight_decay"]
 
@@ -173,7 +184,12 @@ class ForwardTrainer(Trainer):
                 param.mul_(1 - schedule * rate * self.args.weight_decay)
 
     def _maybe_log_save_evaluate(self, tr_loss: Tensor, *args: Any, **kwargs: Any) -> Any:
-        """The loop's running loss gets the step's here, past the filter that would hide a NaN."""
+        """The loop's running loss gets the step's here, past the filter that would hide a NaN.
+
+        After the last step the model takes the averaged weights, to be evaluated and saved.
+        """
+        if self.control.should_training_stop:
+            self._use_average(True)
         tr_loss += self._uncounted
         self._uncounted = 0.0
         return super()._maybe_log_save_evaluate(tr_loss, *args, **kwargs)

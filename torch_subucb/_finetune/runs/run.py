@@ -124,8 +124,14 @@ class Run:
         ordered = sorted(self.examples[split], key=lambda example: len(example.ids))
         return self.task.measure(chunks(ordered, self.config.train.batch_size))
 
+    def _use_average(self, mode: bool) -> None:
+        """The averaged weights are the ones that a run validates and saves."""
+        if isinstance(self.optimizer, SubspaceUCB):
+            self.optimizer.use_average(mode)
+
     def _validate(self) -> None:
         spent = self.spent
+        self._use_average(True)
         if not self.curve or self.curve[-1]["step"] < spent.steps:
             place = {"step": spent.steps, "seconds": spent.seconds, "forwards": spent.forwards}
             self.curve.append({**place, "progress": self.progress, **self.evaluate("validation")})
@@ -159,6 +165,7 @@ class Run:
         marks = [(count - n) / count if even else 0.5**n for n in range(count)]
         while self.progress < 1 and not self.diverged:
             batches = self._batches[self.spent.steps]
+            self._use_average(False)  # before any rollouts are sampled
             with meter.step():
                 self.losses.append(self._step(batches))
             if any(self.curve[-1]["progress"] < mark <= self.progress for mark in marks):

@@ -9,8 +9,7 @@ import math
 from dataclasses import dataclass, field
 
 from ..._constants import STEP
-from ..._directions.batch import Directions
-from ..controller import Controller, Line, Multiples, Part, Tried
+from ..controller import Controller, Line, Part
 from ..objective import Objective
 from ..plan import Plan
 from ..report import Found, Trial
@@ -87,17 +86,12 @@ def _search(
     norms = {name: x.direction.norm() for name, x in found.items() if x is not None}
     longest = math.inf if gaussian is None else movement * norms["gaussian"] / gaussian.size
     parts = [
-        Part(name, x.direction, x.slope, x.slope, longest / norms[name])
+        Part(name, x.direction, x.slope, longest / norms[name])
         for name, x in found.items()
         if x is not None and norms[name] > 0
     ]
-
-    def attempt(step: Directions, multiples: Multiples) -> Tried:
-        descent = sum(part.slope * t for part, t in zip(parts, multiples, strict=True))
-        return Tried(objective.value(step), descent)
-
-    def unit_step() -> float:
-        return parts[-1].slope / norms[parts[-1].name]
-
-    # Gaussian estimates are mostly noise, so they take half the share that a guess does.
-    return controller.search(Line(objective, parts, attempt), lr / 2, unit_step) if parts else None
+    if not parts:
+        return None
+    unit_step = parts[-1].slope / norms[parts[-1].name]
+    # Gaussian estimates are mostly noise, so they take half of the controller's share.
+    return controller.search(Line(objective, parts), lr / 2, unit_step)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 from torch.func import debug_unwrap
@@ -33,7 +34,6 @@ from .records import HeadUse, Observations, Turn
 from .tangents import Tangents
 
 _REDUCTIONS = {*LOSSES, *named("sum mean")}
-_SIZE_SAMPLE = 1024  # outputs
 
 
 @dataclass
@@ -78,7 +78,7 @@ class Differentiator(Pass):
 
     @property
     def wants_gradients(self) -> bool:
-        """An observer's first pass gives c for all the directions."""
+        """An observer's pass with no directions gives c for all of them."""
         return bool(self._cuts or (self.head.leaves and not (self.observer and self.observer.late)))
 
     def block(self, call: BlockCall) -> Any:
@@ -189,8 +189,7 @@ class Differentiator(Pass):
                 )
                 use.target = self.head.watch(result)
                 if computed is None:
-                    sample = result.detach()[..., :_SIZE_SAMPLE].to(working_dtype(result))
-                    use.size = sample.square().mean(-1).sqrt().flatten()
+                    use.lengths = torch.linalg.vector_norm(result.detach(), dim=-1).flatten()
                 self.heads.append(use)
         return result.view_as(result)
 
@@ -295,7 +294,7 @@ class Differentiator(Pass):
                 sources = {index for index, (leaf, _) in self.direct.items() if id(leaf) in leaves}
                 result = self.observer.lookup(self, sources, result)
         elif self.observer is not None:
-            result = self.observer.after(self, func, args, result)
+            result = self.observer.after(self, func, args, kwargs, result)
         self.layout.note(result)
         if self._finder.is_last_join(func, args):
             return self._read(result).clone()

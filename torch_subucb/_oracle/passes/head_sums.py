@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._directions.batch import Params
-from ..._directions.layers import LayerSums
+from ..._directions.layers import LayerSums, output_sums
 from ..._directions.streams import working_dtype
 from ..._directions.whitening import input_sums
 from .records import HeadUse
@@ -17,11 +17,10 @@ def head_sums(head: HeadUse, gradient: Tensor, share: float) -> LayerSums:
     """The gradient has the size of the logits, so it is copied only if few of its rows count."""
     g = gradient.reshape(-1, gradient.shape[-1])
     rows, x = g.any(1).nonzero()[:, 0], head.x.reshape(-1, head.x.shape[-1]).to(working_dtype(g))
-    inputs, energy = input_sums(x[rows]), torch.linalg.vector_norm(g, dtype=x.dtype) * share
+    assert head.lengths is not None
+    totals = {"inputs": input_sums(x[rows]), "outputs": output_sums(head.lengths[rows].to(x))}
     if 2 * len(rows) < len(g):
         g, x = g[rows], x[rows]
-    assert head.size is not None
-    totals = {"inputs": inputs, "energy": energy.square(), "size": head.size[rows].sum()}
     right = share * F.pad(x, (0, 1), value=1.0)
     return LayerSums(len(rows), g.to(x), right, totals).compact()
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +18,7 @@ from torch import Tensor
 from torch.autograd import Function
 from torch.autograd.graph import saved_tensors_hooks
 
-from ..._directions.layers import live_rows
+from ..._directions.layers import Outputs, live_rows
 from ..._directions.streams import working_dtype
 from ..._private import version_of
 from ..duals import full_precision
@@ -25,7 +26,7 @@ from ..structure import Layer
 
 _ALIGNMENT = 16  # elements
 Carry = Callable[[Tensor], Tensor]  # from rows of arms at a layer's output to those at its input
-Receiver = Callable[[Layer, Tensor, Tensor], None]  # of the rows of its arms and of its inputs
+Receiver = Callable[[Layer, Tensor, Tensor, Outputs], None]  # of its arms' and its inputs' rows
 
 
 @dataclass
@@ -53,6 +54,21 @@ class _Contents:
         return copy.expand(x.shape)
 
 
+@dataclass
+class _Adapter:
+    outputs: Outputs
+    size: int  # of its result
+    joins: int  # sums of that size, until it has joined its base
+
+
+def _lengths(y: Tensor) -> Tensor:
+    return torch.linalg.vector_norm(y.detach(), dim=-1, dtype=working_dtype(y)).flatten()
+
+
+def _note_energy(outputs: Outputs, gradient: Tensor) -> None:
+    outputs.energy = torch.linalg.vector_norm(gradient, dtype=working_dtype(gradient)).square()
+
+
 class _Crossing(Function):
     """Stands for a linear layer that has already run."""
 
@@ -65,10 +81,10 @@ class _Crossing(Function):
 
     @staticmethod
     def backward(ctx: Any, arms: Tensor) -> tuple[None, None, None, Tensor | None]:
-        contents, number, layer, inputs = ctx.crossing
+        contents, number, layer, inputs, outputs = ctx.crossing
         rows = arms.reshape(-1, arms.shape[-1]).to(working_dtype(arms))
         if layer is not None:
-            contents.receiver(layer, rows, contents.inputs[inputs])
+            contents.receiver(layer, rows, contents.inputs[inputs], outputs)
         if (carry := contents.carries[number]) is None:
             return None, None, None, None
         carried, live = rows.new_zeros(len(rows), ctx.shape[-1]), live_rows(rows)
@@ -86,6 +102,7 @@ class LocalGraph:
         self._inputs: dict[int, int] = {}  # by a layer's weight: its input's place in the contents
         self._latest: tuple[Tensor, int] | None = None  # an input and its version
         self._write: Tensor | None = None
+        self._adapters: list[_Adapter] = []  # that have yet to join their base
 
     @property
     def nbytes(self) -> int:
@@ -104,10 +121,26 @@ class LocalGraph:
 
     def cross(self, x: Tensor, result: Tensor, layer: Layer | None, carry: Carry | None) -> Tensor:
         """A linear layer's `result`. Its arms go to `layer`, and on to `x` if it has a `carry`."""
-        inputs = None if layer is None else self._inputs.pop(layer.weight)
-        crossing = self._contents, len(self._contents.carries), layer, inputs
+        inputs = outputs = None
+        if layer is not None:
+            inputs, outputs = self._inputs.pop(layer.weight), Outputs(_lengths(result))
+            if layer.joins:
+                self._adapters.append(_Adapter(outputs, result.numel(), layer.joins))
+        crossing = self._contents, len(self._contents.carries), layer, inputs, outputs
         self._contents.carries.append(carry)
         return _Crossing.apply([result], crossing, self.anchor, x if carry else x.detach())
+
+    def see_sum(self, total: Tensor) -> None:
+        """Measure an adapter's outputs once they have joined the base's.
+
+        The gradients on either side of that show how the adapter's outputs were scaled on the way.
+        """
+        for adapter in self._adapters:
+            adapter.joins -= adapter.size == total.numel()
+            if adapter.joins == 0 and total.requires_grad:
+                adapter.outputs.lengths = _lengths(total.reshape(len(adapter.outputs.lengths), -1))
+                total.register_hook(partial(_note_energy, adapter.outputs))
+        self._adapters = [adapter for adapter in self._adapters if adapter.joins]
 
     def end(self, write: Tensor) -> None:
         self._write, self._latest = write, None

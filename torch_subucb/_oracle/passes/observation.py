@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..._directions.layers import LayerSums, token_shares
+from ..._bandit.response import Samples
+from ..._directions.layers import LayerSums, Outputs, token_shares
 from ..._directions.streams import working_dtype
 from ..duals import plain
 from ..errors import StopPass, is_out_of_memory
@@ -24,12 +25,13 @@ from .forward_mode import along_directions
 from .head_sums import head_sums, whole_sums
 from .local_graph import LocalGraph
 from .observer import Observer
-from .records import Observations, Probe, Readout, Use
+from .records import Observations, Probe, Pushes, Readout, Use
+from .residual_path import Norm, carry_back, carry_forward
 from .tangents import Tangents
 
 _P = TypeVar("_P", bound=Pass)
 _CHEAP = 2**20  # bytes of logits that are not worth cutting a closure short for
-Guess = Callable[[Tensor], Tensor]  # from rows of ∂L/∂h to rows of ∂L/∂y, for a sublayer's write y
+Guess = Callable[[Tensor, Tensor], Tensor]  # from rows of c and of Pᵀc to the arms at a write
 Leaves = Mapping[int, tuple[Tensor, int]]  # parameters that autograd reaches, with their numbers
 Sums = dict[int, Any]  # `LayerSums` by a layer's weight, and gradients by any other parameter
 
@@ -40,15 +42,23 @@ class Reading:
 
     loss: Tensor
     value: float  # of the loss
-    slopes: Tensor  # one for each direction, float64 on the CPU
-    samples: list[list[tuple[Tensor, Tensor]]]  # by direction: keys, and their rows' tangents
     aligned: dict[int, bool]  # by sublayer: whether its tokens were the output's
     unmatched: set[int]  # sublayers whose rows belong to no example of the output
     seen: Observations
+    rows: int  # of h, that the loss depends on
     found: bool  # whether the loss came through an output layer
     kept: bool  # whether the local graphs were kept, so that they need no pass of their own
     precision: float  # the machine epsilon of the output
     skips: bool | None  # whether later passes may skip the frozen prefix, if that is known
+
+
+@dataclass
+class Explored:
+    """What some Gaussian directions showed."""
+
+    slopes: Tensor  # of the loss along each, float64 on the CPU
+    samples: dict[tuple[int, int], list[Samples]]  # by direction and sublayer
+    seen: Observations
 
 
 class Observation:
@@ -56,7 +66,7 @@ class Observation:
 
     def __init__(self, replay: Replay, probe: Probe) -> None:
         self.replay, self.params, self.probe = replay, replay.params, probe
-        run, loss, slopes, self._tangents = self._run_within_memory()
+        run, loss = self._run_within_memory()
         assert run.observer is not None
         seen, self.course = run.seen, run.course
         self.uses, self.readouts = run.observer.uses, run.observer.readouts
@@ -68,35 +78,29 @@ class Observation:
             for readout in self.readouts
             if readout and (gradient := self._gradients[readout.target]) is not None
         }
-        for readout in self._live(self.readouts) if probe.count else ():
-            slopes = slopes + self._row_slopes(readout).sum(1).to(slopes.device)
-        self._real_places: dict[int, Tensor] = {}
+        self._pushes: Pushes | None = None
+        self._slopes: dict[int, Tensor] = {}  # by readout: each direction's, at each of those rows
+        self._carried: dict[int, list[Tensor]] = {}  # by readout, as `carry_back` gives them
         seen.prefix_too_large = self.prefix is not None and not self.prefix.fits
         aligned: dict[int, bool] = {}
         for use in self.uses:
             for readout in self._paired(use):
                 aligned[use.number] = aligned.get(use.number, True) and _aligned(use, readout)
         loss = plain(loss).clone()
-        parts = [
-            loss[None].to(working_dtype(loss)),
-            *([slopes.to(loss.device)] if probe.count else ()),
-        ]
-        values = torch.cat(parts).cpu().double()
         self.reading = Reading(
             loss,
-            values[0].item(),
-            values[1:],
-            [self._samples(direction) for direction in range(len(probe.explore))],
+            loss.item(),
             aligned,
             {use.number for use in self.uses if self._live(use.readouts)} - aligned.keys(),
             seen,
+            rows=sum(len(rows) for rows, _ in self.contexts.values()),
             found=bool(self.contexts),
             kept=all(use.graph is not None for use in self.uses),
             precision=max((torch.finfo(r.h.dtype).eps for r in self.readouts if r), default=0.0),
             skips=self._may_skip(),
         )
 
-    def _run_within_memory(self) -> tuple[Differentiator, Tensor, Tensor, list[Tensor]]:
+    def _run_within_memory(self) -> tuple[Differentiator, Tensor]:
         try:
             return self._run()
         except (RuntimeError, MemoryError) as error:
@@ -104,50 +108,93 @@ class Observation:
                 self.probe.free_bytes and self.probe.structure.sublayers and is_out_of_memory(error)
             ):
                 raise
-        self.probe = replace(self.probe, free_bytes=0, chunk=1, prefix_bytes=0)
+        self.probe = replace(self.probe, free_bytes=0, prefix_bytes=0)
         result = self._run()
         result[0].seen.out_of_memory = True
         return result
 
     def _pass(
-        self, probe: Probe, direction: Tensor, running: range, take: Any, scene: Scene
+        self, scene: Scene, direction: Tensor | None = None, **options: Any
     ) -> Differentiator:
-        tangents = Tangents([], 0, self.params, direction, running)
-        observer = Observer(probe, tangents, running, take)
-        return Differentiator(scene, tangents, probe.structure.outputs, observer=observer)
+        """`options` are the observer's."""
+        direction = torch.zeros(()) if direction is None else direction
+        tangents = Tangents([], 0, self.params, direction, options.get("running", range(0)))
+        observer = Observer(self.probe, tangents, **options)
+        return Differentiator(scene, tangents, self.probe.structure.outputs, observer=observer)
 
-    def _run(self) -> tuple[Differentiator, Tensor, Tensor, list[Tensor]]:
-        """The pass, the loss, its slopes by routes that pass no output, and h's tangents."""
-        replay, probe, losses = self.replay, self.probe, list[Tensor]()
-        frozen = probe.structure.frozen_blocks if probe.skip_prefix else None
-        self.prefix = Prefix(frozen, probe.prefix_bytes, replay.device_types) if frozen else None
-
+    def _differentiate(self, **options: Any) -> tuple[Tensor, Differentiator]:
         def is_constant(loss: Tensor, run: Differentiator) -> bool:
             return not (run.observer and run.observer.readouts)
 
+        with torch.enable_grad():
+            attempt = partial(self.run, partial(self._pass, **options))
+            loss, run = self.replay.differentiate(attempt, is_constant)
+            run.leaves(loss)
+        run.seen.touched = set(run.touched)
+        return loss, run
+
+    def _run(self) -> tuple[Differentiator, Tensor]:
+        replay, probe = self.replay, self.probe
+        frozen = probe.structure.frozen_blocks if probe.skip_prefix else None
+        self.prefix = Prefix(frozen, probe.prefix_bytes, replay.device_types) if frozen else None
+        if self.prefix is not None:
+            self.prefix.recording = True
+        loss, run = self._differentiate()
+        self.outside = run.outside
+        if self.prefix is not None:  # other ranks must first agree
+            self.prefix.recording = False
+            self.prefix.skips = bool(self._may_skip()) and not replay.weigh
+        return run, loss
+
+    def explore(self, pushes: Pushes) -> Explored:
+        """Run the closure again, and carry Gaussian directions on some writes forward to h."""
+        self._pushes = pushes = replace(pushes, scored=list(map(self._scored, self.uses)))
+
         def evaluate(direction: Tensor, running: range) -> tuple[Differentiator, list[Tensor]]:
-            if self.prefix is not None:
-                self.prefix.recording = not running.start
-            make = partial(self._pass, probe, direction, running, None)
-            with torch.enable_grad():
-                loss, run = replay.differentiate(partial(self.run, make), is_constant)
-                run.leaves(loss)
-            if not running.start:
-                losses[:], self.outside = [torch.func.debug_unwrap(loss)], run.outside
-                if self.prefix is not None:  # other ranks must first agree
-                    self.prefix.recording = False
-                    self.prefix.skips = bool(self._may_skip()) and not replay.weigh
+            loss, run = self._differentiate(direction=direction, pushes=pushes, running=running)
             assert run.observer is not None
-            slope, run.seen.touched = run.slope(loss), set(run.touched)
+            slope = run.slope(loss)  # by routes that pass no output
             tangents, run.observer.tangents = run.observer.tangents, []
             return run, [loss.new_zeros(()) if slope is None else slope, *tangents]
 
-        if probe.count:
-            chunk = probe.chunk or probe.count
-            run, (bypass, *tangents) = along_directions(probe.count, chunk, evaluate)
-        else:
-            run, bypass, tangents = evaluate(torch.zeros(()), range(0))[0], torch.zeros(0), []
-        return run, losses[0], bypass, tangents
+        count = len(pushes.taught)
+        run, (slopes, *tangents) = along_directions(count, pushes.chunk or count, evaluate)
+        assert run.observer is not None
+        # The same uses and readouts come again, unless the closure took another course.
+        for use, again in zip(self.uses, run.observer.uses, strict=False):
+            if (use.number, use.grid) == (again.number, again.grid):
+                use.keys, use.tangent = again.keys, again.tangent
+        for readout, repeat in zip(self.readouts, run.observer.readouts, strict=False):
+            if readout and repeat and readout.grid == repeat.grid:
+                readout.tangent = repeat.tangent
+        for readout in self._live(self.readouts):
+            if readout.tangent is not None:
+                rows, c = self.contexts[readout.target]
+                by_row = (tangents[readout.tangent][:, readout.places[rows]].to(c) * c).sum(2)
+                self._slopes[readout.target] = by_row
+                slopes = slopes + by_row.sum(1).to(slopes.device)
+        samples = {
+            (direction, number): self._samples(direction, number, tangents)
+            for direction, taught in enumerate(pushes.taught)
+            for number in taught
+        }
+        return Explored(slopes.cpu().double(), samples, run.seen)
+
+    def _scored(self, use: Use) -> Tensor | None:
+        """Return the places of the tokens that have a loss, if the write has h's tokens."""
+        readouts = [readout for readout in self._paired(use) if readout.grid == use.grid]
+        if not (readouts and self.probe.structure.sublayers[use.number].by_token):
+            return None
+        places = [self._places(readout) for readout in readouts]
+        return places[0] if len(places) == 1 else torch.cat(places).unique()
+
+    def _places(self, readout: Readout) -> Tensor:
+        return readout.places[self.contexts[readout.target][0]]
+
+    def _is_read(self, readout: Readout) -> Tensor:
+        places = self._places(readout)
+        read = torch.zeros_like(readout.real).flatten().index_fill_(0, places, True)
+        return read.view(readout.grid)
 
     def _may_skip(self) -> bool | None:
         """None if that has yet to be checked."""
@@ -190,22 +237,12 @@ class Observation:
                 raise StopPass
 
         def make(scene: Scene) -> Differentiator:
-            probe = replace(self.probe, explore=())
-            runs[:] = [self._pass(probe, torch.zeros(()), range(0), take, scene)]
+            runs[:] = [self._pass(scene, take=take)]
             return runs[0]
 
         with suppress(StopPass):
             self.run(make)
         runs.clear()
-
-    def magnitude(self) -> Tensor:
-        """How much a typical push on each row of h, of its own length, would change the loss."""
-        total = torch.zeros((), dtype=torch.float64, device="cpu")
-        for readout in self._live(self.readouts):
-            rows, c = self.contexts[readout.target]
-            h = readout.h.reshape(-1, c.shape[1])[rows].to(c)
-            total += (c.norm(dim=1) @ h.norm(dim=1)).item() / c.shape[1] ** 0.5
-        return total
 
     def _live(self, readouts: Collection[Readout | None]) -> list[Readout]:
         return [readout for readout in readouts if readout and readout.target in self.contexts]
@@ -215,32 +252,35 @@ class Observation:
         wanted = use.examples, self.probe.structure.sublayers[use.number].width
         return [r for r in self._live(use.readouts) if (r.grid[0], r.h.shape[-1]) == wanted]
 
-    def _row_slopes(self, readout: Readout) -> Tensor:
-        rows, c = self.contexts[readout.target]
-        return (self._tangents[readout.tangent][:, readout.places[rows]].to(c) * c).sum(2)
-
-    def _samples(self, direction: int) -> list[tuple[Tensor, Tensor]]:
-        number, samples = self.probe.explore[direction], []
-        for use in self.uses:
-            if use.number != number or use.keys is None:
-                continue
-            for readout in {r.tangent: r for r in self._paired(use)}.values():
-                tangent = self._tangents[readout.tangent][direction].view(*readout.grid, -1)
-                if not self.probe.structure.sublayers[number].by_token:
-                    places = readout.places[self.contexts[readout.target][0]]
-                    read = torch.zeros_like(readout.real).flatten().index_fill_(0, places, True)
-                    means = _example_means(
-                        tangent.to(working_dtype(tangent)), read.view(readout.grid)
-                    )
-                    samples.append((use.keys[:, 0], means))
-                elif use.grid == readout.grid:
-                    if readout.tangent not in self._real_places:
-                        self._real_places[readout.tangent] = readout.real.flatten().nonzero()[:, 0]
-                    real = self._real_places[readout.tangent]
+    def _samples(self, direction: int, number: int, tangents: list[Tensor]) -> list[Samples]:
+        """Return what a direction showed of a sublayer, at the rows that the loss depends on."""
+        assert self._pushes is not None
+        sublayer, samples = self.probe.structure.sublayers[number], []
+        for use, places in zip(self.uses, self._pushes.scored, strict=True):
+            readouts = self._paired(use) if use.number == number else []
+            by_tangent = {x.tangent: x for x in readouts if x.tangent is not None}
+            for tangent, readout in by_tangent.items():
+                at_h = tangents[tangent][direction].to(working_dtype(tangents[tangent]))
+                if places is not None and use.tangent is not None and use.grid == readout.grid:
+                    pushes = tangents[use.tangent][direction].to(at_h)
+                    norms = _norms_after(use.norms_before, readout) if sublayer.joins else []
+                    carried = carry_forward(norms, pushes, places) if norms else None
+                    samples.append(Samples(pushes, at_h[places], carried))
+                elif use.keys is not None and not sublayer.by_token:
+                    means = _example_means(at_h.view(*readout.grid, -1), self._is_read(readout))
+                    keys, size = use.keys[:, 0], sublayer.outputs
                     samples.append(
-                        (use.keys.flatten().to(real.device)[real], tangent.flatten(0, 1)[real])
+                        Samples(self._pushes.noise.draw(direction, keys, size, means), means)
                     )
         return samples
+
+    def _carried_back(self, use: Use, readout: Readout) -> Tensor:
+        """Return Pᵀc for each row c, where P is the residual path from this write."""
+        rows, c = self.contexts[readout.target]
+        if readout.target not in self._carried:
+            norms = _norms_after(0, readout)
+            self._carried[readout.target] = carry_back(norms, c, readout.places[rows])
+        return self._carried[readout.target][len(_norms_after(use.norms_before, readout))]
 
     def sums(self, guesses: Mapping[int, Guess | None], share: float) -> Sums:
         """The gradients of the head, and those guessed for the sublayers that `guesses` numbers.
@@ -254,12 +294,15 @@ class Observation:
             if isinstance(new, Tensor) or (new is not None and new.count):
                 totals[index] = totals[index] + new if index in totals else new
 
-        def add(real: Tensor, layer: Layer, g: Tensor, x: Tensor) -> None:
+        def add(real: Tensor, layer: Layer, g: Tensor, x: Tensor, outputs: Outputs) -> None:
             like = self.params[layer.weight]
             g, x = (t.to(like.device, working_dtype(like)) for t in (g, x))
-            factors = None if layer.down is None else (like, self.params[layer.down])
+            factors = None
+            if layer.down is not None:
+                down = layer.upright(layer.down, self.params[layer.down])
+                factors = layer.upright(layer.weight, like), down
             counted = real if real.numel() == len(x) else None  # cross-attention reads other tokens
-            keep(layer.weight, LayerSums.of(g, x, factors, counted))
+            keep(layer.weight, LayerSums.of(g, x, factors, outputs, counted))
 
         def pull(use: Use, graph: LocalGraph, leaves: Leaves) -> None:
             readouts = self._paired(use) if use.number in guesses else []
@@ -277,7 +320,7 @@ class Observation:
             gradient = None if head.target is None else self._gradients[head.target]
             if head.weight not in heads:
                 continue
-            if head.size is None:
+            if head.lengths is None:
                 keep(head.weight, whole_sums(head, gradient, direct, self.params, share))
             elif gradient is not None:
                 keep(head.weight, head_sums(head, gradient, share))
@@ -288,7 +331,7 @@ class Observation:
                 pull(use, use.graph, self._direct)
         if guesses and not self.reading.kept:
             self._trace_again(pull)
-        self._tangents = []
+        self._carried.clear()
         for index in structure.rows:
             if (gradient := direct.get(index)) is not None:
                 keep(index, share * gradient)
@@ -307,15 +350,15 @@ class Observation:
         owners = places if by_token else places // readout.grid[1]
         arms = c.new_zeros(examples * (tokens if by_token else 1), sublayer.outputs)
         if guess is not None:
-            arms.index_add_(0, owners, guess(c).to(c))
-        else:
-            assert use.keys is not None
-            directions = [n for n, number in enumerate(self.probe.explore) if number == use.number]
+            carried = self._carried_back(use, readout) if by_token and sublayer.joins else c
+            arms.index_add_(0, owners, guess(c, carried).to(c))
+        elif self._pushes and use.keys is not None and readout.target in self._slopes:
+            directions = [n for n, x in enumerate(self._pushes.taught) if x[0] == use.number]
             keys = use.keys.expand(examples, tokens).to(c.device)
             keys = keys.flatten()[places] if by_token else keys[owners, 0]
-            slopes = self._row_slopes(readout)
+            slopes = self._slopes[readout.target]
             for direction in directions:
-                u = self.probe.noise.draw(direction, keys, sublayer.outputs, c)
+                u = self._pushes.noise.draw(direction, keys, sublayer.outputs, c)
                 arms.index_add_(
                     0, owners, u * slopes[direction, :, None], alpha=1 / len(directions)
                 )
@@ -334,6 +377,12 @@ def _succeeds(attempt: Callable[[], Any]) -> bool:
 
 def _example_means(rows: Tensor, real: Tensor) -> Tensor:
     return (token_shares(real, rows)[:, None] @ rows)[:, 0]
+
+
+def _norms_after(first: int, readout: Readout) -> list[Norm]:
+    """Return the norms from that number on, apart from those of a stream of another shape."""
+    shape = readout.grid[0] * readout.grid[1], readout.h.shape[-1]
+    return [norm for norm in readout.norms[first:] if norm.x.shape == shape]
 
 
 def _aligned(use: Use, readout: Readout) -> bool:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._directions.noise import KEYS
 from ..._private import without_transforms
-from ..duals import Args, has_graph, in_own_vmap, join, plain, plus, split, without_graph
+from ..duals import Args, Kwargs, has_graph, in_own_vmap, join, plain, plus, split, without_graph
 from ..kernels.affine import Kernel
 from ..kernels.held import HeldWeight
 from ..layout import Layout, row_hashes
@@ -21,7 +21,8 @@ from ..linear import Linear, is_sum
 from ..replay.constants import is_marked, mark
 from .base import Pass, Stage
 from .local_graph import Carry, LocalGraph
-from .records import Probe, Readout, Use
+from .records import Probe, Pushes, Readout, Use
+from .residual_path import ResidualPath
 from .tangents import Tangents
 
 _UNSURE_BITS = 20  # of a float32, left out of a key because rounding may change them
@@ -33,10 +34,11 @@ class _Flow:
 
     readouts: list[Readout] = field(default_factory=list)
     hashes: dict[int, Tensor] = field(default_factory=dict)  # of its first input, by examples
+    path: ResidualPath = field(default_factory=ResidualPath)
 
 
 class Observer:
-    """For the directions in `running`. Only a pass with none can make local graphs.
+    """It runs the directions of `pushes` that are in `running`, or else makes local graphs.
 
     It keeps the latest that fit in `free_bytes`. If `take` is given, each goes there instead.
     """
@@ -45,11 +47,13 @@ class Observer:
         self,
         probe: Probe,
         tangents: Tangents,
-        running: range,
+        pushes: Pushes | None = None,
+        running: range = range(0),
         take: Callable[[Use], None] | None = None,
     ) -> None:
         self._probe, self._tangents, self._running, self._take = probe, tangents, running, take
-        self.structure, self.late = probe.structure, running.start > 0
+        self._pushes, self._taught = pushes, pushes.taught if pushes else ()
+        self.structure, self.late = probe.structure, pushes is not None
         self.members = probe.structure.members
         self._sublayers = sublayers = probe.structure.sublayers
         self.layout = Layout({sublayer.width for sublayer in sublayers})
@@ -68,7 +72,8 @@ class Observer:
         self._free_bytes, self._dropped = probe.free_bytes, 0
         self.uses: list[Use] = []
         self.readouts: list[Readout | None] = []  # None at a layer of the head that reads another
-        self.tangents: list[Tensor] = []  # of h
+        self.tangents: list[Tensor] = []  # of h, and of the writes that a direction teaches
+        self._source_tangent: int | None = None  # the number of the latest h's
 
     def is_early(self) -> bool:
         return not self._open and (not self.uses or bool(self.uses[-1].readouts))
@@ -77,11 +82,7 @@ class Observer:
         """Of a block or a layer. A flow's first gives its examples their keys."""
         if self._flow.readouts:
             self._flow = _Flow()
-        if (
-            self._probe.explore
-            and x.ndim
-            and (grid := self.layout.grid(x))[0] not in self._flow.hashes
-        ):
+        if self._pushes and x.ndim and (grid := self.layout.grid(x))[0] not in self._flow.hashes:
             with without_transforms():
                 if (bare := plain(x)).shape == x.shape:
                     hashes = row_hashes(bare, dropped_bits=_UNSURE_BITS)
@@ -165,35 +166,60 @@ class Observer:
         self._joining[number] = write.shape
         return write
 
-    def after(self, run: Pass, func: Callable[..., Any], args: Args, result: Any) -> Any:
+    def after(
+        self, run: Pass, func: Callable[..., Any], args: Args, kwargs: Kwargs, result: Any
+    ) -> Any:
         """A write that joins the stream ends there, so that a norm or a scale on the way counts."""
-        if not (self._joining and is_sum(func, args)):
+        if self.uses and not self._flow.readouts:
+            self._flow.path.see(func, args, kwargs, result)
+        if not is_sum(func, args):
             return result
+        for graph in filter(None, self._open.values()):
+            graph.see_sum(result)
         size = result.numel(), result.shape[-1]
         numbers = [n for n, shape in self._joining.items() if (shape.numel(), shape[-1]) == size]
-        return self._end(run, numbers, result) if numbers else result
+        if numbers:
+            result = self._flow.path.stream = self._end(run, numbers, result)
+        return result
 
     def _end(self, run: Pass, numbers: list[int], write: Tensor) -> Tensor:
         self.see_input(write)
         grid, (primal, tangent) = self.layout.grid(write), split(write)
         real = plain(self.layout.real(grid, write.device))
+        flow = self._flow
         for number in numbers:
             self._joining.pop(number, None)
             token, graph = self._sublayers[number].placeholder, self._open.pop(number)
             with without_transforms():
                 placed = token is not None and self.layout.owners(grid[0] * grid[1], token)
                 owners, examples = placed or (None, grid[0])
-                use = Use(number, grid, real, examples, owners, graph, self._flow.readouts)
-                use.keys = self._keys(use, write) if number in self._probe.explore else None
+                norms = len(flow.path.norms)
+                use = Use(number, grid, real, examples, owners, graph, flow.readouts, norms)
+                if any(taught[0] == number for taught in self._taught):
+                    use.keys = self._keys(use, write)
             self.uses.append(use)
             if use.graph is not None:
                 use.graph.end(write)
                 (self._take or self._keep)(use)
-            if (u := self._direction(use, write)) is not None:
+            scored = self._scored()
+            if (u := self._direction(use, write, scored)) is not None:
                 tangent = plus(tangent, u.expand(*grid, -1).reshape(write.shape))
                 run.stage = Stage.TANGENTS
+            if scored is not None and any(number in taught for taught in self._taught):
+                use.tangent = self._keep_tangent(primal, tangent, scored.to(write.device))
         run.saving = next((x.saving for x in reversed(self._open.values()) if x), nullcontext())
         return join(primal.detach() if has_graph(primal) else primal, tangent)
+
+    def _scored(self) -> Tensor | None:
+        """Return the places of the latest use's tokens that have a loss, if they are known."""
+        scored = self._pushes.scored if self._pushes else ()
+        return scored[len(self.uses) - 1] if len(self.uses) <= len(scored) else None
+
+    def _keep_tangent(self, primal: Tensor, tangent: Tensor | None, rows: Any = slice(None)) -> int:
+        """Keep some rows of a tangent, and return its number."""
+        tangent = torch.zeros_like(primal) if tangent is None else tangent
+        self.tangents.append(tangent.reshape(-1, primal.shape[-1])[rows])
+        return len(self.tangents) - 1
 
     def _keep(self, use: Use) -> None:
         """The earliest graphs go first, so that the pass which makes them again can stop early."""
@@ -217,25 +243,31 @@ class Observer:
             keys = keys + 40503 * real.cumsum(1)
         return keys % KEYS
 
-    def _direction(self, use: Use, like: Tensor) -> Tensor | None:
-        """This direction's u on the write, as (examples, tokens or 1, outputs)."""
-        explore, size, total = self._probe.explore, self._sublayers[use.number].outputs, None
+    def _direction(self, use: Use, like: Tensor, scored: Tensor | None) -> Tensor | None:
+        """This direction's u on the write, as (examples, tokens or 1, outputs).
+
+        Only the tokens that have a loss are pushed, since the others would add only noise.
+        """
+        if self._pushes is None or use.keys is None:
+            return None
+        size, total = self._sublayers[use.number].outputs, None
         for n in self._running:
-            if explore[n] == use.number:
-                assert use.keys is not None
-                u = self._probe.noise.draw(n, use.keys, size, like).to(like.dtype)
+            if self._taught[n][0] == use.number:
+                u = self._pushes.noise.draw(n, use.keys, size, like).to(like.dtype)
                 u = u if use.owners is None else u[use.owners].view(*use.grid, size)
                 total = plus(total, u * self._tangents.is_direction(n, like.device))
-        return total
+        if total is None or scored is None:
+            return total
+        mask = like.new_zeros(use.real.numel()).index_fill(0, scored.to(like.device), 1)
+        return total * mask.view(*use.grid, 1)
 
     def read(self, h: Tensor, target: int) -> None:
         grid, source, places = self.layout.locate(h)
-        if self._probe.count and source is not self._source:
-            primal, tangent = split(source)
-            tangent = torch.zeros_like(primal) if tangent is None else tangent
-            self.tangents.append(tangent.reshape(-1, h.shape[-1]))
+        if self._pushes and source is not self._source:
+            self._source_tangent = self._keep_tangent(*split(source))
         self._source, real = source, plain(self.layout.real(grid, h.device))
-        readout = Readout(plain(h), grid, real, plain(places), target, len(self.tangents) - 1)
+        tangent, norms = self._source_tangent, list(self._flow.path.norms)
+        readout = Readout(plain(h), grid, real, plain(places), target, norms, tangent)
         self.layout.end_flow()
         self.readouts.append(readout)
         self._flow.readouts.append(readout)

@@ -14,25 +14,29 @@ from ..kernels.held import HeldWeight
 from ..layout import Grid
 from ..structure import Structure
 from .local_graph import LocalGraph
+from .residual_path import Norm
 
 
 @dataclass
 class Probe:
-    """What to measure: a Gaussian direction on each sublayer in `explore`."""
+    """How to observe a closure."""
 
     structure: Structure
-    explore: Sequence[int]
-    noise: KeyedNoise
-    chunk: int | None = None
     free_bytes: int = 0  # in which to keep the sublayers' activations
     skip_prefix: bool = False
     prefix_bytes: int = 0  # in which to keep its results
     check_prefix: bool = False  # even if skipping it was safe before
     writers: dict[int, HeldWeight] = field(default_factory=dict)  # by sublayer. Passes add to it.
 
-    @property
-    def count(self) -> int:
-        return len(self.explore)
+
+@dataclass
+class Pushes:
+    """Gaussian directions on the writes of some sublayers."""
+
+    taught: Sequence[Sequence[int]]  # by direction: sublayers' numbers. It pushes the first.
+    noise: KeyedNoise
+    chunk: int | None = None  # directions in a pass
+    scored: Sequence[Tensor | None] = ()  # by use: the places of the tokens that have a loss
 
 
 @dataclass
@@ -58,7 +62,8 @@ class Readout:
     real: Tensor
     places: Tensor
     target: int  # its number in the loss head
-    tangent: int  # its number among the pass's tangents, which cover the whole grid
+    norms: list[Norm]  # on the residual stream, from the start of its flow
+    tangent: int | None = None  # its number among the pass's tangents, which cover the whole grid
 
 
 @dataclass
@@ -72,7 +77,9 @@ class Use:
     owners: Tensor | None  # each row's example, unless that is the first dimension of `grid`
     graph: LocalGraph | None  # if it was kept
     readouts: list[Readout]
-    keys: Tensor | None = None  # (examples, tokens or 1), if it is explored
+    norms_before: int  # on the residual stream, in its flow
+    keys: Tensor | None = None  # (examples, tokens or 1), if a direction pushes it
+    tangent: int | None = None  # its write's number among the pass's tangents, if that is kept
 
 
 class Turn(NamedTuple):
@@ -91,4 +98,4 @@ class HeadUse:
     x: Tensor
     transposed: bool
     target: int | None = None  # its result's number in the loss head, unless a function hides that
-    size: Tensor | None = None  # of each row of its result; None if its weight is read directly
+    lengths: Tensor | None = None  # of its result's rows; None if its weight is read directly

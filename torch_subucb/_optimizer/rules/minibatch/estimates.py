@@ -1,21 +1,21 @@
-"""A batch's gradient and direction for some linear layers, over their parameters."""
+"""Hand a batch's sums to the update, and put its changes in the form of a direction."""
 
 from __future__ import annotations
 
-import math
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...._constants import STEP
-from ...._directions.batch import Directions, Params
-from ...._directions.layers import LayerSums, down_rows, up_step
+from ...._directions.batch import Directions
+from ...._directions.layers import LayerSums
 from ...._directions.pieces import Dense, Piece, is_factored, matrix_shape, outer
 from ...._directions.streams import working_dtype
-from ...._directions.whitening import InputStatistics
+from ...._directions.update import State, adapter_update, weight_update
 from ...._oracle.duals import plus
 from ...._oracle.structure import Layer
 from ...objective import Objective
@@ -23,15 +23,17 @@ from ...objective import Objective
 
 @dataclass
 class Estimate:
-    """A step subtracts a multiple of `direction`."""
+    """A step subtracts the rate times `direction`."""
 
-    direction: Directions
-    slope: float  # along `direction`, weight decay included
-    rated_slope: float  # the same, at the groups' rates
-    movement: float  # of a head's outputs along `direction`, relative to their size or to 1
-    inputs: dict[int, InputStatistics]  # with this batch's blended in
-    tied: bool  # whether a weight is also used elsewhere, as an embedding is
-    share: float  # of the decrease, for a head, where the sublayers have 1
+    direction: Directions = field(default_factory=lambda: Directions(1, {}))
+    states: dict[int, dict[str, Any]] = field(default_factory=dict)  # by a layer's weight
+    slopes: list[Tensor] = field(default_factory=list)  # along its parts, at the groups' rates
+
+    def slope(self) -> float:
+        """Return the slope along `direction`, weight decay included. It waits for the device."""
+        if not self.slopes:
+            return 0.0
+        return torch.stack([x.to(self.slopes[0]) for x in self.slopes]).sum().item()
 
 
 def estimate(
@@ -39,114 +41,171 @@ def estimate(
     layers: Sequence[Layer],
     rows: Sequence[int],
     sums: dict[int, Any],
-    inputs: Mapping[int, InputStatistics],
-    weights: Mapping[int, Tensor] | None = None,
+    states: Mapping[int, dict[str, Any]],
+    weights: Mapping[int, Tensor],
+    mean_weight: float = 1.0,
 ) -> Estimate:
-    """Takes the entries of `layers` and `rows` out of `sums`. Hidden layers have `weights`."""
-    gradient, direction, updated, size = Directions(1, {}), Directions(1, {}), {}, 0.0
-    layers = [layer for layer in layers if layer.weight in sums]
-    sizes = {x.weight: (sums[x.weight].totals["energy"], x.outputs) for x in layers}
-    sizes |= {
-        i: (sums[i].float().square().sum(), sums[i].shape[-1:].numel()) for i in rows if i in sums
-    }
-    scales = _scales(sizes, weights or {})
-    for layer in layers:
-        summed = sums.pop(layer.weight)
-        if "size" in summed.totals:
-            size = max(size, summed.totals["size"].item() / summed.count)
-        old, new = inputs.get(layer.weight), summed.totals["inputs"]
-        known = updated[layer.weight] = old.updated(new) if old else InputStatistics.from_sums(new)
-        if weights is not None:
-            known = known.spread(_excess_width(layer))
-        found = _layer_pieces(objective, layer, summed, known, scales[layer.weight])
-        gradient.pieces |= found[0]
-        direction.pieces |= found[1]
-    for index in filter(sums.__contains__, rows):
-        param = objective.params[index].detach()
-        summed = sums[index].to(working_dtype(param)) + objective.decay.get(index, 0.0) * param
-        gradient.pieces[index] = _whole(summed, param)
-        direction.pieces[index] = _whole(summed * scales[index], param)
-    slope = rated = gradient.inner(direction).item()
-    if any(objective.rates[index] != 1 for index in direction.pieces):
-        rated = gradient.inner(direction.scaled(objective.rates)).item()
-    movement = math.sqrt(max(slope, 0)) / max(size, 1.0)
-    tied, share = any(x.tied for x in layers), max(map(_excess_width, layers), default=1) ** -0.5
-    return Estimate(direction, slope, rated, movement, updated, tied, share)
+    """Take the entries of `layers` and `rows` out of `sums`. `weights` multiply some changes."""
+    found, alike = Estimate(), defaultdict[Any, list[Layer]](list)
+    for layer in (layer for layer in layers if layer.weight in sums):
+        param, state = objective.params[layer.weight], states.get(layer.weight, {})
+        if layer.down is None:
+            _whole_weight(found, objective, layer, sums.pop(layer.weight), state, weights)
+        else:
+            shapes = layer.inputs, layer.outputs, param.numel()
+            alike[shapes, param.device, param.dtype, state.get("step"), *state].append(layer)
+    for group in alike.values():
+        _adapters(found, objective, group, sums, states, weights, mean_weight)
+    for index in (index for index in rows if index in sums):
+        _rows(found, objective, index, sums.pop(index), weights)
+    return found
 
 
-def _excess_width(layer: Layer) -> float:
-    """A wide layer can fit each row by its own input, and not by what the rows share.
+def _adapters(
+    found: Estimate,
+    objective: Objective,
+    layers: Sequence[Layer],
+    sums: dict[int, Any],
+    states: Mapping[int, dict[str, Any]],
+    weights: Mapping[int, Tensor],
+    mean_weight: float,
+) -> None:
+    """Update adapters of one shape together, so that a GPU gets few launches."""
+    like, own = objective.params[layers[0].weight], [sums.pop(x.weight) for x in layers]
+    ups, downs = [x.weight for x in layers], [x.down for x in layers if x.down is not None]
 
-    So a hidden one's step favours the mean input by this factor. A head is slowed by its root, or
-    it would fit a small data set before the layers below it had learnt anything.
-    """
-    return 1 + STEP.mean_weight * max(layer.inputs - STEP.narrow, 0)
+    def stacked(tensors: Sequence[Tensor]) -> Tensor:
+        return torch.stack(list(tensors)).detach().to(like.device, working_dtype(like))
 
+    def factors(indices: list[int], gradients: list[Tensor]) -> tuple[Tensor, Tensor]:
+        values, totals = [], []
+        for layer, summed, index, gradient in zip(layers, own, indices, gradients, strict=True):
+            pull = _pull(objective, summed, index)
+            values.append(layer.upright(index, objective.params[index]))
+            totals.append(gradient if pull is None else gradient + layer.upright(index, pull))
+        return stacked(values), stacked(totals)
 
-def _scales(
-    sizes: Mapping[int, tuple[Tensor, int]], weights: Mapping[int, Tensor]
-) -> dict[int, Tensor]:
-    """As in Adam, each layer's outputs move about as far, however large its gradient is.
+    names = ("inputs", "outputs", "energies", "between")
+    batch = {name: stacked([x.totals[name] for x in own]) for name in names}
+    batch["between"] = batch["between"] / batch["inputs"][:, :1, :1].clamp_min(1)
+    batch["spread"] = _spread(batch, layers[0].outputs)
+    down, batch["down"] = factors(downs, [x.left.T @ x.right[:, :-1] for x in own])
+    up, batch["up"] = factors(ups, [x.totals["up"] for x in own])
+    count, state = _split(states.get(ups[0], {}))
+    state = {name: stacked([states[index][name] for index in ups]) for name in state}
 
-    `sizes` has the squared norm of each one's ∂L/∂y, and its outputs.
-    """
-    if not sizes:
-        return {}
-    device = next(iter(sizes.values()))[0].device
-    total = torch.stack([energy.to(device) for energy, _ in sizes.values()]).sum()
-    usual = total / sum(outputs for _, outputs in sizes.values())
-    return {
-        index: (usual.to(energy) * outputs / energy).nan_to_num(posinf=0.0).sqrt()
-        * weights.get(index, 1.0)
-        for index, (energy, outputs) in sizes.items()
-    }
+    down_change, up_change, state = adapter_update(down, up, batch, state, count, mean_weight)
 
-
-def _layer_pieces(
-    objective: Objective, layer: Layer, sums: LayerSums, inputs: InputStatistics, scale: Tensor
-) -> tuple[dict[int, Piece], dict[int, Piece]]:
-    params, decay = objective.params, objective.decay
-    first = layer.weight if layer.down is None else layer.down
-    bias = layer.bias if layer.bias is not None and objective.rates[layer.bias] else None
-
-    def pull(index: int | None) -> Tensor | None:
-        """The gradient of weight decay, and of any penalty in the closure."""
-        penalty = sums.totals.get(f"penalty {index}")
-        if index is None or index not in decay:
-            return penalty
-        return plus(penalty, decay[index] * params[index].detach())
-
-    if (extra := pull(first)) is not None:
-        sums = sums.pulled(extra.T if layer.transposed else extra)
-    if (extra := pull(bias)) is not None:
-        sums = sums.bias_pulled(extra)
-    left = sums.left
-    if layer.down is not None:
-        left = down_rows(left, params[layer.weight], params[first])
-    right = inputs.solve(sums.right, bias=bias is not None) * scale
-    gradient = _pieces(sums.left, sums.right, params, first, bias, layer.transposed)
-    direction = _pieces(left, right, params, first, bias, layer.transposed)
-    if layer.down is not None:
-        up = params[layer.weight].detach()
-        grad = plus(sums.totals["up"], pull(layer.weight))
-        assert grad is not None
-        gradient[layer.weight] = _whole(grad, up)
-        direction[layer.weight] = _whole(up_step(grad, sums, inputs, params[first]) * scale, up)
-    return gradient, direction
+    weight = stacked([weights[index].to(like.device) for index in ups])[:, None, None]
+    for indices, change, name in ((downs, down_change, "down"), (ups, up_change, "up")):
+        change = change * weight
+        slopes = (change * batch[name]).sum((1, 2))
+        found.slopes.append(_rated_sum(slopes, [objective.rates[index] for index in indices]))
+        for layer, index, matrix in zip(layers, indices, change, strict=True):
+            piece = _as_piece(layer.upright(index, matrix), objective.params[index])
+            found.direction.pieces[index] = piece
+    for index, *values in zip(ups, *state.values(), strict=True):
+        found.states[index] = {"step": count + 1, **dict(zip(state, values, strict=True))}
 
 
-def _pieces(
-    left: Tensor, right: Tensor, params: Params, weight: int, bias: int | None, transposed: bool
-) -> dict[int, Piece]:
-    """`leftᵀ right`, whose last column is the bias's."""
-    sides = (right[:, :-1], left) if transposed else (left, right[:, :-1])
-    pieces = {weight: outer(*sides, params[weight])}
+def _whole_weight(
+    found: Estimate,
+    objective: Objective,
+    layer: Layer,
+    sums: LayerSums,
+    stored: dict[str, Any],
+    weights: Mapping[int, Tensor],
+) -> None:
+    params, rates = objective.params, objective.rates
+    bias = layer.bias if layer.bias is not None and rates[layer.bias] else None
+    if (pull := _pull(objective, sums, layer.weight)) is not None:
+        sums = sums.pulled(layer.upright(layer.weight, pull))
+    if bias is not None and (pull := _pull(objective, sums, bias)) is not None:
+        sums = sums.bias_pulled(pull)
+    left, right, batch = sums.left, sums.right, dict(sums.totals)
+    if layer.is_output or "outputs" not in batch:
+        batch["spread"] = left.new_full((1, 1), STEP.head_spread * layer.outputs**0.5)
+    else:
+        batch["spread"] = _spread(batch, layer.outputs)
+    count, state = _split(stored)
+    state = {name: value.to(left) for name, value in state.items()}
+
+    scales, solved, state = weight_update(left, right, batch, state, count, bias=bias is not None)
+
+    found.states[layer.weight] = {"step": count + 1, **state}
+    if layer.weight in weights:
+        solved *= weights[layer.weight].to(solved)
+    # A head's `left` may be as large as the logits, and nothing else holds it.
+    roots, is_own = scales.sqrt(), layer.is_output and left.is_contiguous()
+    left = left.mul_(roots) if is_own else left * roots
+    gram = left @ left.T
+    left *= roots
+    found.slopes.append(rates[layer.weight] * (gram * (solved[:, :-1] @ right[:, :-1].T)).sum())
+    sides = (solved[:, :-1], left) if layer.transposed else (left, solved[:, :-1])
+    found.direction.pieces[layer.weight] = outer(*sides, params[layer.weight])
     if bias is not None and not is_factored(params[bias]):
-        pieces[bias] = Dense((right[:, -1] @ left)[None], [0])
-    return pieces
+        found.slopes.append(rates[bias] * solved[:, -1] @ gram @ right[:, -1])
+        found.direction.pieces[bias] = Dense((solved[:, -1] @ left)[None], [0])
 
 
-def _whole(matrix: Tensor, param: Tensor) -> Piece:
+def _rows(
+    found: Estimate,
+    objective: Objective,
+    index: int,
+    gradient: Tensor,
+    weights: Mapping[int, Tensor],
+) -> None:
+    """An embedding's rows are its outputs. They are as new as a head, and move as fast."""
+    param = objective.params[index].detach().to(working_dtype(objective.params[index]))
+    gradient = gradient.to(param) + objective.decay.get(index, 0.0) * param
+    length = torch.linalg.vector_norm(param)
+    length = torch.where(length > 0, length, param.numel() ** 0.5)
+    unit = (gradient / torch.linalg.vector_norm(gradient)).where(gradient != 0, 0)
+    change = STEP.head_spread * length * unit
+    if index in weights:
+        change *= weights[index].to(change)
+    found.slopes.append(objective.rates[index] * (change * gradient).sum())
+    found.direction.pieces[index] = _as_piece(change, param)
+
+
+def _spread(batch: State, outputs: int) -> Tensor:
+    """Return the typical length of a layer's outputs, with two last dimensions of length 1.
+
+    A layer that begins at zero takes its inputs' size instead. An adapter's is in the units of its
+    own result, and it is zero while no gradient has shown how that is scaled.
+    """
+    count, logarithms = batch["outputs"].unbind(-1)
+    tokens, _, squares = batch["inputs"].unbind(-2)
+    like_inputs = (outputs * (squares / tokens.clamp_min(1)).mean(-1)).sqrt()
+    length = torch.where(count > 0, (logarithms / count).exp(), like_inputs)
+    if "energies" in batch:
+        own, at_outputs = batch["energies"].unbind(-1)
+        length = length * (at_outputs / own).sqrt().where(own != 0, 0)
+    return length[..., None, None]
+
+
+def _split(stored: dict[str, Any]) -> tuple[int, State]:
+    """Return the count of steps in a parameter's state, and the update's own part of it."""
+    others = ("step", "average", "iterate")
+    return stored.get("step", 0), {name: x for name, x in stored.items() if name not in others}
+
+
+def _pull(objective: Objective, sums: LayerSums, index: int) -> Tensor | None:
+    """Return the gradient of weight decay, and of any penalty in the closure."""
+    penalty = sums.totals.get(f"penalty {index}")
+    if index not in objective.decay:
+        return penalty
+    return plus(penalty, objective.decay[index] * objective.params[index].detach())
+
+
+def _rated_sum(slopes: Tensor, rates: list[float]) -> Tensor:
+    """Return Σ rate · slope. A list of equal rates is not uploaded to the device."""
+    if len(set(rates)) == 1:
+        return rates[0] * slopes.sum()
+    return slopes @ slopes.new_tensor(rates)
+
+
+def _as_piece(matrix: Tensor, param: Tensor) -> Piece:
     if not is_factored(param):
         return Dense(matrix.reshape(1, -1), [0])
     matrix = matrix.reshape(matrix_shape(param.shape))

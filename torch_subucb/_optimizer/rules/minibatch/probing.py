@@ -1,21 +1,21 @@
-"""Choose what the observing pass measures, and teach the bandits what it found."""
+"""Choose what a step's passes measure, and teach the bandits what they found."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import replace
-from itertools import takewhile
 
 import torch
 from torch import Tensor
 
-from ...._bandit.exploration import Option, afford_directions, choose_directions
-from ...._bandit.response import Response
+from ...._bandit.exploration import count_directions, is_due, least_explored
+from ...._bandit.response import Response, Samples
 from ...._constants import STEP
 from ...._directions.batch import Params
-from ...._directions.noise import KEYS, KeyedNoise
+from ...._directions.noise import KeyedNoise
 from ...._directions.streams import derive, working_dtype
-from ...._oracle.passes.observation import Reading
-from ...._oracle.passes.records import Probe
+from ...._oracle.passes.observation import Explored
+from ...._oracle.passes.records import Probe, Pushes
 from ...._oracle.structure import Structure
 from ...plan import LOOK_AGAIN, Plan
 from ...settings import Settings
@@ -26,35 +26,10 @@ from .state import MinibatchState
 def choose_probe(
     structure: Structure, state: MinibatchState, plan: Plan, settings: Settings
 ) -> Probe:
-    sublayers = structure.sublayers
-    options = [
-        Option(
-            state.responses.get(x.key, Response()),
-            x.outputs,
-            state.rows,
-            x.cost,
-            x.joins,
-            state.misses.get(x.key, 0),
-        )
-        for x in sublayers
-    ]
-    if settings.directions is not None:
-        count = settings.directions - settings.ucb
-        explore = choose_directions(options, max(count, 1))
-    elif settings.ucb:
-        explore, state.allowance = afford_directions(options, state.allowance)
-    else:  # without the bandit, a step trains only the sublayers that it explores
-        explore = choose_directions(options, STEP.directions)
-    free_bytes = max(budget_of(plan, settings.memory) - sum(map(held_bytes, sublayers)), 0)
-    if not explore:
-        structure = replace(
-            structure, sublayers=[x for x in sublayers if x.key not in state.resting]
-        )
+    held = sum(map(held_bytes, structure.sublayers))
+    free_bytes = max(budget_of(plan, settings.memory) - held, 0)
     return Probe(
         structure,
-        explore,
-        KeyedNoise(derive(settings.seed, "lanes"), max((x.outputs for x in sublayers), default=0)),
-        settings.chunk_size or plan.chunk(to_loss=False),
         free_bytes=free_bytes,
         skip_prefix=settings.skip_prefix,
         prefix_bytes=free_bytes,
@@ -63,86 +38,75 @@ def choose_probe(
     )
 
 
+def choose_pushes(
+    structure: Structure, state: MinibatchState, plan: Plan, settings: Settings, rows: int
+) -> Pushes | None:
+    """Return None if this step does not explore. The loss depends on that many `rows` of h."""
+    sublayers, streams = structure.sublayers, _streams(structure, ucb=settings.ucb)
+    known = [state.responses.get(x.key, Response()) for x in sublayers]
+    spent = [min(known[number].directions for number in stream) for stream in streams]
+    if settings.directions is not None:
+        count = max(settings.directions - settings.ucb, 1)
+    elif not settings.ucb:  # without the bandit, a step trains only the sublayers that it explores
+        count = STEP.directions
+    elif (
+        state.failed
+        or is_due(settings.seed, state.steps)
+        or any(own.is_young(x.outputs) for own, x in zip(known, sublayers, strict=True))
+    ):
+        count = count_directions([sublayers[stream[0]].outputs for stream in streams], rows)
+    else:
+        count = 0
+    if not (count and streams):
+        return None
+    return Pushes(
+        [streams[number] for number in least_explored(spent, count)],
+        KeyedNoise(derive(settings.seed, "lanes"), max(x.outputs for x in sublayers)),
+        settings.chunk_size or plan.chunk(to_loss=False),
+    )
+
+
+def _streams(structure: Structure, *, ucb: bool) -> list[list[int]]:
+    """Return the numbers of the sublayers, in the groups that one direction teaches."""
+    groups = defaultdict[tuple[bool, int | None], list[int]](list)
+    for number, sublayer in enumerate(structure.sublayers):
+        shares = ucb and sublayer.by_token and sublayer.stream is not None
+        groups[shares, sublayer.stream if shares else sublayer.key].append(number)
+    return list(groups.values())
+
+
 def learn(
-    state: MinibatchState, probe: Probe, reading: Reading, params: Params, settings: Settings
+    state: MinibatchState,
+    structure: Structure,
+    explored: Explored,
+    params: Params,
+    settings: Settings,
 ) -> bool:
     """Teach the bandits this step's samples, unless one of them is not finite."""
-    responses = {
-        index: response.aged(settings.window) for index, response in state.responses.items()
-    }
-    layers = [probe.structure.sublayers[number] for number in probe.explore]
-    found = _distinct(reading.samples, [params[layer.key] for layer in layers])
-    if found is None:
+    responses, totals = dict(state.responses), [explored.slopes.sum()]
+    for (_, number), parts in explored.samples.items():
+        key = structure.sublayers[number].key
+        known = responses.get(key, Response())
+        known = replace(known, directions=known.directions + 1)
+        if settings.ucb and any(len(part.pushes) for part in parts):
+            samples = _joined(parts, params[key])
+            known = known.updated(samples, settings.window)
+            totals.append(samples.tangents.sum() + samples.pushes.sum())
+        responses[key] = known
+    if not torch.stack([x.float().to(totals[-1].device) for x in totals]).isfinite().all():
         return False
-    for number in reading.aligned:
-        state.misses.pop(probe.structure.sublayers[number].key, None)
-    for direction, layer in enumerate(layers):
-        known = responses.get(layer.key, Response())
-        if direction not in found:
-            state.misses[layer.key] = state.misses.get(layer.key, 0) + 1
-            continue
-        keys, tangents = found[direction]
-        arms = probe.noise.draw(direction, keys, layer.outputs, tangents)
-        responses[layer.key], state.rows = known.updated(arms, tangents), len(keys)
     state.responses = responses
-    if probe.explore:
-        state.resting = _negligible(probe.structure, responses)
     return True
 
 
-def _negligible(structure: Structure, responses: dict[int, Response]) -> list[int]:
-    """The earliest sublayers, which cost the most, while they weigh next to nothing together.
+def _joined(parts: list[Samples], like: Tensor) -> Samples:
+    """Join the samples of micro-batches and ranks, on the device of the parameter `like`."""
 
-    Layers and rows that the user has named are never among them.
-    """
-    known = [responses.get(x.key, Response()) for x in structure.sublayers]
-    if structure.chosen or any(x.energy is None for x in known):
-        return []
-    first = known[0].weight
-    sums = torch.stack([x.weight.to(first) for x in known]).cumsum(0)
-    count = int((sums < STEP.negligible * sums[-1]).sum())
-    return [x.key for x in takewhile(lambda x: not x.rows, structure.sublayers[:count])]
+    def joined(tensors: list[Tensor]) -> Tensor:
+        return torch.cat([x.to(like.device, working_dtype(like)) for x in tensors])
 
-
-def doubt(state: MinibatchState) -> None:
-    """A guess was uphill, so training has changed the responses: forget sooner, and explore."""
-    state.responses = {key: known.aged(STEP.window) for key, known in state.responses.items()}
-    state.allowance += STEP.directions / 2
-
-
-def _distinct(
-    directions: list[list[tuple[Tensor, Tensor]]], likes: list[Tensor]
-) -> dict[int, tuple[Tensor, Tensor]] | None:
-    """By direction, each key once, with the mean of its tangents. None if one is not finite.
-
-    All the directions' keys go to the CPU together, because each read waits for the device.
-    """
-    tangents = {
-        direction: torch.cat([rows.to(like.device, working_dtype(like)) for _, rows in samples])
-        for direction, (samples, like) in enumerate(zip(directions, likes, strict=True))
-        if sum(len(keys) for keys, _ in samples)
-    }
-    if not tangents:
-        return {}
-    device = likes[0].device
-    finite = torch.stack([rows.isfinite().all().to(device) for rows in tangents.values()]).all()
-    keys = [
-        keys.to(device) + direction * KEYS
-        for direction in tangents
-        for keys, _ in directions[direction]
-    ]
-    read = torch.cat([finite[None], *keys]).cpu()
-    if not read[0]:
-        return None
-    distinct, which, repeats = read[1:].unique(return_inverse=True, return_counts=True)
-    sizes = (distinct // KEYS).unique(return_counts=True)[1].tolist()
-    together = torch.cat([distinct % KEYS, repeats, which]).to(device)
-    distinct, repeats, which = together.split([len(distinct), len(distinct), len(which)])
-    found, first_key, first_row = {}, 0, 0
-    for (direction, rows), size in zip(tangents.items(), sizes, strict=True):
-        span, owners = slice(first_key, first_key + size), which[first_row : first_row + len(rows)]
-        totals = rows.new_zeros(size, rows.shape[1])
-        totals.index_add_(0, (owners - first_key).to(rows.device), rows)
-        found[direction] = distinct[span], totals / repeats[span, None].to(rows.device)
-        first_key, first_row = span.stop, first_row + len(rows)
-    return found
+    pushes, tangents = joined([x.pushes for x in parts]), joined([x.tangents for x in parts])
+    if all(x.carried is None for x in parts):
+        return Samples(pushes, tangents)
+    carried = joined([x.pushes if x.carried is None else x.carried for x in parts])
+    return Samples(pushes, tangents, carried)

@@ -1,4 +1,4 @@
-"""Hand the head's direction and the sublayers' to the step-size controller."""
+"""The rate of a step, and the line search that guards it."""
 
 from __future__ import annotations
 
@@ -7,44 +7,51 @@ import math
 from ...._constants import STEP
 from ...._directions.batch import Directions
 from ...closure_objective import ClosureObjective
-from ...controller import Controller, Line, Multiples, Part, Tried
 from ...report import Trial
-from .estimates import Estimate
+from .state import MinibatchState
+
+
+def schedule(steps: int) -> float:
+    """Return the share of the rate after this many steps. It warms up, and falls as 1/√steps."""
+    return min((steps + 1) / STEP.warm_up, 1) / math.sqrt(1 + steps / STEP.decay_after)
 
 
 def search(
     objective: ClosureObjective,
-    controller: Controller,
-    estimates: tuple[Estimate, Estimate],
+    state: MinibatchState,
+    direction: Directions,
+    known_slope: float,
     lr: float,
-    precision: float,
-) -> tuple[Trial | None, float, bool]:
-    """The step, its measured slope over the guessed one, and whether the guess proved uphill.
+) -> tuple[Trial | None, float]:
+    """Backtrack to a sufficient decrease. Return the step, if any, and the slope that it showed.
 
-    `estimates` are the head's and the sublayers'. `precision` is the machine epsilon of h.
+    `known_slope` is the exact part of the slope along `direction`. The sublayers' part was only
+    guessed, so it is measured from how a trial moves the model's output.
     """
-    head, hidden = estimates
-    farthest = STEP.head_movement / head.movement if head.movement else math.inf
-    both = (
-        Part("head", head.direction, head.slope, head.rated_slope, farthest, head.tied, head.share),
-        Part("hidden", hidden.direction, hidden.slope, hidden.rated_slope, moves_output=True),
-    )
-    parts = [x for x in both if x.slope > 0 and x.rated_slope > 0]
-    slope, uphill = math.nan, False
-    # The head's slope is exact. The sublayers' shows in how h moved, apart from their penalty's.
-    known = {"head": head.rated_slope, "hidden": objective.penalty_slope(hidden.direction)}
+    share, slope = lr * schedule(state.steps), math.nan
+    rate = STEP.rate * state.scale * share
+    state.steps += 1
+    for backtracks in range(STEP.tries):
+        value, change, moved = objective.try_outputs(step := direction * -rate)
+        slope = known_slope - change / rate
+        if objective.is_sufficient(value, rate * slope):
+            if not backtracks and slope > 0 and STEP.outlier * lr > 1:
+                bend = 1 - (objective.loss - value) / (rate * slope)
+                state.scale = _next_scale(state.scale, bend / share, moved / share)
+            return Trial(step, value, rate, backtracks), slope
+        if not slope <= 0 and value != objective.loss:  # it went too far, and not just uphill
+            state.scale *= STEP.caution
+        rate *= STEP.shrink
+    return None, slope
 
-    def attempt(step: Directions, multiples: Multiples) -> Tried:
-        nonlocal slope, uphill
-        value, change, moved = objective.try_outputs(step)
-        pairs = list(zip(parts, multiples, strict=True))
-        descent = sum(known[part.name] * t for part, t in pairs) - change
-        slope = descent / sum(part.rated_slope * t for part, t in pairs)
-        # In 16 bits, h differs by a few rounding errors after any step at all.
-        moved = math.sqrt(max(moved**2 - (3 * precision) ** 2, moved**2 / 100))
-        climbs = parts[-1] is both[1] and known["hidden"] * multiples[-1] < change
-        uphill = climbs if multiples[-1] else uphill
-        return Tried(value, descent, moved / STEP.movement, "hidden" if climbs else None)
 
-    trial = controller.search(Line(objective, parts, attempt), lr, objective.oracle.magnitude)
-    return trial, slope, uphill
+def _next_scale(scale: float, bend: float, moved: float) -> float:
+    """Return the rate's multiplier after a step that passed at once. It tends to 1.
+
+    It rises further only while steps are far too short, as they are for a model that starts from
+    random weights: the loss hardly bends along them, and they hardly move the model's output.
+    `bend` is the share of the first-order decrease that curvature took away.
+    """
+    excess = max(bend / STEP.least_bend, moved / STEP.movement)
+    needed = min(scale / min(max(excess, 1 / 2), 2), STEP.most_scale)
+    return max(needed, min(scale * STEP.recovery, 1.0))

@@ -1,31 +1,24 @@
-"""What the minibatch rule remembers."""
+"""What the minibatch rule remembers, apart from each parameter's own state."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field
 
 from ...._bandit.response import Response
-from ...._constants import STEP
 from ...._directions.batch import Params
 from ...._directions.streams import working_dtype
-from ...._directions.whitening import InputStatistics
 from ...._oracle.kernels.held import HeldWeight
-from ...controller import Controller
 
 
 @dataclass
 class MinibatchState:
     responses: dict[int, Response] = field(default_factory=dict)  # by sublayer
     writers: dict[int, HeldWeight] = field(default_factory=dict)  # by sublayer, if it is quantised
-    inputs: dict[int, InputStatistics] = field(default_factory=dict)  # by weight
-    resting: list[int] = field(default_factory=list)  # sublayers that only exploring steps train
-    misses: dict[int, int] = field(default_factory=dict)  # by sublayer, as `Option` has them
-    rows: int = 16  # that the latest direction sampled
-    allowance: float = STEP.first_allowance  # forward passes that exploring may yet take
-    controller: Controller = field(default_factory=Controller)
+    steps: int = 0  # that have set the rate's schedule going
+    scale: float = 1.0  # of the rate, which the line search moves from 1 if it must
+    failed: bool = False  # whether the latest search did, as it may if the responses are stale
 
     def place(self, params: Params) -> None:
-        self.inputs = {i: kept.like(params[i]) for i, kept in self.inputs.items() if i in params}
         self.writers = {
             i: kept.to(params[i].device) for i, kept in self.writers.items() if i in params
         }
