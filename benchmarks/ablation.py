@@ -15,50 +15,49 @@ from unittest.mock import patch
 
 import torch
 
+from torch_subucb import SubspaceUCB
 from torch_subucb._bandit.response import Response
 from torch_subucb._constants import STEP
-from torch_subucb._directions.layers import LayerSums
-from torch_subucb._optimizer.rules.minibatch import step
+from torch_subucb._oracle.passes.residual_path import ResidualPath
 
 from .common import print_table, remembered
+from .few_shot import TASK
 from .methods import OURS
 from .runs import Run
-from .zoo import CELLS
+from .zoo import CELLS as ZOO
 
 Change = Callable[[], AbstractContextManager[Any]]
 
 
-def _constants(**changes: float) -> Change:
+def _constants(**changes: Any) -> Change:
     return partial(patch.dict, vars(STEP), changes)
-
-
-def _c_itself() -> AbstractContextManager[Any]:
-    """No response: the arm at every write is c, and every sublayer counts alike."""
-    one = property(lambda response: torch.ones_like(response.energy))
-    return patch.multiple(Response, best_arms=lambda _, c: c, explained=one)
-
-
-def _arms_tokens_alone() -> AbstractContextManager[Any]:
-    usual = LayerSums.of
-    return patch.object(LayerSums, "of", lambda g, x, factors, _: usual(g, x, factors))
 
 
 VARIANTS: dict[str, tuple[dict[str, Any], Change]] = {
     "defaults": ({}, nullcontext),
-    "c itself, with no response": ({}, _c_itself),
-    "every sublayer weighed alike": ({}, _constants(reliability=0.0)),
-    "wide layers treated as narrow ones": ({}, _constants(mean_weight=0.0)),
-    "input statistics from the arms' tokens alone": ({}, _arms_tokens_alone),
-    "no more exploring after an uphill guess": ({}, partial(patch.object, step, "doubt")),
+    "c itself": ({}, partial(patch.object, Response, "best_arms", lambda _, c, carried: c)),
+    "no residual path": ({}, partial(patch.object, ResidualPath, "see", lambda *_: None)),
+    "every guess taken as corrected": ({}, _constants(uncorrected=STEP.corrected)),
+    "rows not normalised": ({}, _constants(row_ridge=1e6)),
+    "no whitening across the rank": ({}, _constants(rank_ridge=100.0)),
+    "no average": ({}, partial(patch.object, SubspaceUCB, "use_average", lambda *_: None)),
     "ucb=False": ({"ucb": False}, nullcontext),
 }
-CHEAP = ["distilgpt2, TREC, default", "flan-t5-small, TREC, linear", "MiniLM, TREC, linear"]
+CELLS = ZOO | {"few-shot": TASK}
+CHEAP = [
+    "distilgpt2, TREC, default",
+    "flan-t5-small, TREC, linear",
+    "MiniLM, TREC, linear",
+    "few-shot",
+]
 
 
 def train(cell: str, variant: str, seed: int) -> float:
+    """Return the validation loss after 100 steps, or for the few-shot task the accuracy."""
     options, change = VARIANTS[variant]
     with change():
-        return Run(CELLS[cell], OURS, options, seed).until("steps", 100)["loss"]
+        point = Run(CELLS[cell], OURS, options, seed).until("steps", 100)
+    return point["accuracy" if cell == "few-shot" else "loss"]
 
 
 def mean_loss(cell: str, variant: str, seeds: int) -> str:
@@ -71,7 +70,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--cells", nargs="+", choices=CELLS, default=CHEAP)
-    seeds, cells = parser.parse_args().seeds, parser.parse_args().cells
+    parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
+    args = parser.parse_args()
     torch.set_num_threads(1)
-    rows = ([variant, *(mean_loss(cell, variant, seeds) for cell in cells)] for variant in VARIANTS)
-    print_table(["variant", *cells], list(rows))
+    rows = ([x, *(mean_loss(cell, x, args.seeds) for cell in args.cells)] for x in args.variants)
+    print_table(["variant", *args.cells], list(rows))

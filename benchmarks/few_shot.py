@@ -29,7 +29,7 @@ class FewShot(Classes):
         classes = ([row for row in pool if row["label"] == label] for label in self.labels)
         rows = [row for examples in classes for row in stream.sample(examples, SHOTS)]
         order = chain.from_iterable(stream.sample(rows, len(rows)) for _ in count())
-        batches = (self.encode(list(islice(order, self.batch))) for _ in count())
+        batches = (self._batch(list(islice(order, self.batch))) for _ in count())
         return batches if number is None else list(islice(batches, number))
 
 

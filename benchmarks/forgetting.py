@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from .common import best_options, print_table, remembered
-from .methods import OURS
+from .methods import OURS, final_weights
 from .runs import LATE_ADAMW, Point, Run
 from .tasks import Continuation
 
@@ -26,10 +26,12 @@ MARKS = [0, 10, 30, 60, 100]
 def curve(method: str, options: dict[str, float]) -> list[Point]:
     def train() -> list[Point]:
         run = Run(TASK, method, options, 0)
-        return [
-            run.until("steps", mark) | {"unrelated": UNRELATED.validate(run.model)["loss"]}
-            for mark in MARKS
-        ]
+        points = []
+        for mark in MARKS:
+            point = run.until("steps", mark)
+            with final_weights(run.step):
+                points.append(point | {"unrelated": UNRELATED.validate(run.model)["loss"]})
+        return points
 
     return remembered("forgetting", (method, options), train)
 

@@ -13,6 +13,7 @@ import multiprocessing
 import subprocess
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -30,7 +31,7 @@ from torch_subucb._finetune.runs.predict import run_config
 from torch_subucb._finetune.runs.run import Run
 
 from .common import cpu_seconds, print_table, remembered
-from .methods import OURS, count_blocks, moved_factors, stepper, stop_exploring
+from .methods import OURS, count_blocks, moved_factors, not_exploring, stepper
 from .random_gguf import random_file
 
 TOKENS = 512
@@ -70,9 +71,8 @@ def steps(shape: str, dtype: str, method: str, early: int, late: int) -> dict[st
     loss, step, seconds = BlockwiseLoss(model), stepper(method, model, {}), []
     for number in range(early + late):
         ids = torch.randint(1000, (1, TOKENS), generator=torch.Generator().manual_seed(number))
-        if number == early and method == OURS:
-            stop_exploring(step, late)
-        seconds.append(cpu_seconds(partial(step, partial(loss, input_ids=ids, labels=ids))))
+        with not_exploring() if number >= early else nullcontext():
+            seconds.append(cpu_seconds(partial(step, partial(loss, input_ids=ids, labels=ids))))
         print(method, f"{seconds[-1]:.1f} s", peak(), flush=True)
     return peak() | {"seconds": seconds, "blocks": count_blocks(moved_factors(model))}
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import gc
 import time
+from contextlib import nullcontext
 from functools import partial
 from statistics import median
 from typing import Any
@@ -17,7 +18,7 @@ from torch_subucb import BlockwiseLoss, add_lora, linear_targets, load_gguf
 from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory, synchronize
 
 from .common import print_table
-from .methods import OUR_LAYERS, OURS, count_blocks, moved_factors, stepper, stop_exploring
+from .methods import OUR_LAYERS, OURS, count_blocks, moved_factors, not_exploring, stepper
 from .random_gguf import SHAPES, random_file
 
 GPU = torch.device("cuda")
@@ -52,11 +53,10 @@ def measure(model: Any, method: str, size: list[int], only: list[str]) -> dict[s
     reset_peak_memory(GPU)
     for number in range(EARLY * (method == OURS) + LATE):
         ids = torch.randint(1000, size, generator=torch.Generator().manual_seed(number)).to(GPU)
-        if number == EARLY and method == OURS:
-            stop_exploring(step, LATE)
         synchronize(GPU)
         start = time.perf_counter()
-        step(partial(loss, input_ids=ids, labels=ids))
+        with not_exploring() if number >= EARLY else nullcontext():
+            step(partial(loss, input_ids=ids, labels=ids))
         synchronize(GPU)
         seconds.append(time.perf_counter() - start)
     return {"seconds": seconds, "moved": moved_factors(model), "MiB": peak_memory(GPU) / 2**20}

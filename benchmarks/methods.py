@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
+from unittest.mock import patch
 
 import torch
 
 from torch_subucb import SubspaceUCB, baselines
+from torch_subucb._constants import STEP
 from torch_subucb._finetune.models import enable_checkpointing
 
 OURS = "SubspaceUCB"
@@ -54,9 +57,18 @@ def stepper(
     return step
 
 
-def stop_exploring(step: Any, steps: int) -> None:
-    """Make the next `steps` of our `stepper` those of a long run, where no exploring is due."""
-    step.__self__.state["run"]["memory"]["minibatch"]["allowance"] = -steps
+@contextmanager
+def final_weights(step: Any) -> Iterator[None]:
+    """Give the model the weights that a user of this `stepper` ends with: ours are averaged."""
+    use_average = getattr(getattr(step, "__self__", None), "use_average", lambda mode: None)
+    use_average(True)
+    yield
+    use_average(False)
+
+
+def not_exploring() -> AbstractContextManager[Any]:
+    """Make our steps the ordinary ones of a long run, when no exploring is due."""
+    return patch.dict(vars(STEP), first_directions=0, explore_ramp=1e-9, explore_every=2**62)
 
 
 def moved_factors(model: Any) -> list[str]:

@@ -23,8 +23,9 @@ from torch_subucb.baselines import MeZO
 from torch_subucb.integrations.trl import ForwardGRPOTrainer, _with_positions
 
 from .common import best_options, print_table, remembered
+from .methods import final_weights
 from .peaks import held_after, in_new_process, peak_since, resident
-from .tasks import HUB, Classes, Continuation
+from .tasks import DEVICE, HUB, Classes, Continuation
 
 SEEDS = range(5)
 CLASSES, CLASS_STEPS, CLASS_SAMPLES = Classes("MiniLM", "TREC", "default"), 80, 8
@@ -45,7 +46,7 @@ def classify(method: str, options: Options, seed: int) -> float:
         return reinforce(
             model,
             inputs,
-            lambda found, rows: labels[rows] == torch.tensor(found),
+            lambda found, rows: labels[rows] == labels.new_tensor(found),
             samples=3 if method.endswith("3 samples") else CLASS_SAMPLES,
         )
 
@@ -53,7 +54,8 @@ def classify(method: str, options: Options, seed: int) -> float:
         seed, CLASS_STEPS * (CLASS_SAMPLES // 2 if method == "MeZO" else 1)
     ):
         optimizer.step(closure(**batch))
-    return CLASSES.validate(model)["accuracy"]
+    with final_weights(optimizer.step):
+        return CLASSES.validate(model)["accuracy"]
 
 
 def in_format(completions: list[str], **_: Any) -> list[float]:
@@ -94,7 +96,7 @@ class Writing:
         self.options = {"max_new_tokens": TOKENS, "use_cache": True}
 
     def _inputs(self, prompts: list[str]) -> Any:
-        return self.tokenizer(prompts, padding=True, return_tensors="pt")
+        return self.tokenizer(prompts, padding=True, return_tensors="pt").to(DEVICE)
 
     def reward(self, prompts: list[str]) -> float:
         inputs = self._inputs(prompts)
@@ -119,6 +121,7 @@ class Writing:
                 self.reward(prompts * SAMPLES)
             else:
                 optimizer.step(self._reinforce(prompts))
+        optimizer.use_average()
 
     def _by_trainer(self, method: str, options: Options, steps: int) -> None:
         with tempfile.TemporaryDirectory() as folder:
@@ -133,7 +136,7 @@ class Writing:
                 disable_dropout=True,
                 gradient_checkpointing=False,
                 bf16=False,
-                use_cpu=True,
+                use_cpu=DEVICE.type == "cpu",
                 save_strategy="no",
                 report_to=[],
                 disable_tqdm=True,

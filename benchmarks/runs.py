@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 from .common import cpu_seconds
-from .methods import stepper
+from .methods import final_weights, stepper
 from .tasks import Task
 
 Point = dict[str, Any]
@@ -31,7 +31,7 @@ def late_tensors(model: Any) -> list[str]:
 
 
 def adamw_schedule(step: int) -> float:
-    """A short warm-up, and a fall to zero over the second half. Our steps get no schedule."""
+    """A short warm-up, and a fall to zero over the second half. Ours have their own."""
     return min((step + 1) / WARM_UP, 1.0, 2 * (1 - step / STEPS) + 0.02)
 
 
@@ -79,4 +79,5 @@ class Run:
         while getattr(self, measure) < mark:
             self.advance()
         cost = {"steps": self.steps, "passes": self.passes, "seconds": self._seconds}
-        return cost | self.task.validate(self.model)
+        with final_weights(self.step):
+            return cost | self.task.validate(self.model)

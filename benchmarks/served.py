@@ -16,7 +16,7 @@ import torch
 from matplotlib.figure import Figure
 
 from .common import best_options, cpu_seconds, print_table, remembered, save_figure
-from .methods import OURS, stepper
+from .methods import OURS, final_weights, stepper
 from .peaks import held_after, in_new_process, our_tricks, peak_since, resident
 from .tasks import Classes, Continuation, Reply, Task
 
@@ -55,7 +55,8 @@ def train(name: str, method: str, options: dict[str, float], seed: int) -> dict[
         forwards += cpu_seconds(torch.no_grad()(closure)) if ours else 0.0
         seconds += cpu_seconds(partial(step, closure))
         if number % every == 0 or number == steps:
-            curve.append({"step": number, "seconds": seconds, **task.validate(model)})
+            with final_weights(step):
+                curve.append({"step": number, "seconds": seconds, **task.validate(model)})
     return {"curve": curve, "forwards": seconds / forwards if ours else None}
 
 

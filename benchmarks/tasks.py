@@ -26,15 +26,19 @@ from torch_subucb._finetune.quiet import quiet_libraries
 Row = dict[str, Any]
 Batch = dict[str, Any]
 IGNORED = -100
+DEVICE = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
 HUB = {
     "MiniLM": "sentence-transformers/all-MiniLM-L6-v2",
     "distilbert": "distilbert/distilbert-base-uncased",
     "roberta-base": "FacebookAI/roberta-base",
+    "roberta-large": "FacebookAI/roberta-large",
     "distilgpt2": "distilbert/distilgpt2",
     "SmolLM2": "HuggingFaceTB/SmolLM2-135M-Instruct",
+    "SmolLM2-360M": "HuggingFaceTB/SmolLM2-360M-Instruct",
     "t5-small": "google-t5/t5-small",
     "flan-t5-small": "google/flan-t5-small",
 }
+HEADS = r".*(classifier|lm_head).*"
 UNLISTED = {"distilbert": ["q_lin", "v_lin"]}  # peft has no default for it; these are BERT's
 
 
@@ -81,6 +85,9 @@ class Task:
     def encode(self, rows: list[Row]) -> Batch:
         raise NotImplementedError
 
+    def _batch(self, rows: list[Row]) -> Batch:
+        return {name: x.to(DEVICE) for name, x in self.encode(rows).items()}
+
     def load(self, base: str, seed: int) -> Any:
         """On float weights, or on the kernels that `model.quantize` calls `base`."""
         quiet_libraries()
@@ -91,30 +98,33 @@ class Task:
         model = load_model(self.auto, config, **options)[0]
         model.config.use_cache = False
         if self.trains == "weights":
-            return model
+            return model.to(DEVICE)
         torch.manual_seed(seed)
         lora = peft.LoraConfig(
             task_type=self.kind,
             lora_alpha=16,
             target_modules="all-linear" if self.trains == "linear" else UNLISTED.get(self.model),
-            exclude_modules=None if self.generates or self.trains == "default" else ["classifier"],
+            exclude_modules=None if self.generates or self.trains == "default" else HEADS,
             modules_to_save=None if self.kind else ["classifier"],
         )
-        return add_lora(model, lora).eval()
+        return add_lora(model, lora).to(DEVICE).eval()
 
     def batches(self, seed: int, number: int | None = None) -> Any:
         """`number` of them, or without end. Each epoch has an order of its own."""
         rows, stream = self.rows[self.held_out :], random.Random(seed)
         order = chain.from_iterable(stream.sample(rows, len(rows)) for _ in count())
-        batches = (self.encode(list(islice(order, self.batch))) for _ in count())
+        batches = (self._batch(list(islice(order, self.batch))) for _ in count())
         return batches if number is None else list(islice(batches, number))
 
-    @torch.no_grad()
     def validate(self, model: Any) -> dict[str, float]:
-        rows = sorted(self.rows[: self.held_out], key=lambda row: len(row.get("text", "")))
+        return self.score(model, self.rows[: self.held_out])
+
+    @torch.no_grad()
+    def score(self, model: Any, rows: list[Row]) -> dict[str, float]:
+        rows = sorted(rows, key=lambda row: len(row.get("text", "")))
         loss = right = total = 0.0
         for start in range(0, len(rows), self.batch):
-            output = model(**(batch := self.encode(rows[start : start + self.batch])))
+            output = model(**(batch := self._batch(rows[start : start + self.batch])))
             targets = (batch["labels"] != IGNORED).sum().item()
             loss, total = loss + output.loss.item() * targets, total + targets
             if not self.generates:
@@ -155,12 +165,20 @@ class MaskWords(Task):
     def _read(self) -> list[Row]:
         return [row for row in super()._read() if len(row["text"].split()) <= 12]
 
+    @property
+    def words(self) -> list[str]:
+        return ["terrible", "great"]
+
+    def prompt(self, row: Row) -> str:
+        return f"{row['text']} It was{self._tokenizer.mask_token}."
+
     def load(self, base: str, seed: int) -> Any:
-        words = self._tokens([" terrible", " great"], add_special_tokens=False)["input_ids"][:, 0]
-        return _AtMask(super().load(base, seed), self._tokenizer.mask_token_id, words.tolist())
+        ids = self._tokens([f" {word}" for word in self.words], add_special_tokens=False)
+        words = ids["input_ids"][:, 0].tolist()
+        return _AtMask(super().load(base, seed), self._tokenizer.mask_token_id, words)
 
     def encode(self, rows: list[Row]) -> Batch:
-        texts = [f"{row['text']} It was{self._tokenizer.mask_token}." for row in rows]
+        texts = list(map(self.prompt, rows))
         labels = torch.tensor([self.labels.index(row["label"]) for row in rows])
         return {**self._tokens(texts), "labels": labels}
 
@@ -210,7 +228,8 @@ class Continuation(Task):
 class Completion(Continuation):
     """A decoder answers a prompt. Rows have under 330 characters, and share a batch by length.
 
-    The validation loss is the mean of the batches' losses.
+    The validation loss is the mean of the batches' losses. The accuracy is exact match: the share
+    of rows in which each token of the answer is the likeliest, so that greedy decoding writes it.
     """
 
     def _batches(self, split: str, most: int) -> list[Batch]:
@@ -228,7 +247,7 @@ class Completion(Continuation):
         for start in range(0, len(rows), 32):
             pool = sorted(rows[start : start + 32], key=lambda x: len(x["asked"] + x["answer"]))
             batches += [pool[n : n + self.batch] for n in range(0, len(pool), self.batch)]
-        return list(map(self.encode, batches))
+        return list(map(self._batch, batches))
 
     def encode(self, rows: list[Row]) -> Batch:
         ids = [torch.tensor(row["asked"] + row["answer"]) for row in rows]
@@ -247,7 +266,13 @@ class Completion(Continuation):
     @torch.no_grad()
     def validate(self, model: Any) -> dict[str, float]:
         held_out = self._batches("validation" if self.data == "WikiSQL" else "test", self.held_out)
-        return {"loss": fmean(model(**batch).loss.item() for batch in held_out), "accuracy": 0.0}
+        losses, matches = [], []
+        for batch in held_out:
+            output, labels = model(**batch), batch["labels"][:, 1:]
+            right = (output.logits[:, :-1].argmax(-1) == labels) | (labels == IGNORED)
+            losses.append(output.loss.item())
+            matches += right.all(1).tolist()
+        return {"loss": fmean(losses), "accuracy": fmean(matches)}
 
 
 @dataclass

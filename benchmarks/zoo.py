@@ -28,6 +28,9 @@ CHOSEN_ON: list[Task] = [
 ]
 HELD_OUT: list[Task] = [
     Completion("SmolLM2", "GSM8K", "linear"),
+    Completion("SmolLM2-360M", "WikiSQL", "linear"),
+    Completion("SmolLM2-360M", "GSM8K", "linear"),
+    Continuation("SmolLM2", "SST-2", "linear"),
     Continuation("SmolLM2", "SST-2", "default"),
     Reply("t5-small", "SST-2", "default", batch=4),
     Classes("roberta-base", "SST-2", "default", batch=8),
@@ -77,7 +80,9 @@ def adamw(cell: str) -> tuple[float, Point, Point]:
 
 
 def shown(task: Task, point: Point) -> str:
-    return f"{point['loss']:.3f}" + ("" if task.generates else f", {point['accuracy']:.1%}")
+    """The loss, and the accuracy or exact match if the task has one right answer."""
+    has_answer = not task.generates or task.data == "WikiSQL"
+    return f"{point['loss']:.3f}" + (f", {point['accuracy']:.1%}" if has_answer else "")
 
 
 def row(cell: str) -> list[str]:
