@@ -59,7 +59,7 @@ class SubspaceUCB(ForwardOptimizer):
         rule: "adaptive" chooses among "by-example", "shared" and "deterministic", and may change
             its choice. Each of those pins one. "algorithm-3" is the paper's, at any size.
         directions: p, or a sequence with one value a step, of which the last repeats.
-            By default the first steps explore, and then one in eight.
+            By default the first steps explore, and later ones ever less often, down to one in 16.
         window: How many recent steps are remembered. By default 60 by the sublayers' bandits, 8
             with shared directions, and up to 64 on a deterministic objective.
         ucb: If False, the bandit's direction is one more random one.

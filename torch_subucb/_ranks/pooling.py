@@ -77,7 +77,6 @@ def pool_readings(parts: Sequence[Reading], shares: Sequence[float], params: Par
         rows=sum(part.rows for part in parts),
         found=all(part.found for part in parts),
         kept=all(part.kept for part in parts),
-        precision=max(part.precision for part in parts),
         skips=False if False in skips else None if None in skips else True,
     )
 

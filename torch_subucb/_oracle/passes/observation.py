@@ -48,7 +48,6 @@ class Reading:
     rows: int  # of h, that the loss depends on
     found: bool  # whether the loss came through an output layer
     kept: bool  # whether the local graphs were kept, so that they need no pass of their own
-    precision: float  # the machine epsilon of the output
     skips: bool | None  # whether later passes may skip the frozen prefix, if that is known
 
 
@@ -96,7 +95,6 @@ class Observation:
             rows=sum(len(rows) for rows, _ in self.contexts.values()),
             found=bool(self.contexts),
             kept=all(use.graph is not None for use in self.uses),
-            precision=max((torch.finfo(r.h.dtype).eps for r in self.readouts if r), default=0.0),
             skips=self._may_skip(),
         )
 
@@ -169,8 +167,8 @@ class Observation:
                 readout.tangent = repeat.tangent
         for readout in self._live(self.readouts):
             if readout.tangent is not None:
-                rows, c = self.contexts[readout.target]
-                by_row = (tangents[readout.tangent][:, readout.places[rows]].to(c) * c).sum(2)
+                c = self.contexts[readout.target][1]
+                by_row = (tangents[readout.tangent][:, self._places(readout)].to(c) * c).sum(2)
                 self._slopes[readout.target] = by_row
                 slopes = slopes + by_row.sum(1).to(slopes.device)
         samples = {
