@@ -18,7 +18,7 @@ import torch
 from torch_subucb import SubspaceUCB
 from torch_subucb._bandit.response import Response
 from torch_subucb._constants import STEP
-from torch_subucb._oracle.passes.residual_path import ResidualPath
+from torch_subucb._hooks.observation import Observation
 
 from .common import print_table, remembered
 from .few_shot import TASK
@@ -36,10 +36,12 @@ def _constants(**changes: Any) -> Change:
 VARIANTS: dict[str, tuple[dict[str, Any], Change]] = {
     "defaults": ({}, nullcontext),
     "c itself": ({}, partial(patch.object, Response, "best_arms", lambda _, c, carried: c)),
-    "no residual path": ({}, partial(patch.object, ResidualPath, "see", lambda *_: None)),
+    "no residual path": ({}, partial(patch.object, Observation, "_note_norm", lambda _, __, x: x)),
     "every guess taken as corrected": ({}, _constants(uncorrected=STEP.corrected)),
     "rows not normalised": ({}, _constants(row_ridge=1e6)),
     "no whitening across the rank": ({}, _constants(rank_ridge=100.0)),
+    "no growth of the rate": ({}, _constants(most_scale=1.0)),
+    "no ramp of exploring": ({}, _constants(explore_ramp=1e-9)),
     "no average": ({}, partial(patch.object, SubspaceUCB, "use_average", lambda *_: None)),
     "ucb=False": ({"ucb": False}, nullcontext),
 }

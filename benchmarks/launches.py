@@ -13,7 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests import simulated
 from tests.helpers import language_model, token_batch, with_lora
-from torch_subucb import SubspaceUCB
+from torch_subucb import SubspaceUCB, linear_targets
 from torch_subucb._directions.batch import Directions
 from torch_subucb._directions.moves import Rounder, move_along
 from torch_subucb._directions.pieces import Factored
@@ -30,7 +30,8 @@ METHODS = {"SubspaceUCB": SubspaceUCB, "MeZO": MeZO}
 def _model(layers: int) -> Any:
     torch.manual_seed(0)
     sizes = {"hidden_size": 32, "intermediate_size": 64, "num_attention_heads": 4}
-    return with_lora(language_model("llama", num_hidden_layers=layers, use_cache=False, **sizes))
+    model = language_model("llama", num_hidden_layers=layers, use_cache=False, **sizes)
+    return with_lora(model, target_modules=linear_targets(model))
 
 
 def _closure(model: Any, step: int) -> Callable[[], Any]:
@@ -38,15 +39,16 @@ def _closure(model: Any, step: int) -> Callable[[], Any]:
     return lambda: model(**batch).loss
 
 
-def forward_passes(method: str) -> float:
-    """An average step's time, each beside a forward pass."""
-    model = _model(30)
+def forward_passes(method: str) -> list[str]:
+    """Return the median cost of an ordinary step, and of one that explores, in forward passes."""
+    model, costs = _model(30), ([], [])
     optimizer = METHODS[method](model.parameters())
-    closures = [_closure(model, step) for step in range(STEPS)]
-    pairs = [
-        (cpu_seconds(torch.no_grad()(c)), cpu_seconds(partial(optimizer.step, c))) for c in closures
-    ]
-    return statistics.fmean(step / forward for forward, step in pairs[1:])
+    for step in range(STEPS):
+        closure = _closure(model, step)
+        forward = cpu_seconds(torch.no_grad()(closure))
+        cost = cpu_seconds(partial(optimizer.step, closure)) / forward
+        costs[bool(optimizer.last_step.explored)].append(cost)
+    return [f"{statistics.median(own):.2f}" if own else "" for own in costs]
 
 
 def transfers(method: str, layers: int, steps: int = 33) -> dict[str, float]:
@@ -89,6 +91,8 @@ if __name__ == "__main__":
     for method, layers in (("SubspaceUCB", 30), ("SubspaceUCB", 10), ("MeZO", 30)):
         counts = transfers(method, layers, 33 if method == "SubspaceUCB" else 3)
         cells = [f"{counts.get(name, 0):,.1f}" for name in ("operators", "reads", "uploads")]
-        rows.append([method, layers, f"{times[method]:.1f}" * (layers == 30), *cells])
-    print_table(["method", "layers", "forward passes", "operators", "reads", "uploads"], rows)
+        rows.append([method, layers, *(times[method] if layers == 30 else ["", ""]), *cells])
+    print_table(
+        ["method", "layers", "ordinary step", "exploring", "operators", "reads", "uploads"], rows
+    )
     print(f"A bfloat16 update of all of a 7B model: {kernels_to_update_7b():,} kernels.")

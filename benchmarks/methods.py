@@ -16,8 +16,11 @@ from torch_subucb._finetune.models import enable_checkpointing
 OURS = "SubspaceUCB"
 OUR_LAYERS = "AdamW on our layers, checkpointing"
 ALGORITHM_3, RANDOM_ONLY = f"{OURS}, Algorithm 3", f"{OURS}, Algorithm 3, ucb=False"
+HEAD, ALL = f'{OURS}, reverse="head"', f'{OURS}, reverse="all"'
 _RULES: dict[str, dict[str, Any]] = {
     ALGORITHM_3: {"rule": "algorithm-3"},
+    HEAD: {"reverse": "head"},
+    ALL: {"reverse": "all"},
     RANDOM_ONLY: {"rule": "algorithm-3", "ucb": False},
 }
 

@@ -7,17 +7,14 @@ import gc
 import multiprocessing
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
-from unittest.mock import patch
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory
-from torch_subucb._oracle.allocator import make_room
-from torch_subucb._oracle.rules.cross_entropy import RowLosses
+from torch_subucb._tensors import make_room
 
 from .methods import OURS
 
@@ -69,19 +66,15 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @contextmanager
 def our_tricks(method: str, model: Any) -> Iterator[None]:
-    """Give any other method our cross-entropy in blocks, and our trimmed heap before the logits."""
-    stock, head = F.cross_entropy, model.get_output_embeddings()
-
-    def in_blocks(logits: Tensor, labels: Tensor, **options: Any) -> Tensor:
-        counted = labels != options.get("ignore_index", -100)
-        with patch.object(F, "cross_entropy", stock):
-            return RowLosses.apply(logits, labels * counted)[counted].mean()
+    """Give any other method our trimmed heap before the logits."""
 
     def trim(layer: Any, inputs: tuple[Tensor]) -> None:
-        make_room(inputs[0].nbytes // layer.in_features * layer.out_features, CPU)
+        make_room(128 * inputs[0].nbytes, CPU)
 
-    if method.startswith(OURS) or head is None:
+    head = model.get_output_embeddings()
+    with (
+        nullcontext()
+        if method.startswith(OURS) or not head
+        else head.register_forward_pre_hook(trim)
+    ):
         yield
-    else:
-        with patch.object(F, "cross_entropy", in_blocks), head.register_forward_pre_hook(trim):
-            yield

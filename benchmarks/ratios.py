@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from torch_subucb import minimize
-from torch_subucb._optimizer.settings import Reading
+from torch_subucb._rules.settings import Reading
 from torch_subucb.solvers._descent import PATIENCE
 
 from .common import paper_ratio, print_table, remembered

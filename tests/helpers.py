@@ -1,10 +1,18 @@
 """Small models, and plain references to compare with."""
 
+from contextlib import contextmanager
+
 import peft
 import torch
 import transformers as hf
 from torch import nn
 from torch.nn.utils import parameters_to_vector
+
+from torch_subucb._hooks.model import Model
+from torch_subucb._hooks.options import Options
+from torch_subucb._hooks.replay import Replay
+from torch_subucb._hooks.surveyor import Surveyor
+from torch_subucb._ranks import Ranks
 
 VOCABULARY = 50
 _SIZES = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2}
@@ -109,3 +117,14 @@ def assert_identical(a, b):
 def examples(name, seed, size):
     batch = token_batch(name, seed, size)
     return [{key: value[row] for key, value in batch.items()} for row in range(size)]
+
+
+def replay_of(closure, params):
+    return Replay(closure, dict(enumerate(params)), Model(), Ranks(False, torch.device("cpu")))
+
+
+@contextmanager
+def observed(closure, params, **options):
+    """A step's first pass, with `options` for its survey."""
+    with replay_of(closure, params) as replay, torch.no_grad():
+        yield Surveyor(Options(**options)).observe(replay, list(replay.params))

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 from tests.helpers import flat, gradient
-from torch_subucb._directions.seeded import draw
 from torch_subucb._directions.streams import derive
 from torch_subucb.baselines import AGZO, FZOO, LOZO, ForwardGradient, MeZO, SubZero
+from torch_subucb.baselines._seeded import draw
 
 LR, EPS, DECAY = 0.01, 1e-3, 0.1
 

@@ -25,5 +25,5 @@ def imports(path, modules):
 def test_imports_run_one_way():
     modules = {name_of(path): path for path in ROOT.rglob("*.py")}
     graph = {name: set(imports(path, modules)) for name, path in modules.items()}
-    assert "torch_subucb._oracle.rules" in graph["torch_subucb._oracle.mode"]
+    assert "torch_subucb._forward_mode.rules" in graph["torch_subucb._forward_mode.mode"]
     assert set(TopologicalSorter(graph).static_order()) == set(modules)

@@ -10,18 +10,18 @@ from ._extras import require
 
 if TYPE_CHECKING:
     from ._derivatives import directional_derivatives
+    from ._errors import ForwardModeError
+    from ._forward_mode.user_rules import register_rule
     from ._gguf.export import save_gguf
     from ._gguf.model import load_gguf
-    from ._optimizer.report import StepReport
+    from ._optimizer.description import Description
     from ._optimizer.subspace_ucb import SubspaceUCB
-    from ._oracle.errors import ForwardModeError
-    from ._oracle.rules.opaque import register_rule
     from ._rewards import RewardError, reinforce
+    from ._rules.report import StepReport
     from ._served.blockwise import BlockwiseLoss
     from ._served.lora import add_lora
     from ._served.quantize import quantize
-    from ._structure.description import Description
-    from ._structure.targets import best_targets, linear_targets
+    from ._served.targets import best_targets, linear_targets
     from .solvers import least_squares, minimize
 
 __version__ = "0.1.0"
@@ -48,18 +48,18 @@ _HOMES = {
     "BlockwiseLoss": "._served.blockwise",
     "load_gguf": "._gguf.model",
     "save_gguf": "._gguf.export",
-    "Description": "._structure.description",
-    "ForwardModeError": "._oracle.errors",
-    "StepReport": "._optimizer.report",
+    "Description": "._optimizer.description",
+    "ForwardModeError": "._errors",
+    "StepReport": "._rules.report",
     "SubspaceUCB": "._optimizer.subspace_ucb",
     "directional_derivatives": "._derivatives",
     "least_squares": ".solvers",
     "minimize": ".solvers",
     "add_lora": "._served.lora",
-    "best_targets": "._structure.targets",
-    "linear_targets": "._structure.targets",
+    "best_targets": "._served.targets",
+    "linear_targets": "._served.targets",
     "quantize": "._served.quantize",
-    "register_rule": "._oracle.rules.opaque",
+    "register_rule": "._forward_mode.user_rules",
     "reinforce": "._rewards",
     "RewardError": "._rewards",
 }

@@ -9,6 +9,8 @@ from typing import Any
 
 
 def require_number(name: str, value: Any, *, below: float = math.inf) -> None:
+    if getattr(value, "shape", None) in ((), (1,)):  # torch's optimizers take `lr` as a tensor
+        value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 <= float(value) < below:
         limit = "" if below == math.inf else f" and below {below}"
         raise ValueError(f"{name} must be a finite number, at least 0{limit}, not {value!r}.")

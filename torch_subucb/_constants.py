@@ -29,7 +29,7 @@ class StepConstants:
     first_directions: int = 48  # that a stream's first steps may spend to get enough
     explore_ramp: float = 6.0  # steps that add one to the mean gap between two that explore
     explore_every: int = 16  # steps, at which that gap stops growing
-    directions: int = 4  # in a pass at most, as each holds activations of its own
+    directions: int = 4  # in a step at most, as each takes a pass
 
     # A guess is biased, so its steps add up to a drift. A layer with an exact gradient, in the head
     # or at the stream's end, takes that drift out again. Where none trains, as with adapters on

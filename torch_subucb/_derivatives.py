@@ -11,10 +11,12 @@ from torch import Tensor
 
 from ._directions.batch import Directions
 from ._directions.streams import working_dtype
-from ._optimizer.report import differences_warning
-from ._oracle.passes.slopes import forward_slopes
-from ._oracle.passes.tangents import Tangents
-from ._oracle.replay.replay import Closure, Replay
+from ._forward_mode.slopes import forward_slopes
+from ._forward_mode.tangents import Tangents
+from ._hooks.closures import Closure
+from ._hooks.model import Model
+from ._hooks.replay import Replay
+from ._ranks import Ranks
 
 
 def directional_derivatives(
@@ -53,12 +55,14 @@ def directional_derivatives(
             f"directions must have shape (p, {size}) with p ≥ 1, not {tuple(directions.shape)}."
         )
     batch = Directions.from_matrix(directions, tensors)
-    replay = Replay(closure, tensors)
-    with torch.inference_mode(False):
+    replay = Replay(closure, tensors, Model(), Ranks(False, directions.device))
+    with replay, torch.inference_mode(False):
         slopes = forward_slopes(
-            replay, batch.count, partial(Tangents, [batch], 0, tensors), chunk=chunk_size
+            replay, batch.count, partial(Tangents, [batch], tensors), chunk_size
         )
-    replay.finish()
-    if slopes.seen.differenced:
-        warnings.warn(differences_warning(slopes.seen.differenced), RuntimeWarning, stacklevel=2)
+        replay.finish()
+    for note in (*replay.notes, *replay.model.notes()):
+        warnings.warn(note, RuntimeWarning, stacklevel=2)
+    for remark in set(replay.remarks):
+        warnings.warn(remark, stacklevel=2)
     return slopes.loss, slopes.values.to(slopes.loss.device, working_dtype(slopes.loss))

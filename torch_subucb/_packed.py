@@ -10,10 +10,12 @@ from typing import Any, Self
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from torch.autograd import Function
+from torch.autograd.forward_ad import unpack_dual
+from torch.func import debug_unwrap
 
+from ._affine import AffineMap
 from ._private import tree_map_only, without_subclasses, wrapper_tensor
-from ._sizes import at_a_time
+from ._tensors import at_a_time, make_room
 
 _ROWS = 512  # that are unpacked at a time; a product with fewer is slower
 _tensor: Any = Tensor  # its properties have no types
@@ -66,19 +68,6 @@ def row_blocks(shape: Sequence[int], like: Tensor) -> list[slice]:
     return [slice(start, start + height) for start in range(0, shape[0], height)]
 
 
-class _Product(Function):
-    """Backprop saves nothing for it, and unpacks the weight again."""
-
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Packed) -> Tensor:
-        ctx.weight = weight
-        return weight.apply_to(x)
-
-    @staticmethod
-    def backward(ctx: Any, g: Tensor) -> tuple[Tensor, None]:
-        return ctx.weight.T.apply_to(g), None
-
-
 class Packed(Tensor):
     """A matrix, or a `stacked` one for each expert. If `flipped`, it is their transpose.
 
@@ -101,6 +90,8 @@ class Packed(Tensor):
     def apply_to(self, x: Tensor) -> Tensor:
         """`F.linear(x, self)`, with no graph."""
         (matrix,), rows = self.matrices, x.detach().reshape(-1, x.shape[-1])
+        # A product with many inputs takes long enough to hide the cost of that.
+        make_room(len(rows) * self.numel() * x.element_size() // min(x.shape[-1], 512), x.device)
         result = matrix.transposed(rows) if self.flipped else matrix.product(rows)
         return result.view(*x.shape[:-1], result.shape[1]).detach()
 
@@ -159,6 +150,13 @@ def _flipped(weight: Packed) -> Packed:
     return Packed.of(weight.matrices, weight.dtype, flipped=not weight.flipped)
 
 
+def _product(x: Tensor, weight: Packed) -> Tensor:
+    """Return `F.linear(x, weight)`. Its derivatives save nothing, and unpack the weight again."""
+    if x.requires_grad or debug_unwrap(x) is not x or unpack_dual(x).tangent is not None:
+        return AffineMap.apply(x, weight.apply_to, weight.apply_to, _flipped(weight).apply_to, None)
+    return weight.apply_to(x)
+
+
 def _is_number(index: Any) -> bool:
     return isinstance(index, int) or (isinstance(index, Tensor) and index.ndim == 0)
 
@@ -167,8 +165,7 @@ def _on_stored(func: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, 
     """The call's result, or None if it is left to torch."""
     if linear := as_linear(func, args, kwargs):
         x, weight, bias = linear
-        wanted = x.requires_grad and torch.is_grad_enabled()
-        result = _Product.apply(x, weight) if wanted else weight.apply_to(x)
+        result = _product(x, weight)
         return result if bias is None else result.add_(bias)
     if func is F.embedding and not args[1].flipped and kwargs.get("max_norm") is None:
         ids, weight = args
@@ -180,7 +177,7 @@ def _on_stored(func: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, 
     if func in _TRANSPOSES and weight.ndim == 2:
         return _flipped(weight)
     if func in _PRODUCTS and weight.ndim == 2 and args[1].ndim > 1:
-        return _Product.apply(args[1].mT, weight).mT
+        return _product(args[1].mT, weight).mT
     if func is Tensor.__getitem__ and weight.ndim == 3 and _is_number(args[1]):
         return Packed.of([weight.matrices[args[1]]], weight.dtype, flipped=weight.flipped)
     # With these two, `save_pretrained` tells weights apart, and writes their float values.

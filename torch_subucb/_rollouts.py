@@ -11,6 +11,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ._hooks.closures import settled
+
 _MOST_LOGITS = 2**22  # in a pass
 _PLAIN = {"do_sample": True, "top_k": 0, "top_p": 1.0, "temperature": 1.0}
 # Of a checkpoint's settings, those that leave each token's distribution alone, or that it needs.
@@ -101,7 +103,7 @@ class Rollouts:
             logits = self._logits(rows).flatten(0, 1).float()
             logits = logits if self._temperature == 1 else logits / self._temperature
             losses = F.cross_entropy(logits, self._answers[rows].flatten(), reduction="none")
-            return (losses.view(len(rows), -1) * self._real[rows] * flat[rows, None]).sum()
+            return settled((losses.view(len(rows), -1) * self._real[rows] * flat[rows, None]).sum())
 
         groups = self._groups(flat != 0)
         return lambda: torch.stack(list(map(part, groups))).sum()

@@ -6,10 +6,8 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from torch_subucb._bandit.exploration import count_directions, is_due, least_explored
 from torch_subucb._bandit.response import Response, Samples, _trust
 from torch_subucb._constants import STEP
-from torch_subucb._directions.streams import derive
 
 
 def taught(matrix, steps, known=None, noise=0.0, mix=None):
@@ -85,19 +83,3 @@ def test_one_huge_response_spoils_nothing():
     tangents = pushes @ matrix.T
     tangents[0] = 1e6
     assert agreement(taught(matrix, 30).updated(Samples(pushes, tangents)), matrix) > 0.95
-
-
-def test_directions_go_to_the_streams_that_have_had_the_fewest():
-    assert least_explored([3, 0, 1, 9], 4) == [1, 1, 2, 1]
-
-
-@pytest.mark.parametrize(("rows", "count"), [(4096, 1), (300, 2), (16, STEP.directions)])
-def test_a_small_batch_gets_more_directions(rows, count):
-    assert count_directions([576], rows) == count
-
-
-def test_later_steps_explore_at_the_stated_rate_on_either_of_two_tasks():
-    due = [is_due(derive(0, step), step) for step in range(8000)]
-    assert [sum(due[0::2]), sum(due[1::2])] == pytest.approx(
-        [4000 / STEP.explore_every] * 2, rel=0.2
-    )

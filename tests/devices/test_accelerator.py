@@ -10,10 +10,10 @@ import transformers
 from accelerate.utils import send_to_device
 
 from tests.devices.common import CASES, build, resumed, train
+from tests.forward_mode.test_models import LAYERS, assert_matches_backprop, layer_loss
 from tests.gguf_files.common import write
 from tests.helpers import ARCHITECTURES, flat, language_model, token_batch, trainable, with_lora
 from tests.integrations.test_trainer import make_trainer
-from tests.oracle.test_models import LAYERS, assert_matches_backprop, layer_loss
 from tests.test_rewards import PROMPTS
 from torch_subucb import BlockwiseLoss, SubspaceUCB, add_lora, linear_targets, load_gguf, reinforce
 from torch_subucb._gguf.blocks import UNPACK, unpack

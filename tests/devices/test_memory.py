@@ -1,24 +1,19 @@
 """Long sequences: what is never written out, and what happens when memory runs out."""
 
 import gc
-from functools import partial
 
 import pytest
 import torch
 import torch.nn.functional as F
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.helpers import flat, language_model, token_batch, trainable, with_lora
-from tests.oracle.test_models import assert_matches_backprop
+from tests.forward_mode.test_models import assert_matches_backprop
+from tests.helpers import flat, language_model, token_batch, with_lora
 from torch_subucb import SubspaceUCB
-from torch_subucb._directions.sketches import gaussian_sketch
-from torch_subucb._oracle.passes.observation import Observation
-from torch_subucb._oracle.passes.observer import Observer
-from torch_subucb._oracle.passes.slopes import forward_slopes
-from torch_subucb._oracle.passes.tangents import Tangents
-from torch_subucb._oracle.replay.replay import Replay
-from torch_subucb._oracle.rules import attention, cross_entropy
-from torch_subucb._structure.survey import survey_closure
+from torch_subucb._forward_mode import attention, rules
+from torch_subucb._hooks.observation import Observation
+from torch_subucb._hooks.recorder import Recorder, Write
 
 
 class Largest(TorchDispatchMode):
@@ -41,7 +36,7 @@ class Largest(TorchDispatchMode):
 def small_blocks(monkeypatch):
     monkeypatch.setattr(attention, "_FEWEST", 1)
     monkeypatch.setattr(attention, "_PER_QUERY", 2)
-    monkeypatch.setattr(cross_entropy, "_FEWEST", 200)
+    monkeypatch.setattr(rules, "_LOGITS", 200)
 
 
 def largest_in_steps(model, ids):
@@ -75,27 +70,11 @@ def test_blocks_of_attention_add_up(small_blocks, mask):
     )
 
 
-@pytest.mark.parametrize("name", ["llama", "roberta"])
-def test_slopes_that_stop_before_the_logits_are_true(small_blocks, name):
-    model, batch = language_model(name).double(), token_batch(name)
-    params, closure = dict(enumerate(trainable(model))), lambda: model(**batch).loss
-    replay, drawn = Replay(closure, params), gaussian_sketch(3, params, 0, {})
-    outputs = survey_closure(replay, differentiable=True)[1].structure.outputs
-    assert outputs
-    slopes = [
-        forward_slopes(
-            replay, 3, partial(Tangents, [drawn], 0, params), chunk=2, outputs=own
-        ).values
-        for own in (outputs, [])
-    ]
-    torch.testing.assert_close(*slopes, rtol=1e-4, atol=0)
-
-
 def test_a_pass_that_runs_out_of_memory_is_repeated_with_fewer_directions():
     def train(limit):
         torch.manual_seed(0)
         model = language_model("llama").double()
-        optimizer = SubspaceUCB(model.parameters(), directions=5)
+        optimizer = SubspaceUCB(model.parameters(), directions=5, rule="shared", chunk_size=5)
         batch = token_batch("llama", size=1024)
         with Largest(limit) as largest:
             optimizer.step(lambda: model(**batch).loss)
@@ -117,6 +96,21 @@ def test_a_step_leaves_no_activations_for_the_garbage_collector():
     try:
         for step in range(4):
             optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
-        assert not [x for x in gc.get_objects() if type(x) in (Observation, Observer)]
+        assert not [x for x in gc.get_objects() if type(x) in (Observation, Recorder, Write)]
     finally:
         gc.enable()
+
+
+def test_one_micro_batch_s_logits_are_freed_before_the_next_makes_its_own():
+    def loss(logits, **_):
+        alive.append(sum(not x.expired() for x in made))
+        scores = logits.log_softmax(2)  # autograd saves these
+        made.append(StorageWeakRef(scores.untyped_storage()))
+        return -scores[..., 3].mean()
+
+    model, made, alive = with_lora(language_model("llama")), [], []
+    model.get_base_model().loss_function = loss
+    parts = [token_batch("llama", part) for part in range(3)]
+    SubspaceUCB(model.parameters()).step(lambda: sum(model(**part).loss for part in parts))
+    assert len(alive) > 6
+    assert not any(alive)

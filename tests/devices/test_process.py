@@ -1,13 +1,9 @@
 """What a step shares with the rest of its process: kernels, generators, patches and threads."""
 
-import operator
 import random
-import re
-import subprocess
-import sys
+import signal
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -17,9 +13,8 @@ from accelerate import hooks
 from torch import nn
 from torch.overrides import TorchFunctionMode
 
-from tests.helpers import flat, language_model, mlp, regression, token_batch
+from tests.helpers import flat, language_model, mlp, regression, token_batch, with_lora
 from torch_subucb import SubspaceUCB, _private
-from torch_subucb._oracle.passes.local_graph import LocalGraph
 from torch_subucb.baselines import MeZO
 
 
@@ -66,18 +61,6 @@ def test_a_survey_does_not_change_where_a_step_leaves_the_generator():
     assert torch.equal(states[0], states[2])
 
 
-@pytest.mark.parametrize("padded", [8, 64])
-def test_a_saved_mask_stays_broadcast_and_aligned(padded):
-    """As CUDA's attention leaves it, and needs it."""
-    mask = torch.randn(2, 1, 7, padded)[..., :7].expand(2, 3, 7, 7)
-    with LocalGraph().saving:
-        product = torch.ones(mask.shape, requires_grad=True) * mask
-    saved, expected = product.grad_fn._saved_other, mask.clone()
-    mask[:, 0] = 0
-    assert torch.equal(saved, expected)
-    assert saved.stride(1) == saved.stride(0) % 8 == saved.stride(2) % 8 == 0
-
-
 def patched():
     """All that a step patches or switches."""
     ddp, parametrize = nn.parallel.DistributedDataParallel, nn.utils.parametrize
@@ -106,70 +89,43 @@ def test_every_patch_is_undone_after_an_exception(call):
     with pytest.raises(ZeroDivisionError):
         SubspaceUCB(model.parameters()).step(failing)
     assert patched() == before
-    assert all(map(operator.ne, calls[-1][0], before[0]))
-
-
-COUNT_PATCHES = """
-import random, sys, threading, unittest.mock, numpy, torch, accelerate.hooks
-from torch import nn
-from tests.finetune.conftest import Run, main, save_byte_model
-from tests.integrations.test_trainer import make_trainer
-from tests.helpers import mlp, regression
-from torch_subucb import SubspaceUCB
-
-OWNERS = [torch, torch.Tensor, torch.autograd.Function, nn.Module, random, numpy.random]
-OWNERS += [nn.parallel.DistributedDataParallel, nn.utils.parametrize, nn.utils.clip_grad]
-OWNERS += [threading.Thread, accelerate.hooks]
-def is_code(value):
-    return callable(value) or type(value) is classmethod
-def functions():
-    return {(id(x), id(own)) for x in OWNERS for own in vars(x).values() if is_code(own)}
-def count(model, train):
-    model.register_forward_hook(lambda *_: during.append(functions()))
-    during = []
-    train()
-    print("patches", 2 + max(len(own - functions()) for own in during))  # `apply`'s code, SIGINT
-
-count(model := mlp(), lambda: SubspaceUCB(model.parameters()).step(regression(model)))
-trainer = make_trainer(sys.argv[1], max_steps=2, disable_tqdm=False)
-count(trainer.model, trainer.train)
-save_byte_model(base := f"{sys.argv[1]}/base")
-words = [f"model.name={base}", "data.name=tests/finetune/released/chat.jsonl", "train.steps=2"]
-with unittest.mock.patch.object(Run, "_step", lambda run, x, step=Run._step: count(
-    run.model.get_decoder(), lambda: step(run, x)) or 1.0):
-    main(["finetune", *words, f"output={sys.argv[1]}/out"])
-"""
-
-
-def test_a_call_of_the_closure_replaces_fewer_than_ten_functions(tmp_path):
-    """In a process of its own, since other tests leave threads behind."""
-    command = [sys.executable, "-c", COUNT_PATCHES, tmp_path]
-    printed = subprocess.check_output(command, text=True, cwd=Path(__file__).parents[2])
-    counts = [int(count) for count in re.findall(r"patches (\d+)", printed)]
-    assert len(counts) == 4
-    assert 1 < min(counts) <= max(counts) < 10
 
 
 @pytest.mark.parametrize("kind", [SubspaceUCB, MeZO])
-def test_other_threads_never_draw_a_number_twice(kind):
-    model, own, others = nn.Sequential(nn.Dropout(), mlp()), [], []
+def test_an_ordinary_step_enters_no_mode_and_patches_nothing_outside_the_model(kind):
+    def outside():
+        hooks, handler = (
+            nn.modules.module._global_forward_pre_hooks,
+            signal.getsignal(signal.SIGINT),
+        )
+        return torch._C._len_torch_function_stack(), len(hooks), handler, patched()[:3]
+
+    model, seen, ordinary = with_lora(language_model("llama")), [], 0
+    model.lm_head.register_forward_hook(lambda *_: seen.append(outside()))
+    optimizer, before = kind(model.parameters()), outside()
+    for step in range(24):
+        seen.clear()
+        optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
+        if step and not optimizer.last_step.explored:
+            ordinary += 1
+            assert seen == [before] * optimizer.last_step.calls
+    assert ordinary > 4
+    assert not [x for x in model.modules() if {"forward", _private.CALL} & vars(x).keys()]
+
+
+@pytest.mark.parametrize("kind", [SubspaceUCB, MeZO])
+def test_every_call_of_a_step_draws_the_same_numbers(kind):
+    model, drawn = nn.Sequential(nn.Dropout(), mlp()), []
     optimizer = kind(model.parameters())
 
-    def draw(into):
-        uniform = torch.empty(()).uniform_().item()
-        into.append((torch.rand(()).item(), uniform, random.random(), np.random.rand()))  # noqa: NPY002
-
     def closure():
-        loader.submit(draw, others).result()
-        draw(own)
+        drawn.append((torch.rand(()).item(), random.random(), np.random.rand()))  # noqa: NPY002
         return regression(model)()
 
-    with ThreadPoolExecutor(1) as loader:
-        for _ in range(4):
-            optimizer.step(closure)
-            loader.submit(draw, others).result()
-    assert len(set(own)) == 4 < len(own)
-    assert all(len(set(column)) == len(others) for column in zip(*others, strict=True))
+    for _ in range(4):
+        optimizer.step(closure)
+    assert [len(set(column)) for column in zip(*drawn, strict=True)] == [4] * 3
+    assert len(drawn) >= 8
 
 
 def test_a_warning_that_shows_once_stays_shown():

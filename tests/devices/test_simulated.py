@@ -10,9 +10,7 @@ from accelerate.utils import send_to_device
 from tests import simulated
 from tests.devices.common import CASES, build, resumed, train
 from tests.helpers import flat, token_batch
-from torch_subucb import SubspaceUCB
-from torch_subucb._directions.layers import LayerSums, Outputs
-from torch_subucb._ranks.exchange import Ranks
+from torch_subucb import SubspaceUCB, _ranks
 
 DEVICE = "sim:0"
 
@@ -84,16 +82,6 @@ def test_early_blocks_run_once_a_step(on_device):
     assert on_device(runs_of_an_early_block) == 2
 
 
-def sums_with_nan_in_the_padding():
-    g, x = torch.tensor([[1.0], [0.0]]), torch.tensor([[2.0], [torch.nan]])
-    sums = LayerSums.of(g.to(DEVICE), x.to(DEVICE), None, Outputs(torch.ones(2).to(DEVICE)))
-    return sums.totals["inputs"].tolist(), (sums.left.T @ sums.right).tolist()
-
-
-def test_padding_counts_for_nothing(on_device):
-    assert on_device(sums_with_nan_in_the_padding) == ([[1], [2], [4]], [[2, 1]])
-
-
 def count_errors():
     model, x = torch.nn.Linear(3, 2).to(DEVICE), torch.randn(32, 3).to(DEVICE)
     optimizer = SubspaceUCB(model.parameters(), oracle="finite-difference")
@@ -107,10 +95,12 @@ def test_an_integer_loss(on_device):
 
 def as_two_ranks():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Ranks, "of", lambda *_: Ranks(None, torch.device(DEVICE)))
-        patch.setattr(torch.distributed, "get_world_size", lambda *_: 2)
-        both = lambda out, message, _: out.__setitem__(slice(2), [message] * 2)  # noqa: E731
-        patch.setattr(torch.distributed, "all_gather_object", both)
+        patch.setattr(_ranks.dist, "is_initialized", lambda: True)
+        patch.setattr(_ranks.dist, "get_world_size", lambda *_: 2)
+        patch.setattr(_ranks.dist, "get_rank", lambda *_: 0)
+        patch.setattr(_ranks.dist, "broadcast", lambda *_, **__: None)
+        patch.setattr(_ranks.dist, "all_reduce", lambda own, **_: own.mul_(2))
+        patch.setattr(_ranks.dist, "all_gather", lambda out, own, **_: [x.copy_(own) for x in out])
         model = build("bert").to(DEVICE)
         train(model, SubspaceUCB(model.parameters()), range(3), "bert")  # checks the loss's device
         return (flat(model.cpu()) != flat(build("bert"))).any().item()

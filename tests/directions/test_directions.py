@@ -4,16 +4,23 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from tests.helpers import as_matrix, flat, gradient, language_model, token_batch, trainable
+from tests.helpers import (
+    as_matrix,
+    flat,
+    gradient,
+    language_model,
+    replay_of,
+    token_batch,
+    trainable,
+)
 from torch_subucb._directions import pieces
 from torch_subucb._directions.batch import Directions
 from torch_subucb._directions.moves import Rounder, move_along
 from torch_subucb._directions.sketches import gaussian_sketch
 from torch_subucb._directions.whitening import InputStatistics, input_sums
-from torch_subucb._oracle.passes.slopes import forward_slopes
-from torch_subucb._oracle.passes.tangents import Tangents
-from torch_subucb._oracle.passes.trial import trial_loss
-from torch_subucb._oracle.replay.replay import Replay
+from torch_subucb._forward_mode.slopes import forward_slopes
+from torch_subucb._forward_mode.tangents import Tangents
+from torch_subucb._hooks.trial import trial_loss
 
 
 @pytest.fixture
@@ -69,21 +76,20 @@ def test_updates_below_one_ulp_survive(dtype):
 @pytest.mark.parametrize("name", ["llama", "gpt2", "mixtral"])
 def test_factored_tangents_and_substituted_trials(name, monkeypatch):
     monkeypatch.setattr(pieces, "DENSE_LIMIT", 0)
-    monkeypatch.setattr("torch_subucb._oracle.passes.trial.SMALL", 0)
     wide = {"n_embd": 48} if name == "gpt2" else {"hidden_size": 48, "intermediate_size": 40}
     model, batch = language_model(name, **wide), token_batch(name)
     params, closure = dict(enumerate(trainable(model))), lambda: model(**batch).loss
     drawn = gaussian_sketch(3, params, 0, {})
     batches = [drawn, drawn.combine(torch.randn(3))]
     assert any(isinstance(piece, pieces.Factored) for piece in drawn.pieces.values())
-    slopes = forward_slopes(
-        Replay(closure, params), 4, partial(Tangents, batches, 0, params), chunk=3
-    )
+    with replay_of(closure, params.values()) as replay:
+        slopes = forward_slopes(replay, 4, partial(Tangents, batches, params), chunk=3)
     expected = as_matrix(Directions.cat(batches), params) @ gradient(closure, trainable(model))[1]
     torch.testing.assert_close(slopes.values, expected, rtol=1e-3, atol=1e-3)
 
-    move, before = move_along(batches[1] * 0.01, params, Rounder(0)), flat(model)
-    trial = trial_loss(Replay(closure, params), move)
+    with replay, torch.no_grad():
+        move, before = move_along(batches[1] * 0.01, params, Rounder(0)), flat(model)
+        trial = trial_loss(replay, move)
     assert torch.equal(flat(model), before)
     move.commit(params)
     assert trial == closure()

@@ -5,8 +5,7 @@ import torch
 import torch.nn.functional as F
 from torch.testing import assert_close
 
-from torch_subucb._directions.layers import LayerSums, Outputs
-from torch_subucb._directions.noise import KEYS, KeyedNoise
+from torch_subucb._directions.sums import Use, WeightSums, adapter_sums, named_sums
 from torch_subucb._directions.whitening import InputStatistics, input_sums
 
 
@@ -14,8 +13,10 @@ def randn(*shape):
     return torch.randn(*shape, dtype=torch.float64)
 
 
-def sums_of(g, x, factors=None, real=None):
-    return LayerSums.of(g, x, factors, Outputs(torch.ones(len(g))), real)
+def sums_of(g, x, real=None):
+    return WeightSums.of(
+        Use(x, g, g.new_ones(len(g)), g.new_ones(len(g)) if real is None else real)
+    )
 
 
 @pytest.mark.parametrize("rows", [3, 40])
@@ -32,9 +33,9 @@ def test_an_adapter_chains_its_two_factors():
     g, x = randn(7, 6), randn(7, 5)
     up, down = randn(6, 2).requires_grad_(), randn(2, 5).requires_grad_()
     ((x @ down.T @ up.T) * g).sum().backward()
-    sums = sums_of(g, x, (up, down))
-    assert_close(sums.totals["up"], up.grad)
-    assert_close(sums.left.T @ sums.right[:, :-1], down.grad)
+    use, factors = Use(x[None], g[None], g.new_ones(1, 7), g.new_ones(7)), (down[None], up[None])
+    sums = named_sums(adapter_sums(use, *factors), *factors)
+    assert_close((sums["up"][0], sums["down"][0]), (up.grad, down.grad))
 
 
 def statistics_of(first, *batches):
@@ -56,19 +57,13 @@ def test_an_outlier_leaves_the_statistics_with_the_next_batch():
     assert_close(statistics_of(x[0], x[1], 1e4 * x[2], x[3]).square, x[3].square().mean(0))
 
 
-def test_where_padding_is_unknown_the_inputs_with_arms_count():
-    g, x = randn(6, 3) * (torch.arange(6) < 4)[:, None], randn(6, 5)
-    assert_close(sums_of(g, x).totals["inputs"], input_sums(x[:4]))
-
-
 def test_an_example_s_other_tokens_count_as_much_as_those_with_arms():
     g, x = torch.zeros(2, 3, 1).double(), randn(6, 5)
     g[:, 0, 0] = torch.tensor([6.0, -2.0])
     real = torch.tensor([[True, True, True], [True, True, False]])
-    x[-1] = torch.nan  # padding
-    found = sums_of(g.flatten(0, 1), x, None, real)
-    assert_close(found.totals["inputs"], input_sums(x[:5]))
-    assert found.count == 2
+    found = sums_of(g.flatten(0, 1), x, real.flatten().double())
+    assert_close(found.inputs, input_sums(x[:5]))
+    assert len(found.left) == 1
 
 
 @pytest.mark.parametrize("bias", [True, False])
@@ -82,11 +77,3 @@ def test_solving_inverts_the_second_moment(bias):
         assert_close(solved @ whole, rows)
     else:
         assert_close(solved[:, :-1] @ second, rows[:, :-1])
-
-
-def test_keyed_noise_is_standard_normal_and_depends_on_the_key_alone():
-    noise, keys, like = KeyedNoise(0, 32), torch.randperm(KEYS)[:2000], torch.zeros(())
-    drawn = noise.draw(0, keys, 32, like)
-    assert (drawn.T.cov() - torch.eye(32)).abs().max() < 0.15
-    assert torch.equal(noise.draw(0, keys[5:9], 32, like), drawn[5:9])
-    assert not torch.equal(noise.draw(1, keys, 32, like), drawn)

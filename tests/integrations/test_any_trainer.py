@@ -9,6 +9,7 @@ import peft
 import pytest
 import sentence_transformers as st
 import torch
+import torch.nn.functional as F
 import transformers as hf
 import trl
 from sentence_transformers.sentence_transformer.losses import MultipleNegativesRankingLoss
@@ -17,7 +18,7 @@ from tests.helpers import flat, language_model, token_batch
 from tests.integrations.test_trl import QUIET, ROWS, fit, make_tokenizer
 from torch_subucb import RewardError, add_lora, quantize
 from torch_subucb.integrations.transformers import ForwardTrainer, forward_only
-from torch_subucb.integrations.trl import ForwardGRPOTrainer
+from torch_subucb.integrations.trl import ForwardGRPOTrainer, _with_positions
 
 
 @pytest.fixture(params=["forward_only", "last"])
@@ -226,3 +227,49 @@ def test_grpo_scores_a_padded_prompt_as_it_was_sampled(tmp_path):
         found = trainer._get_per_token_logps_and_entropies(model, padded, padded.sign(), 2)[0]
         alone = model(padded[:, 3:]).logits[0, 1:3].log_softmax(1)
     torch.testing.assert_close(found[0], alone[[0, 1], [6, 7]])
+
+
+class Dividing(hf.Trainer):
+    def compute_loss(self, model, inputs, num_items_in_batch, return_outputs=False):
+        logits, labels = model(inputs["input_ids"]).logits[:, :-1], inputs["labels"][:, 1:]
+        return F.cross_entropy(logits.mT, labels, reduction="sum") / num_items_in_batch
+
+
+def test_an_override_gets_the_step_s_count_of_targets(forward, tmp_path):
+    def first_loss(kind):
+        torch.manual_seed(0)
+        args = hf.TrainingArguments(tmp_path, max_steps=1, gradient_accumulation_steps=2, **QUIET)
+        return kind(language_model("llama"), args, train_dataset=rows_of("llama")).train()[1]
+
+    assert first_loss(forward(Dividing)) == pytest.approx(first_loss(hf.Trainer))
+
+
+def test_grpo_trains_a_prompt_on_the_log_probabilities_of_trl_s(tmp_path):
+    def trainer_of(kind):
+        torch.manual_seed(0)
+        model = language_model("llama", vocab_size=14, initializer_range=0.3)
+        prompt = peft.PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=3)
+        args = trl.GRPOConfig(
+            str(tmp_path), max_steps=1, max_completion_length=4, bf16=False, **QUIET
+        )
+        data = datasets.Dataset.from_list([{"prompt": "a b"}] * 4)
+        return kind(
+            model, count_a, args, data, processing_class=make_tokenizer(), peft_config=prompt
+        )
+
+    ids, trainers = (
+        torch.tensor([[4, 5, 6, 7]]),
+        list(map(trainer_of, (trl.GRPOTrainer, ForwardGRPOTrainer))),
+    )
+    with torch.no_grad():
+        found = [
+            x._get_per_token_logps_and_entropies(x.model, ids, ids.sign(), 2)[0] for x in trainers
+        ]
+    torch.testing.assert_close(*found)
+    assert trainers[1].train().global_step == 1
+
+
+def test_a_model_that_is_given_pictures_places_its_tokens_itself():
+    inputs = {"attention_mask": torch.tensor([[0, 1, 1]])}
+    assert _with_positions(dict, **inputs)["position_ids"].tolist() == [[0, 0, 1]]
+    assert "position_ids" not in _with_positions(dict, **inputs, pixel_values=torch.zeros(1))

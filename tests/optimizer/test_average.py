@@ -72,7 +72,7 @@ def test_a_large_whole_weight_has_none():
 
 def test_a_deterministic_objective_keeps_its_latest_weights():
     model = nn.Linear(5, 1)
-    optimizer, closure = SubspaceUCB(model.parameters()), regression(model)
+    optimizer, closure = SubspaceUCB(model.parameters(), rule="deterministic"), regression(model)
     for _ in range(20):
         optimizer.step(closure)
     latest = flat(model)

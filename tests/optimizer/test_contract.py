@@ -243,3 +243,20 @@ def test_state_stays_small():
         sizes.append(len(pickle.dumps(optimizer.state_dict())))
     assert sizes[-1] < 1.01 * sizes[12]
     assert sizes[-1] < 0.25 * 4 * len(flat(model))  # two sublayers of four
+
+
+@pytest.mark.parametrize("name", ["default", "mezo-adam"])
+@pytest.mark.parametrize("variant", ["a tensor as lr", "a compiled step"])
+def test_torch_s_other_ways_to_step_change_nothing(name, variant):
+    def weights(lr=0.5, wrap=lambda step: step):
+        torch.manual_seed(0)
+        optimizer = OPTIMIZERS[name]((model := mlp()).parameters(), lr=lr)
+        scheduler, step = torch.optim.lr_scheduler.StepLR(optimizer, 1, 0.5), wrap(optimizer.step)
+        for number in range(3):
+            step(regression(model, number))
+            scheduler.step()
+        return flat(model)
+
+    compiled = {"wrap": partial(torch.compile, backend="eager")}
+    options = {"lr": torch.tensor(0.5)} if variant == "a tensor as lr" else compiled
+    torch.testing.assert_close(weights(**options), weights())

@@ -60,7 +60,7 @@ LOGITS = [
     lambda model, x: model(x).logits,
     lambda model, x: model(inputs_embeds=model.get_input_embeddings()(x)).logits,
     lambda model, x: torch.cat([model(part).logits for part in x.split(3)]),
-    lambda model, x: hidden(model, x) @ model.lm_head.weight.T,
+    lambda model, x: model(x, logits_to_keep=torch.arange(5)).logits,
     lambda model, x: model.lm_head(hidden(model, x).flatten(0, 1)),
     after_a_teacher,
     before_generating,
@@ -121,7 +121,10 @@ def test_equivalent_losses_take_the_same_step(seed):
 
 def test_a_fused_head_takes_nearly_the_same_step():
     def fused(model, x, y):
-        return FusedHead.apply(hidden(model, x).flatten(0, 1), model.lm_head.weight, y).mean()
+        model.forward = lambda x: FusedHead.apply(
+            hidden(model, x).flatten(0, 1), model.lm_head.weight, y
+        )
+        return model(x).mean()
 
     assert F.cosine_similarity(change_after(fused), change_after(stock), dim=0) > 0.99
 
@@ -151,7 +154,7 @@ def test_a_slow_step_says_why_once_and_does_not_slow_the_next():
 
     def closure(x, odd):
         if odd:
-            return F.conv1d(model[:2](x)[:, None], model[2].weight[None]).square().mean()
+            return (x @ model[0].weight.T).square().mean()
         return (model(x)[:, 0] - x.sum(1)).square().mean()
 
     with pytest.warns(RuntimeWarning, match="End the model in") as warned:

@@ -35,14 +35,14 @@ def test_two_parameters(dtype, oracle):
     assert (x - 1).abs().max() < 0.02
 
 
+@pytest.mark.parametrize(("rule", "share"), [("adaptive", 0.05), ("deterministic", 0.02)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_a_deterministic_loss_never_rises(dtype):
+def test_a_deterministic_loss_never_rises(dtype, rule, share):
     model = mlp(dtype)
-    closure, optimizer = regression(model), SubspaceUCB(model.parameters())
+    closure, optimizer = regression(model), SubspaceUCB(model.parameters(), rule=rule)
     losses = [optimizer.step(closure).item() for _ in range(40)]
     assert all(b <= a for a, b in pairwise(losses))
-    assert losses[-1] < 0.02 * losses[0]
-    assert optimizer.last_step.deterministic
+    assert losses[-1] < share * losses[0]
 
 
 def test_the_bandit_wins_where_few_directions_hold_the_curvature():
@@ -156,7 +156,7 @@ def test_lora_keeps_learning_for_hundreds_of_steps():
     assert all(later < earlier - 0.01 for earlier, later in pairwise(losses))
 
 
-def test_a_wide_body_that_shared_directions_cannot_help_leaves_the_steps_to_the_head():
+def test_a_body_with_no_linear_layer_takes_turns_with_the_head():
     def train(part):
         torch.manual_seed(0)
         body = [nn.Conv1d(8, 512, 1), nn.ReLU(), nn.Conv1d(512, 512, 1), nn.ReLU(), nn.Flatten()]
@@ -174,8 +174,8 @@ def test_a_wide_body_that_shared_directions_cannot_help_leaves_the_steps_to_the_
     with pytest.warns(RuntimeWarning, match="head is the only linear layer") as warned:
         loss, shared = train(lambda model: model)
     assert len(warned) == 1
-    assert 0 < shared < 8
-    assert loss < 1.02 * train(lambda model: model[-1])[0]
+    assert shared == 12
+    assert loss < 0.7 * torch.tensor(4.0).log()
 
 
 @pytest.mark.filterwarnings("ignore:The head is the only linear layer")

@@ -109,25 +109,24 @@ def test_it_moves_every_weight_of_a_model_and_holds_factors():
 
 
 @pytest.mark.parametrize("rule", ["by-example", "shared", "deterministic"])
-def test_a_pinned_rule_stays_on_a_repeated_batch(rule, recwarn):
+def test_a_pinned_rule_stays_on_a_repeated_batch(rule):
     model, batch = language_model("llama"), token_batch("llama")
     optimizer, norm = SubspaceUCB(model.parameters(), rule=rule), model.model.norm.weight.clone()
     for _ in range(10):
         optimizer.step(lambda: model(**batch).loss)
         assert optimizer.last_step.rule == optimizer.describe().rule == rule
     assert rule == "shared" or torch.equal(norm, model.model.norm.weight) == (rule == "by-example")
-    assert not [x for x in recwarn if "repeats its batch" in str(x.message)]
 
 
-def test_the_default_says_when_a_repeated_batch_changes_its_rule():
+def test_the_default_keeps_its_rule_on_a_repeated_batch():
     model, batch = language_model("llama"), token_batch("llama")
     (optimizer := SubspaceUCB(model.parameters())).step(lambda: model(**batch).loss)
     assert optimizer.last_step.rule == optimizer.describe().rule == "by-example"
     assert set(optimizer.last_step.explored) <= set(optimizer.describe().trained)
     assert optimizer.last_step.explored
-    with pytest.warns(UserWarning, match="repeats its batch"):
-        for _ in range(4):
-            optimizer.step(lambda: model(**batch).loss)
+    for _ in range(4):
+        optimizer.step(lambda: model(**batch).loss)
+        assert optimizer.last_step.rule == "by-example"
 
 
 def test_a_rule_that_cannot_serve_is_refused():

@@ -10,7 +10,6 @@ from torch import nn
 
 from tests.helpers import assert_identical, flat, language_model, token_batch, with_lora
 from torch_subucb import SubspaceUCB
-from torch_subucb._optimizer.rules.minibatch import probing
 
 DEPTH = 8
 NO_SKIP = "needs more of the model's early blocks"
@@ -79,17 +78,6 @@ def test_early_blocks_run_once_a_step(loss, flows, chunk_size):
 def test_a_trial_runs_them_if_it_moves_a_tied_embedding():
     runs, calls = runs_in_a_step(deep())
     assert runs == [calls - 1] * 4 + [calls] * 4  # only the pass for the local graphs skips them
-
-
-def test_they_are_run_where_there_is_no_room_for_every_micro_batch(monkeypatch):
-    probe = probing.Probe
-    monkeypatch.setattr(probing, "Probe", lambda *a, **k: probe(*a, **k | {"prefix_bytes": 1}))
-    assert runs_in_a_step(lora())[0][1] == 1
-    with pytest.warns(RuntimeWarning, match="early blocks did not fit"):
-        runs, calls = runs_in_a_step(
-            lora(), lambda m, n: sum(stock(m, 9 * n + k) for k in range(4))
-        )
-    assert runs == [4 * calls] * DEPTH
 
 
 @pytest.mark.parametrize(

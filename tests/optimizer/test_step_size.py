@@ -12,9 +12,9 @@ from tests.helpers import flat, language_model, mlp, regression, token_batch, wi
 from torch_subucb import SubspaceUCB
 from torch_subucb._constants import STEP
 from torch_subucb._directions.batch import Directions
-from torch_subucb._optimizer.closure_objective import ClosureObjective
-from torch_subucb._optimizer.controller import Controller, Line, Part
-from torch_subucb._optimizer.progress import Progress
+from torch_subucb._rules.closure_objective import ClosureObjective
+from torch_subucb._rules.controller import Controller, Line, Part
+from torch_subucb._rules.progress import Progress
 
 RULES = {"by example": {}, "shared": {"sketch": "haar"}}
 both_rules = pytest.mark.parametrize("options", RULES.values(), ids=RULES)
@@ -137,7 +137,7 @@ def test_a_layer_that_begins_at_zero_trains():
 
 def line(loss, slope, value):
     """Along one coordinate, where `value` is the objective at a distance."""
-    objective = ClosureObjective({}, {}, loss=loss, oracle=None, rounder=None)
+    objective = ClosureObjective({}, {}, loss=loss, replay=None, surveyor=None, rounder=None)
     objective.value = lambda step: value(step.norm())
     direction = Directions.from_matrix(torch.ones(1, 1), {0: torch.zeros(1).double()})
     return Line(objective, [Part("only", direction, slope)])

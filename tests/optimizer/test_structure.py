@@ -17,9 +17,9 @@ from tests.helpers import (
     regression,
     token_batch,
 )
-from tests.optimizer.test_minibatch import BackwardProducts
+from tests.optimizer.test_by_example import BackwardProducts
 from tests.served.common import adapted, batch, classifier, train
-from torch_subucb import ForwardModeError, SubspaceUCB
+from torch_subucb import SubspaceUCB
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -115,6 +115,7 @@ def test_a_normalised_head_trains(kind):
     assert F.cross_entropy(model(x[0]), (x[0] @ teacher).argmax(1)) < 0.5
 
 
+@pytest.mark.filterwarnings("ignore:.*original0` is multiplied outside")
 @pytest.mark.parametrize("kind", ["weight norm", "shared", "shared and frozen"])
 def test_nothing_runs_backward_through_a_layer_that_looks_like_the_last(kind):
     layers = [weight_norm(nn.Linear(8, 8)) for _ in range(2)]
@@ -153,18 +154,6 @@ def test_adapters_in_turn_each_keep_their_state(freezes):
     for name in names:
         model.set_adapter(name)
         assert model(**batch(99, 128)).loss < 0.15
-
-
-def test_gradient_caching_is_refused_for_what_it_is():
-    model = mlp()
-
-    def closure():
-        cached = model(torch.ones(2, 5)).detach().requires_grad_()
-        cached.sum().backward()
-        assert cached.grad is not None
-
-    with pytest.raises(ForwardModeError, match="gradient caching"):
-        SubspaceUCB(model.parameters()).step(closure)
 
 
 def test_a_penalty_that_outweighs_the_data_is_named():

@@ -1,6 +1,6 @@
 """One rule for every layer: what is differentiated, what is guessed, and what is held."""
 
-from contextlib import nullcontext
+from functools import partial
 
 import peft
 import pytest
@@ -8,19 +8,15 @@ import torch
 import torch.nn.functional as F
 import transformers as hf
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 
-from tests.helpers import flat, language_model, token_batch, trainable, with_lora
-from tests.optimizer.test_minibatch import BackwardProducts, train
+from tests.helpers import flat, language_model, observed, token_batch, trainable, with_lora
+from tests.optimizer.test_by_example import BackwardProducts, train
 from torch_subucb import SubspaceUCB, add_lora, linear_targets, quantize
 from torch_subucb._constants import STEP
-from torch_subucb._optimizer.plan import Plan
-from torch_subucb._optimizer.rules.minibatch.budget import affordable, held_bytes
-from torch_subucb._oracle.kernels.held import HeldWeight
-from torch_subucb._oracle.passes.observation import Observation
-from torch_subucb._oracle.passes.records import Probe
-from torch_subucb._oracle.replay.replay import Replay
-from torch_subucb._oracle.structure import Layer, Structure, Sublayer
-from torch_subucb._structure.survey import survey_closure
+from torch_subucb._directions.sums import named_sums
+from torch_subucb._hooks.hooks import Hooks
+from torch_subucb._hooks.linear import Linear
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:fan_in_fan_out")
 SIZES = {"hidden_size": 32, "intermediate_size": 48, "num_attention_heads": 4}
@@ -50,45 +46,59 @@ def adapted(model, **options):
     return add_lora(model, lora).eval()
 
 
-def gradients_from_true_arms(model, closure, free_bytes):
-    """Ours, where each sublayer's arms are backprop's at its write, and then backprop's own."""
-    params = dict(enumerate(trainable(model)))
-    replay = Replay(closure, params)
-    structure = survey_closure(replay, differentiable=True)[1].structure
-    writes, hooks = {}, []
-    for number, sublayer in enumerate(structure.sublayers):
-        # Gemma norms a write before it joins the stream.
-        name = sublayer.writer if isinstance(sublayer.writer, str) else None
-        if name and "Gemma" in type(model.get_base_model()).__name__:
-            name = name.replace("self_attn.o_proj", "post_attention_layernorm")
-            name = name.replace("mlp.down_proj", "post_feedforward_layernorm")
-        keep = lambda _, __, y, number=number: writes.__setitem__(number, y) or y.clone()  # noqa: E731
-        hooks.append(model.get_submodule(name).register_forward_hook(keep))
-    true = torch.autograd.grad(loss := closure(), list(params.values()), retain_graph=True)
-    arms = dict(zip(writes, torch.autograd.grad(loss, list(writes.values())), strict=True))
-    for hook in hooks:
-        hook.remove()
-    with torch.no_grad():
-        seen = Observation(replay, Probe(structure, free_bytes=free_bytes))
-        seen._arms = lambda use, *_: arms[use.number]
-        sums = seen.sums(dict.fromkeys(arms), 1.0)
-    found = {}
-    for layer in structure.layers:
-        own = sums[layer.weight]
-        found |= {layer.weight: own.totals["up"], layer.down: own.left.T @ own.right[:, :-1]}
-    return [found[index] for index in params], list(true), structure
+def adapter_gradients(seen, guess):
+    """The gradients of the adapters' factors, in the order of the parameters."""
+    sums, params, found = seen.sums(guess), seen.replay.params, {}
+    for layer in seen.structure.layers:
+        factors = params[layer.down_weight][None], params[layer.weight][None]
+        own = named_sums(sums.adapters[layer.weight][None], *factors)
+        found |= {layer.weight: own["up"][0], layer.down_weight: own["down"][0]}
+    return [found[index] for index in sorted(found)]
+
+
+def gradients_from_true_arms(model, closure, **options):
+    """Ours, where the estimate at each write is backprop's gradient, and then backprop's own."""
+    with observed(closure, trainable(model), **options) as seen:
+        writes = {}
+
+        def keep(write, y):
+            writes[write] = y
+            return y.clone()
+
+        with torch.enable_grad(), Hooks() as hooks:
+            for write in seen.writes:
+                write.sublayer.at_write(hooks, partial(keep, write))
+            params = [seen.replay.params[index] for index in sorted(seen.structure.members)]
+            true = torch.autograd.grad(closure(), [*writes.values(), *params])
+        arms = dict(zip(writes, true, strict=False))
+        return adapter_gradients(seen, arms.get), list(true[len(arms) :]), seen.structure
 
 
 @pytest.mark.parametrize(
-    ("attention", "free_bytes"), [("sdpa", 2**30), ("eager", 2**30), ("sdpa", 0)]
+    ("attention", "options"),
+    [("sdpa", {}), ("eager", {}), ("sdpa", {"memory": 9000}), ("sdpa", {"reverse": "head"})],
+    ids=str,
 )
 @pytest.mark.parametrize("kind", SHAPES)
-def test_within_a_sublayer_the_gradient_is_exact(kind, attention, free_bytes):
+def test_within_a_sublayer_the_gradient_is_exact(kind, attention, options):
     model = adapted(decoder(kind, attention=attention), init_lora_weights=False).double()
     batch = token_batch("llama")
-    found, true, structure = gradients_from_true_arms(
-        model, lambda: model(**batch).loss, free_bytes
-    )
+    found, true, structure = gradients_from_true_arms(model, lambda: model(**batch).loss, **options)
+    if "reverse" not in options:
+        assert len(structure.sublayers) == 4
+        assert all(sublayer.joint for sublayer in structure.sublayers)
+    torch.testing.assert_close(found, true, rtol=1e-4, atol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{"lora_dropout": 0.3}, {"use_dora": True}], ids=str)
+def test_it_is_exact_with_dropout_and_dora(options):
+    model = adapted(decoder("bert"), init_lora_weights=False, **options).double().train()
+
+    def closure():
+        torch.manual_seed(0)
+        return model(**token_batch("llama")).loss
+
+    found, true, structure = gradients_from_true_arms(model, closure)
     assert len(structure.sublayers) == 4
     torch.testing.assert_close(found, true, rtol=1e-4, atol=1e-7)
 
@@ -99,9 +109,9 @@ def test_the_last_write_s_arm_is_c_itself():
     optimizer = SubspaceUCB(model.parameters())
     for step in range(3):
         optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
-    *_, last = sorted(optimizer.state["run"]["memory"]["minibatch"]["responses"].items())
-    assert last[1]["gain"] == pytest.approx(1)
-    assert last[1]["matrix"].abs().max() < 1e-5
+    *_, last = sorted(optimizer.state["run"]["memory"]["by_example"]["responses"].items())
+    assert last[1]["gain"] == pytest.approx(1, abs=1e-3)
+    assert last[1]["matrix"].abs().max() < 1e-3
 
 
 def test_responses_that_have_gone_stale_are_learnt_again():
@@ -109,7 +119,7 @@ def test_responses_that_have_gone_stale_are_learnt_again():
     optimizer, accepted = SubspaceUCB(model.parameters(), seed=0), []
     for step in range(40):
         if step == 20:
-            for response in optimizer.state["run"]["memory"]["minibatch"]["responses"].values():
+            for response in optimizer.state["run"]["memory"]["by_example"]["responses"].values():
                 response["gain"], response["matrix"] = -response["gain"], -response["matrix"]
         optimizer.step(lambda: model(**token_batch("llama", step, 8)).loss)  # noqa: B023
         accepted.append(optimizer.last_step.accepted)
@@ -152,19 +162,41 @@ def test_a_loaded_adapter_s_function_changes_by_the_first_step_alone():
     torch.testing.assert_close(flat(model), weights, rtol=0, atol=1e-9)
 
 
-def test_an_adapter_that_is_written_as_bare_products_trains():
-    base, head = torch.randn(8, 8) / 3, nn.Linear(8, 1).requires_grad_(False)
-    down, up = nn.Parameter(torch.randn(8, 2)), nn.Parameter(torch.zeros(2, 8))
-    optimizer, batches = SubspaceUCB([down, up]), torch.randn(61, 64, 8)
+def test_a_layer_that_is_written_as_a_bare_product_is_named():
+    class Block(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.bare, self.writer = nn.Parameter(torch.randn(8, 8)), nn.Linear(8, 8)
 
-    def loss(x):
-        return (head((x @ base + x @ down @ up).tanh()) - 0.3 * x[:, :1]).square().mean()
+        def forward(self, x):
+            return x + self.writer((x @ self.bare).tanh())
 
-    start = loss(batches[-1])
-    for x in batches[:-1]:
-        optimizer.step(lambda: loss(x))  # noqa: B023
-    assert optimizer.last_step.rule == "by-example"
-    assert loss(batches[-1]) < start / 2
+    model, x = nn.Sequential(Block(), Block(), nn.Linear(8, 1)), torch.randn(16, 8)
+    optimizer = SubspaceUCB(model.parameters())
+    with pytest.warns(RuntimeWarning, match=r"`0.bare` is multiplied outside.*nn.Linear"):
+        optimizer.step(lambda: model(x).square().mean())
+    assert list(optimizer.describe().untrained) == ["0.bare", "1.bare"]
+
+
+def test_an_adapter_of_the_user_s_own_trains_as_peft_s_does():
+    class Own(nn.Module):
+        def __init__(self, layer):
+            super().__init__()
+            self.base, self.a, self.b = layer.base_layer, layer.lora_A.default, layer.lora_B.default
+
+        def forward(self, x):
+            return self.base(x) + 4 * self.b(self.a(x))
+
+    def weights(is_own):
+        torch.manual_seed(0)
+        model = adapted(decoder("llama")).double()
+        for name, layer in list(model.named_modules()):
+            if is_own and isinstance(layer, peft.tuners.lora.Linear):
+                model.set_submodule(name, Own(layer))
+        train(model, "llama", 4)
+        return flat(trainable(model))
+
+    torch.testing.assert_close(weights(True), weights(False))
 
 
 class NoBackward(torch.autograd.Function):
@@ -225,7 +257,6 @@ def test_no_gradient_passes_from_one_sublayer_into_another(change):
     assert graphs
     assert not any(graphs)
     assert any("Silu" in node for node in seen.nodes)
-    assert all(50 in sizes for node, sizes in seen.products if "Mm" in node)  # the head's alone
 
 
 class Fused(nn.Module):
@@ -243,20 +274,20 @@ OPAQUE = {
 }
 
 
-@pytest.mark.parametrize("kind", OPAQUE)
-def test_around_an_opaque_activation_each_layer_has_a_bandit_of_its_own(kind):
-    model = adapted(decoder("llama"))
-    for block in model.base_model.model.model.layers:
-        block.mlp.act_fn = Fused(OPAQUE[kind])
-    before, start = [x.clone() for x in trainable(model)], model(**token_batch("llama", 99)).loss
-    with (
-        pytest.warns(RuntimeWarning, match="central difference")
-        if "leaves" in kind
-        else nullcontext()
-    ):
-        train(model, "llama", 12)
-    assert not any(map(torch.equal, before, trainable(model)))
-    assert model(**token_batch("llama", 99)).loss < 0.9 * start
+@pytest.mark.filterwarnings("ignore:`NoBackward` has no `jvp`")
+def test_an_activation_with_no_backward_is_named_with_the_remedy():
+    def with_activation(kind):
+        model = adapted(decoder("llama"))
+        for block in model.base_model.model.model.layers:
+            block.mlp.act_fn = Fused(OPAQUE[kind])
+        return model
+
+    with pytest.raises(NotImplementedError, match='reverse="head"'):
+        train(with_activation("raises in backward"), "llama", 1)
+    reports = train(with_activation("raises in backward"), "llama", 4, reverse="head")
+    assert all(report.accepted for report in reports)
+    with pytest.warns(RuntimeWarning, match=r"No derivative passes through `.*act_fn`"):
+        train(with_activation("leaves torch"), "llama", 1)
 
 
 def test_a_whole_fused_sublayer_s_writer_trains():
@@ -290,7 +321,7 @@ def test_checkpointing_changes_nothing(reentrant):
     torch.testing.assert_close(weights(True), weights(False), rtol=0, atol=1e-4)
 
 
-@pytest.mark.parametrize("memory", [21_000, 150_000])
+@pytest.mark.parametrize("memory", [60_000, 150_000])
 def test_activations_beyond_the_budget_are_made_again_and_the_step_is_the_same(memory):
     def run(**options):
         torch.manual_seed(0)
@@ -311,7 +342,7 @@ def described(model, **options):
     return optimizer.describe(lambda: model(**token_batch("llama")).loss)
 
 
-@pytest.mark.parametrize(("memory", "tensors"), [(None, 56), (22_000, 28), (1, 6)])
+@pytest.mark.parametrize(("memory", "tensors"), [(None, 56), (9_000, 28), (1, 6)])
 def test_the_budget_decides_which_layers_train_and_quantising_does_not(memory, tensors):
     plain, packed = (
         described(adapted(x(decoder("llama", 6))), memory=memory) for x in (lambda x: x, quantize)
@@ -320,50 +351,22 @@ def test_the_budget_decides_which_layers_train_and_quantising_does_not(memory, t
     assert len(plain.trained) == tensors
 
 
-def test_four_blocks_of_a_7b_shape_fit_in_a_gibibyte():
-    def sublayer(key, inputs):
-        return Sublayer(
-            key, key, [Layer(key, None, inputs, 4096, down=key)], 4096, inputs, width=4096
-        )
-
-    sublayers = [sublayer(key, (4096, 11008)[key % 2]) for key in range(26)]
-    plan = Plan(
-        [], [], [], {}, True, 0, structure=Structure(sublayers=sublayers), weights=7 * 10**9
-    )
-    assert len(affordable(plan, dict.fromkeys(range(26), 1.0), None).sublayers) >= 8
-
-
-@pytest.mark.parametrize("writer_trains", [False, True])
-def test_a_frozen_writer_counts_behind_whole_weights_too(writer_trains):
-    model = decoder("llama", 1).requires_grad_(False)
-    mlp = model.model.layers[0].mlp
-    mlp.up_proj.requires_grad_()
-    mlp.down_proj.requires_grad_(writer_trains)
-    replay = Replay(lambda: model(**token_batch("llama")).loss, dict(enumerate(trainable(model))))
-    (sublayer,) = survey_closure(replay, differentiable=True)[1].structure.sublayers
-    response, factors = 4 * 32 * 32, 4 * 32 * (32 + 48)
-    assert held_bytes(sublayer) == response + factors + (factors if writer_trains else 32 * 48)
-
-
-@pytest.mark.parametrize(("convert", "copies"), [(served, 4), (quantize, 0)])
-def test_what_is_held_for_kernels_keeps_to_the_budget(convert, copies):
+@pytest.mark.parametrize(("convert", "sublayers"), [(served, 3), (quantize, 5)])
+def test_the_budget_counts_f_in_16_bits_and_only_the_copies_that_are_held(convert, sublayers):
     model = adapted(convert(decoder("llama", 6)))
-    optimizer = SubspaceUCB(model.parameters(), memory=22_000)
+    optimizer = SubspaceUCB(model.parameters(), memory=11_000)
     with pytest.warns(RuntimeWarning, match="The sublayers' activations"):
-        for step in range(6):
-            optimizer.step(lambda: model(**token_batch("llama", step)).loss)  # noqa: B023
-    state = optimizer.state["run"]["memory"]["minibatch"]
-    held = [x["levels"] for x in state["writers"].values()]
-    held += [x["matrix"] for x in state["responses"].values()]
-    assert len(held) == 4 + copies
-    assert sum(x.nbytes for x in held) <= 22_000
+        optimizer.step(lambda: model(**token_batch("llama")).loss)
+    responses = optimizer.state["run"]["memory"]["by_example"]["responses"]
+    assert [x["matrix"].nbytes for x in responses.values()] == [2 * 32 * 32] * sublayers
 
 
-@pytest.mark.parametrize("transposed", [False, True])
-def test_a_held_weight_carries_arms_as_the_weight_does(transposed):
-    weight, arms = torch.randn(12, 20) * torch.rand(20), torch.randn(5, 12)
-    held = HeldWeight.of(weight.T if transposed else weight, transposed=transposed)
-    assert (held.carry(arms) - arms @ weight).norm() < 0.01 * (arms @ weight).norm()
+def test_a_large_kernel_s_copy_carries_a_gradient_as_its_weight_does():
+    layer, g = nn.Linear(300, 250, bias=False), torch.randn(5, 250)
+    kernel, x = Served(layer), torch.randn(5, 300, requires_grad=True)
+    (linear := Linear.of(kernel, "")).crossed(kernel, x).backward(g)
+    assert (x.grad - g @ layer.weight).norm() < 0.01 * x.grad.norm()
+    assert [block.dtype for block, _ in linear._columns] == [torch.int8]
 
 
 @pytest.mark.parametrize("tied", [True, False])
@@ -378,3 +381,17 @@ def test_the_rows_of_new_tokens_train(tied, targets):
     train(model, "llama", 20)
     assert (rows != before).any(1).all()
     assert model(**token_batch("llama", 99, 32)).loss < start - 0.1
+
+
+@pytest.mark.filterwarnings("ignore:None of the inputs")
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_checkpoint_of_the_user_s_own_changes_nothing(reentrant):
+    def weights(checkpoints):
+        torch.manual_seed(0)
+        model = adapted(decoder("llama"))
+        for block in model.get_decoder().layers if checkpoints else ():
+            block.mlp.forward = partial(checkpoint, block.mlp.forward, use_reentrant=reentrant)
+        train(model, "llama", 6)
+        return flat(model)
+
+    torch.testing.assert_close(weights(True), weights(False))

@@ -1,4 +1,4 @@
-"""Fused and quantised experts give true slopes, or are refused by name."""
+"""Quantised experts give true slopes, and adapters on experts are named."""
 
 import copy
 
@@ -8,39 +8,7 @@ import torch.nn.functional as F
 from torch import nn
 
 from tests.helpers import flat, gradient, language_model, token_batch, trainable, with_lora
-from torch_subucb import ForwardModeError, SubspaceUCB, directional_derivatives
-
-pytestmark = pytest.mark.filterwarnings("ignore:There is no forward-mode rule")
-WIDTH = 32
-
-
-def mixture(x: torch.Tensor, router: torch.Tensor, up: torch.Tensor, down: torch.Tensor):
-    top, chosen = (x @ router.T).topk(4, -1)
-    gates = x.new_zeros(*x.shape[:-1], len(router)).scatter(-1, chosen, top.softmax(-1))
-    hidden = torch.einsum("btd,edh->bteh", x, up).tanh()
-    return torch.einsum("bte,bteh,ehd->btd", gates, hidden, down)
-
-
-def by_offsets(x: torch.Tensor, weights: torch.Tensor, offsets: torch.Tensor):
-    DISAGREEMENTS.extend([(len(x), offsets)] * (offsets[-1] != len(x)).item())
-    parts = x.tensor_split(offsets[:-1].tolist())
-    return torch.cat([part @ weight for part, weight in zip(parts, weights, strict=True)])
-
-
-def by_ids(x: torch.Tensor, weights: torch.Tensor, ids: torch.Tensor):
-    DISAGREEMENTS.extend([(len(x), ids)] * (len(ids) != len(x)))
-    return (x[:, None] @ weights[ids[: len(x), 0]])[:, 0]
-
-
-def fused(function):
-    function.__annotations__["return"] = torch.Tensor
-    return torch.library.custom_op(
-        f"subucb_experts::{function.__name__}", function, mutates_args=()
-    )
-
-
-DISAGREEMENTS = []
-FUSED = {function: fused(function) for function in (mixture, by_offsets, by_ids)}
+from torch_subucb import SubspaceUCB, directional_derivatives
 
 
 def slope_error(closure, twin, params, twins):
@@ -48,38 +16,6 @@ def slope_error(closure, twin, params, twins):
     expected = directions.double() @ gradient(twin, twins)[1]
     found = directional_derivatives(closure, params, directions)[1]
     return ((found - expected).norm() / expected.norm()).item()
-
-
-def around(experts, rows, dtype=torch.float32):
-    """The error of the slopes through `experts`, which takes a function's form and the rows."""
-    first, x = nn.Linear(WIDTH, WIDTH), torch.randn(*rows, WIDTH)
-
-    def closure(form):
-        return lambda: experts(form, first(x).to(dtype)).float().sin().sum()
-
-    params = trainable(first)
-    return slope_error(closure(FUSED.get), closure(lambda function: function), params, params)
-
-
-@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_a_router_inside_the_kernel(dtype):
-    shapes = (32, WIDTH), (32, WIDTH, 8), (32, 8, WIDTH)
-    held = [torch.randn(shape).to(dtype) / 4 for shape in shapes]
-    if dtype is torch.float32:
-        assert around(lambda form, x: form(mixture)(x, *held), (8, 32)) < 0.1
-    else:
-        with pytest.raises(ForwardModeError, match=r"subucb_experts.mixture.*router"):
-            around(lambda form, x: form(mixture)(x, *held), (8, 32), dtype)
-
-
-@pytest.mark.parametrize("first_expert", [100, 256])
-@pytest.mark.parametrize("kernel", [by_offsets, by_ids])
-def test_no_probe_disagrees_with_the_routing(kernel, first_expert):
-    weights, routing = torch.randn(2, WIDTH, WIDTH) / 6, torch.tensor([first_expert, 256])
-    if kernel is by_ids:
-        routing = (torch.arange(256)[:, None] >= first_expert).long()
-    assert around(lambda form, x: form(kernel)(x, weights, routing), (256,)) < 1e-3
-    assert not DISAGREEMENTS
 
 
 def test_quantised_experts_behind_grouped_mm():
@@ -109,6 +45,6 @@ def test_layers_on_rows_of_no_example_are_named():
             return self.head(x.index_add(0, rows, self.expert(x[rows]).tanh()))
 
     optimizer, x = SubspaceUCB((model := Routed()).parameters()), torch.randn(16, 4)
-    with pytest.warns(RuntimeWarning, match="cannot be matched with the batch's examples"):
+    with pytest.warns(RuntimeWarning, match="cannot be matched with the examples"):
         optimizer.step(lambda: F.cross_entropy(model(x), (x[:, 1] > 0).long()))
-    assert not optimizer.state["run"]["memory"]["plan"]["structure"]["sublayers"]
+    assert not optimizer.last_step.explored

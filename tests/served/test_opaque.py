@@ -21,21 +21,6 @@ def linear_op(x: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor) -> torc
     return F.linear(x, weight, bias)
 
 
-@torch.library.custom_op("subucb_tests::norm", mutates_args=())
-def norm_op(x: torch.Tensor) -> torch.Tensor:
-    return F.rms_norm(x, x.shape[-1:])
-
-
-@torch.library.custom_op("subucb_tests::relu", mutates_args=())
-def relu_op(x: torch.Tensor) -> torch.Tensor:
-    return x.relu()
-
-
-@torch.library.custom_op("subucb_tests::gelu_into", mutates_args=("out",))
-def gelu_into(out: torch.Tensor, x: torch.Tensor) -> None:
-    out.copy_(F.gelu(x))
-
-
 class Packed(torch.Tensor):
     """A weight that knows only `F.linear`."""
 
@@ -71,12 +56,12 @@ class Runs(nn.Module):
         return self.run(x, *self.held)
 
 
+class Kernel(Runs):
+    in_features = out_features = WIDTH
+
+
 def in_numpy(x, weight, bias):
     return torch.from_numpy(x.detach().numpy() @ weight.numpy().T) + bias
-
-
-def fixed_shape(x, weight, bias):
-    return in_numpy(x.view(6, 5, WIDTH), weight, bias)
 
 
 def dynamic(x, weight, bias):
@@ -102,7 +87,6 @@ def in_memory(x, weight, bias):
 
 KERNELS = {
     "NumPy": (in_numpy, 1e-4),
-    "one shape": (fixed_shape, 1e-4),
     "pointers": (in_memory, 1e-4),
     "detach": (lambda x, *layer: F.linear(x.detach(), *layer), 1e-4),
     "no_grad": (torch.no_grad()(lambda *all: F.linear(*all)), 1e-4),
@@ -140,14 +124,14 @@ def slope_error(model, twin, dtype=torch.float32, scale=1.0):
 @pytest.mark.parametrize("kind", KERNELS)
 def test_tangents_pass_through_a_kernel(kind, scale):
     (run, tolerance), layer = KERNELS[kind], nn.Linear(WIDTH, WIDTH).requires_grad_(False)
-    model, twin = network(Runs(run, layer)), network(copy.deepcopy(layer))
+    model, twin = network(Kernel(run, layer)), network(copy.deepcopy(layer))
     assert slope_error(model, twin, scale=scale) < tolerance
 
 
 @pytest.mark.parametrize("first", [torch.zeros(0, 4), torch.full((3, 4), torch.nan)])
 def test_an_empty_or_bad_batch_decides_nothing(first):
     layer = nn.Linear(WIDTH, WIDTH).requires_grad_(False)
-    model, twin = network(Runs(in_numpy, layer)), network(copy.deepcopy(layer))
+    model, twin = network(Kernel(in_numpy, layer)), network(copy.deepcopy(layer))
     params = trainable(model)
     for _ in range(2):
         closure = lambda: model(first).sum() + params[0].sum()  # noqa: E731
@@ -155,18 +139,9 @@ def test_an_empty_or_bad_batch_decides_nothing(first):
         assert slope_error(model, copy.deepcopy(twin)) < 1e-4
 
 
-def test_modules_that_are_made_on_every_call():
-    layer, x = nn.Linear(4, 4), torch.randn(8, 4)
-    optimizer = SubspaceUCB(layer.parameters())
-    optimizer.step(lambda: Runs(lambda y: y * y.detach().abs().mean())(layer(x)).square().mean())
-    assert optimizer.last_step.accepted
-    with pytest.raises(ForwardModeError, match="once, outside the closure"):
-        optimizer.step(lambda: Runs(numpy_softplus)(layer(x)).square().mean())
-
-
 def test_a_large_bias_cancels_in_16_bits():
     layer = nn.Linear(WIDTH, WIDTH).requires_grad_(False)
-    kernel = Runs(lambda x: F.linear(x.detach(), layer.weight.to(x), layer.bias.to(x)))
+    kernel = Kernel(lambda x: F.linear(x.detach(), layer.weight.to(x), layer.bias.to(x)))
     twin = network(copy.deepcopy(layer))
     assert slope_error(network(kernel), twin, torch.bfloat16, scale=1e-4) < 0.05
 
@@ -175,8 +150,8 @@ def test_a_large_bias_cancels_in_16_bits():
 def test_a_kernel_s_bias_may_train():
     layer = nn.Linear(WIDTH, WIDTH)
     layer.weight.requires_grad = False
-    kernel = Runs(lambda x: dynamic(x, layer.weight, layer.bias))
-    kernel.layer = layer
+    kernel = Kernel(lambda x: dynamic(x, layer.weight, layer.bias))
+    kernel.bias = layer.bias
     assert slope_error(network(kernel), network(copy.deepcopy(layer))) < 0.05
 
 
@@ -184,51 +159,27 @@ def numpy_softplus(x):
     return torch.from_numpy(np.logaddexp(0, x.detach().float().numpy())).to(x)
 
 
-def written(x):
-    gelu_into(out := torch.empty_like(x), x)
-    return out
+def test_a_kernel_that_does_not_declare_its_sizes_is_named():
+    layer = nn.Linear(WIDTH, WIDTH).requires_grad_(False)
+    with pytest.warns(RuntimeWarning, match="passes through `2`.*`in_features`"):
+        slope_error(network(Runs(in_numpy, layer)), network(layer))
 
 
-OTHERS = {
-    "custom operator": (norm_op, lambda x: F.rms_norm(x, [WIDTH]), "subucb_tests.norm"),
-    "NumPy": (numpy_softplus, F.softplus, "Runs"),
-    "a ReLU": (lambda x: relu_op(x - 0.3), lambda x: F.relu(x - 0.3), "subucb_tests.relu"),
-    "an operator that writes": (written, F.gelu, "Runs"),
-}
+def test_a_module_that_declares_them_and_is_not_affine_is_refused():
+    with pytest.raises(ForwardModeError, match="`2` has `in_features`, but is not affine"):
+        slope_error(network(Kernel(lambda x: (9 * x).cos())), network(nn.Identity()))
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-3), (torch.bfloat16, 0.08)])
-@pytest.mark.parametrize("kind", OTHERS)
-def test_other_operations_get_a_difference(kind, dtype, tolerance):
-    run, twin, name = OTHERS[kind]
-    with pytest.warns(RuntimeWarning, match=f"`{name}`.*difference"):
-        assert slope_error(network(Runs(run)), network(Runs(twin)), dtype) < tolerance + 0.1 * (
-            "ReLU" in kind
-        )
-
-
-def test_a_difference_suits_rows_of_very_different_sizes():
-    sizes = torch.tensor([300.0, 1, 0, 1, 1])[:, None]
-    norm = Runs(lambda x: torch.from_numpy(F.rms_norm(x.detach(), [WIDTH], eps=1e-6).numpy()))
-    twin = Runs(lambda x: F.rms_norm(x, [WIDTH], eps=1e-6))
-    models = (network(nn.Sequential(Runs(lambda x: x * sizes), own)) for own in (norm, twin))
-    with pytest.warns(RuntimeWarning, match="difference"):
-        assert slope_error(*models) < 0.02
-
-
-def test_a_fused_attention_trains_and_says_so_once(monkeypatch):
-    exact, stock = train(adapted(classifier()))[0], F.scaled_dot_product_attention
+def test_a_fused_attention_is_refused_by_name(monkeypatch):
+    stock = F.scaled_dot_product_attention
 
     @torch.library.custom_op("subucb_tests::attention", mutates_args=())
     def fused(q: torch.Tensor, k: torch.Tensor, v: torch.Tensor) -> torch.Tensor:
         return stock(q, k, v).clone()
 
     monkeypatch.setattr(F, "scaled_dot_product_attention", lambda q, k, v, **_: fused(q, k, v))
-    with pytest.warns(RuntimeWarning, match="central difference") as warned:
-        loss, optimizer = train(adapted(classifier()))
-    assert len(warned) == 1
-    assert optimizer.describe().differenced == ("subucb_tests.attention",)
-    assert loss < exact + 0.15
+    with pytest.raises(ForwardModeError, match=r"subucb_tests.attention.*register_rule"):
+        train(adapted(classifier()))
 
 
 TEACHERS = {
@@ -261,37 +212,35 @@ def test_a_module_that_only_logs_keeps_its_exact_tangent():
         assert slope_error(network(logging), network(Runs(torch.sin))) < 1e-5
 
 
-@pytest.mark.parametrize("cause", ["rounds", "detaches"])
-def test_a_parameter_with_no_slope_is_named_with_its_blocker(cause):
+def test_a_parameter_with_no_slope_is_named_with_its_blocker():
     class Blocks(nn.Module):
         def __init__(self):
             super().__init__()
             self.inner = nn.Linear(4, 8)
 
         def forward(self, x):
-            y = 4 * self.inner(x)
-            return y.round() if cause == "rounds" else numpy_softplus(y)
+            return numpy_softplus(self.inner(x))
 
     model = nn.Sequential(nn.Identity(), Blocks(), nn.Linear(8, 1))
     unused = nn.Linear(4, 1)
     optimizer = SubspaceUCB([*model.parameters(), *unused.parameters()])
-    with pytest.warns(RuntimeWarning, match=rf"`\S*1\.inner\.weight` \(1 {cause} it\)") as warned:
+    with pytest.warns(RuntimeWarning, match=r"passes through `Sequential.1`") as warned:
         for x in torch.randn(4, 16, 4):
             optimizer.step(lambda: (unused(x).mean().item(), model(x).square().mean())[1])  # noqa: B023
     assert len(warned) == 1
 
 
 @pytest.mark.parametrize(
-    ("loss", "cause"),
+    "loss",
     [
-        (lambda out: (out.logits.argmax(1) == 0).float().mean(), "argmax"),
-        (lambda out: out.loss.detach(), "the closure detaches"),
-        (lambda out: out.loss.item(), "the closure detaches"),
+        lambda out: (out.logits.argmax(1) == 0).float().mean(),
+        lambda out: out.loss.detach(),
+        lambda out: out.loss.item(),
     ],
 )
-def test_a_loss_with_no_slope_is_refused_on_the_first_step(loss, cause):
+def test_a_loss_with_no_slope_is_refused_on_the_first_step(loss):
     model = adapted(classifier())
-    with pytest.raises(ForwardModeError, match=cause):
+    with pytest.raises(ForwardModeError, match="no slope.*finite-difference"):
         SubspaceUCB(model.parameters()).step(lambda: loss(model(**batch(0))))
 
 
@@ -339,8 +288,6 @@ def test_users_may_register_rules():
         (Runs(lambda x: softplus_op(x, 2.0)), nn.Softplus(2.0)),
         (Runs(lambda x: Reversed.apply(x)), Runs(Reversed.apply)),
     ]
-    if torch.__version__ < "2.16":  # which hides an `apply` that was bound earlier
-        pairs.append((Runs(Reversed.apply), Runs(Reversed.apply)))
     for middle, twin in pairs:
         assert slope_error(network(middle), network(twin)) < 1e-5
         optimizer, x = SubspaceUCB((model := network(middle)).parameters()), torch.randn(8, 4)

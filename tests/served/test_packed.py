@@ -80,7 +80,7 @@ def test_adapters_may_come_first(tmp_path):
 
 
 @pytest.mark.parametrize("bits", [4, 8])
-def test_backward_is_true_and_our_step_never_runs_it(tmp_path, monkeypatch, bits):
+def test_backward_is_true(tmp_path, monkeypatch, bits):
     def gradient(model):
         loss_of(model := with_lora(model, init_lora_weights=False)).backward()
         return torch.cat([x.grad.flatten() for x in model.parameters() if x.requires_grad])
@@ -89,13 +89,6 @@ def test_backward_is_true_and_our_step_never_runs_it(tmp_path, monkeypatch, bits
     quantize(llama(), bits).save_pretrained(tmp_path)
     true = gradient(hf.AutoModelForCausalLM.from_pretrained(tmp_path))
     assert (gradient(quantize(llama(), bits)) - true).norm() < 0.06 * true.norm()
-
-    model, calls = with_lora(quantize(llama(), bits)), []
-    monkeypatch.setattr(_packed._Product, "backward", lambda *_: calls.append(1))
-    optimizer = SubspaceUCB(model.parameters())
-    for step in range(3):
-        optimizer.step(lambda: loss_of(model, step))  # noqa: B023
-    assert optimizer.last_step.accepted and not calls
 
 
 @pytest.mark.parametrize("name", OTHERS)
@@ -125,7 +118,7 @@ def test_a_survey_does_not_examine_each_packed_layer(name, monkeypatch):
     (optimizer := SubspaceUCB(model.parameters())).step(lambda: loss_of(model))
     in_the_prefix = list(calls.values())[len(calls) // 4 :][:3]
     assert optimizer.last_step.accepted
-    assert in_the_prefix == [2, 2, 2]  # the survey, and the observing pass
+    assert in_the_prefix == [3, 3, 3]  # the survey's two passes, and the observing one
 
 
 def test_experts_keep_their_places_among_the_parameters_and_in_the_state():
@@ -232,3 +225,37 @@ def test_a_head_that_trains_gets_its_logits():
     with pytest.warns(RuntimeWarning, match="all the logits are held"):
         loss = BlockwiseLoss(model := llama())
     torch.testing.assert_close(loss(**token_batch("llama")), loss_of(model))
+
+
+EXPERTS = OTHERS["qwen3_moe"] | {"router_aux_loss_coef": 0.5}
+LOSSES = {
+    "a count": ("llama", {}, {"num_items_in_batch": torch.tensor(64)}),
+    "shifted labels": ("llama", {}, {"shift_labels": token_batch("llama")["labels"].flip(1)}),
+    "a router's loss": ("qwen3_moe", EXPERTS | {"output_router_logits": True}, {}),
+    "one that is asked for": ("qwen3_moe", EXPERTS, {"output_router_logits": True}),
+    "a cap of another name": (
+        "recurrent_gemma",
+        {"logits_soft_cap": 0.7, "num_hidden_layers": 3},
+        {},
+    ),
+    "a scale": ("granite", {"logits_scaling": 8.0}, {}),
+}
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("case", LOSSES)
+def test_the_loss_s_options_count(case, dtype):
+    name, settings, options = LOSSES[case]
+    model = other(name, **settings).to(dtype).requires_grad_(False)
+    batch = token_batch("llama") | options | {"use_cache": False}
+    assert BlockwiseLoss(model)(**batch).item() == pytest.approx(
+        model(**batch).loss.item(), rel=2e-3
+    )
+
+
+def test_a_loss_of_another_kind_is_left_to_the_model():
+    model = llama().requires_grad_(False)
+    model.loss_function = lambda logits, **_: logits.logsumexp(2).square().mean()
+    with pytest.warns(RuntimeWarning, match="not the usual cross-entropy"):
+        assert BlockwiseLoss(model)(**token_batch("llama")) == loss_of(model)

@@ -19,7 +19,8 @@ import torch
 from torch import Tensor
 
 from .._constants import STEP
-from .._directions.layers import solve_positive
+from .._directions.streams import working_dtype
+from .._directions.sums import solve_positive
 
 
 class Samples(NamedTuple):
@@ -37,7 +38,7 @@ class Response:
     directions: int = 0  # that were spent on it, whether or not they brought samples
     samples: float = 0.0  # that the matrix stood on at its latest update
     age: int = 0  # steps since then
-    matrix: Tensor | None = None  # (width of the model's output, the layer's outputs)
+    matrix: Tensor | None = None  # (width of the model's output, the layer's outputs), in 16 bits
     gain: Tensor | None = None
     explained: Tensor | None = None  # the share of new tangents' energy that F predicted
     tests: Tensor | None = None  # running sums of ⟨measured, predicted⟩ and ‖predicted‖²
@@ -54,7 +55,7 @@ class Response:
         kept = self.samples * math.exp(-self.age / (window or STEP.response_memory))
         kept = kept if window else max(kept, min(self.samples, STEP.enough * size))
         shrink = kept / (kept + prior) * (1 + prior / self.samples) if kept else 0.0
-        matrix = pushes.new_zeros(width, size) if self.matrix is None else self.matrix
+        matrix = pushes.new_zeros(width, size) if self.matrix is None else self.matrix.to(pushes)
         gain, explained = (zero if x is None else x for x in (self.gain, self.explained))
         share = 1.0 if self.matrix is None else 1 / min(max(self.directions, 1), STEP.window)
 
@@ -73,17 +74,27 @@ class Response:
 
         weights = _regression_weights(pushes, kept + prior)
         matrix = matrix.addmm((tangents - direct - predicted).T, weights, beta=shrink)
+        matrix = matrix.to(stored_dtype(matrix))
         return Response(self.directions, kept + rows, 0, matrix, gain, explained, tests)
 
     def best_arms(self, contexts: Tensor, carried: Tensor) -> Tensor:
         """Return Fᵀc for each row c of `contexts`. The rows of `carried` are Pᵀc."""
         assert self.matrix is not None and self.gain is not None and self.tests is not None
-        arms = contexts.to(self.matrix) @ self.matrix * _trust(self.tests, self.matrix)
-        return arms + self.gain * carried.to(arms) if arms.shape == contexts.shape else arms
+        arms = contexts.to(self.gain) @ self.matrix.to(self.gain) * _trust(self.tests, self.matrix)
+        return arms.addcmul_(self.gain, carried.to(arms)) if arms.shape == contexts.shape else arms
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> Response:
-        tensors = {k: v.to(device, dtype) for k, v in vars(self).items() if torch.is_tensor(v)}
-        return replace(self, **tensors)  # type: ignore[arg-type]
+    def to(self, param: Tensor) -> Response:
+        """Follow a parameter that has moved or changed its dtype."""
+        place = param.device, working_dtype(param)
+        if self.gain is None or (self.gain.device, self.gain.dtype) == place:
+            return self
+        tensors = {name: x.to(*place) for name, x in vars(self).items() if torch.is_tensor(x)}
+        return replace(self, **tensors)
+
+
+def stored_dtype(like: Tensor) -> torch.dtype:
+    """Return the dtype of F and of the pushes that wait to teach it. Its error is far below F's."""
+    return torch.float64 if like.dtype == torch.float64 else torch.bfloat16
 
 
 def _normalised(samples: Samples) -> tuple[Tensor, Tensor, Tensor]:

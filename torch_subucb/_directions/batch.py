@@ -11,6 +11,7 @@ from itertools import accumulate
 import torch
 from torch import Tensor
 
+from .._private import foreach
 from .pieces import Dense, Factored, Piece, assembled, joined
 from .streams import working_dtype
 
@@ -101,7 +102,11 @@ class Directions:
         return Directions.cat([self, other]).combine(torch.ones(2, device="cpu"))
 
     def __mul__(self, factor: float) -> Directions:
-        return self.scaled(dict.fromkeys(self.pieces, factor))
+        dense = {i: x for i, x in self.pieces.items() if isinstance(x, Dense) and factor}
+        values = foreach("mul", [x.values for x in dense.values()], scalar=factor)
+        others = self.scaled(dict.fromkeys(self.pieces.keys() - dense.keys(), factor))
+        pieces = {i: Dense(x, dense[i].owners) for i, x in zip(dense, values, strict=True)}
+        return Directions(self.count, pieces | others.pieces)
 
     def scaled(self, factors: Mapping[int, float]) -> Directions:
         """Scale each parameter's piece. Those with no factor, or a zero one, are dropped."""

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from .._private import copy_all
+from .._private import foreach
 from .batch import Directions, Params
-from .pieces import Factored, matrix_shape
+from .pieces import Factored, is_factored, matrix_shape
 from .streams import derive, generator, working_dtype
 
 _CHUNK = 2**18  # elements moved at a time, at least
@@ -20,23 +21,25 @@ _DROPPED_BITS = {torch.bfloat16: 16, torch.float16: 13}
 
 @dataclass
 class Move:
-    """New values for the parameters `indices`. A trial and its commit get the same bits."""
+    """New values for some parameters. A trial and its commit get the same bits.
 
-    indices: Collection[int]
-    value: Callable[[int], Tensor]
+    A large parameter's are made on demand, and written to the tensor that is given, if any.
+    """
+
+    values: dict[int, Tensor] = field(default_factory=dict)
+    large: dict[int, Callable[[Tensor | None], Tensor]] = field(default_factory=dict)
     factored: dict[int, Factored] = field(default_factory=dict)  # the change, where it has factors
-    write: Callable[[int], object] | None = None  # stores `value` with no temporary of its size
-    values: Callable[[], list[Tensor]] | None = None  # all of them, in a few operators
+
+    @property
+    def indices(self) -> list[int]:
+        return [*self.values, *self.large]
 
     @torch.no_grad()
     def commit(self, params: Params) -> None:
-        if self.values is not None and self.indices:
-            return copy_all([params[index] for index in self.indices], self.values())
-        for index in self.indices:
-            if self.write is not None and params[index].is_contiguous():
-                self.write(index)
-            else:
-                params[index].copy_(self.value(index))
+        foreach("copy_", [params[index] for index in self.values], list(self.values.values()))
+        for index, value in self.large.items():
+            param = params[index].detach()
+            param.copy_(value(param if param.is_contiguous() else None))
 
 
 class Rounder:
@@ -69,22 +72,26 @@ class Rounder:
 
 
 def move_along(step: Directions, params: Params, rounder: Rounder) -> Move:
-    """The move to `params + step`, for a single direction `step`."""
-    chunk = max(_CHUNK, sum(params[index].numel() for index in step.pieces) // _MOST_CHUNKS)
+    """Return the move to `params + step`, for a single direction `step`."""
+    large = {index: piece for index, piece in step.pieces.items() if is_factored(params[index])}
+    chunk = max(_CHUNK, sum(params[index].numel() for index in large) // _MOST_CHUNKS)
 
-    def moved(index: int, result: Tensor) -> Tensor:
-        param, piece = params[index].detach(), step.pieces[index]
+    def moved(index: int, result: Tensor | None) -> Tensor:
+        param = params[index].detach()
+        result = param.new_empty(param.shape) if result is None else result
         matrix = param.reshape(matrix_shape(param.shape))
         out, height = result.view(matrix.shape), max(chunk // matrix.shape[1], 1)
         for start in range(0, len(matrix), height):
             rows = slice(start, start + height)
-            wide = piece.added_to(matrix[rows].to(working_dtype(param)), rows)
+            wide = large[index].added_to(matrix[rows].to(working_dtype(param)), rows)
             out[rows] = rounder(wide, param.dtype, index, start)
         return result
 
+    small = {index: params[index] for index in step.pieces if index not in large}
+    changes = [step.pieces[index].values.view(param.shape) for index, param in small.items()]
+    sums = foreach("add", list(small.values()), changes)
     return Move(
-        step.pieces.keys(),
-        lambda index: moved(index, params[index].new_empty(params[index].shape)),
-        {index: piece for index, piece in step.pieces.items() if isinstance(piece, Factored)},
-        lambda index: moved(index, params[index].detach()),
+        {i: rounder(x, small[i].dtype, i) for i, x in zip(small, sums, strict=True)},
+        {index: partial(moved, index) for index in large},
+        {index: piece for index, piece in large.items() if isinstance(piece, Factored)},
     )

@@ -128,6 +128,15 @@ def outer(left: Tensor, right: Tensor, param: Tensor) -> Piece:
     return Dense((left.T @ right).view(1, -1), [0])
 
 
+def as_piece(values: Tensor, param: Tensor) -> Piece:
+    """Return the one direction that has these values, of shape (1, elements), in that form too."""
+    if not is_factored(param):
+        return Dense(values, [0])
+    matrix = values.view(matrix_shape(param.shape))
+    eye = torch.eye(min(matrix.shape), dtype=matrix.dtype, device=matrix.device)
+    return outer(eye, matrix, param) if len(eye) == len(matrix) else outer(matrix.T, eye, param)
+
+
 def joined(pieces: Sequence[Piece], offsets: Sequence[int]) -> Piece:
     """The terms of all `pieces`, which are of one kind, with each one's owners shifted."""
     owners = [

@@ -93,7 +93,7 @@ class InputStatistics:
 
 
 def input_sums(rows: Tensor, weights: Tensor | None = None) -> Tensor:
-    """The rows (count, Σx, Σx²) over the rows of a matrix. They add across calls and ranks."""
-    weights = rows.new_ones(len(rows)) if weights is None else weights.flatten().to(rows)
-    count = weights.sum().expand(rows.shape[1])
-    return torch.stack([count, weights @ rows, weights @ rows.square()])
+    """Return the rows (count, Σx, Σx²) for each matrix of `rows`. They add across calls."""
+    weights = rows.new_ones(rows.shape[-2]) if weights is None else weights.to(rows)
+    total = weights @ rows
+    return torch.stack([weights.sum().expand_as(total), total, weights @ rows.square()], -2)

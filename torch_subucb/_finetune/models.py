@@ -19,7 +19,7 @@ from .._extras import require
 from .._served.kernels import Nf4, require_cpu
 from .._served.lora import add_lora
 from .._served.quantize import block_layers, experts_of, pack
-from .._structure.targets import linear_targets
+from .._served.targets import linear_targets
 from .config import ModelConfig
 from .data.text import is_path, locate, no_such
 from .errors import UsageError, note

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._constants import STEP
 from .._directions.streams import working_dtype
-from .._private import foreach_lerp
+from .._private import foreach
 
 States = Mapping[Tensor, dict[str, Any]]  # by parameter
 
@@ -21,13 +21,11 @@ States = Mapping[Tensor, dict[str, Any]]  # by parameter
 @torch.no_grad()
 def add_to_average(states: States, steps: int) -> None:
     """Blend the parameters into their averages, which span a fixed share of the run's `steps`."""
-    for device in {param.device for param in states}:
-        params = [param for param in states if param.device == device]
-        latest = [param.detach().to(working_dtype(param)) for param in params]
-        old = [states[p].get("average", x).to(x) for p, x in zip(params, latest, strict=True)]
-        new = foreach_lerp(old, latest, min(STEP.average_span / steps, 1.0))
-        for param, average in zip(params, new, strict=True):
-            states[param]["average"] = average
+    latest = [param.detach().to(working_dtype(param)) for param in states]
+    old = [own.get("average", x).to(x) for own, x in zip(states.values(), latest, strict=True)]
+    new = foreach("lerp", old, latest, weight=min(STEP.average_span / steps, 1.0))
+    for own, average in zip(states.values(), new, strict=True):
+        own["average"] = average
 
 
 @torch.no_grad()

@@ -5,27 +5,25 @@ from __future__ import annotations
 import math
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.optim.optimizer import Optimizer, ParamsT
 
 from .._checks import require_count, require_number
 from .._directions.batch import Params
 from .._directions.moves import Move
 from .._directions.streams import derive
-from .._oracle.duals import full_precision, is_packed, ordinary
-from .._oracle.findings import Findings
-from .._oracle.replay.interrupts import deferred
-from .._oracle.replay.replay import Closure, Replay
-from .._ranks.exchange import Ranks
-from .._ranks.oracle import Oracle
-from .._structure.overrides import Overrides
-from .report import DETOURS, REPEATED, StepReport
+from .._hooks.closures import Closure
+from .._hooks.model import Model, make_ordinary
+from .._hooks.replay import Replay
+from .._ranks import Ranks
+from .._rules.report import DETOURS, StepReport
+from .._tensors import full_precision, is_packed
 from .state_dict import RUN, VERSION, packed, unpacked
 
 FAILURES_BEFORE_WARNING = 10
@@ -51,7 +49,7 @@ _OFFLOADED = (
 class Context:
     """The inputs of one step."""
 
-    oracle: Oracle
+    replay: Replay
     params: Params
     groups: dict[int, dict[str, Any]]  # each parameter's
     memory: Any  # as the last step's `Outcome` left it, or None
@@ -65,9 +63,7 @@ class Outcome:
     report: StepReport
     move: Move | None
     memory: Any = None  # plain containers and tensors
-    notes: list[str] = field(default_factory=list)  # each is given as a warning, once
-    states: dict[int, dict[str, Any]] = field(default_factory=dict)  # each parameter's own
-    averaged: Collection[int] = ()  # the parameters whose new values join their average
+    finish: Callable[[], None] | None = None  # the rest of the commit
 
 
 class ForwardOptimizer(Optimizer, ABC):
@@ -79,8 +75,7 @@ class ForwardOptimizer(Optimizer, ABC):
     _process_group: Any = None
     _agreed = False  # with the other ranks, on the seed and the weights
     _explained: frozenset[str] = frozenset()  # the warnings that are given only once
-    _overrides = Overrides()
-    _findings: Findings | None = None
+    _model: Model | None = None
 
     def __init__(self, params: ParamsT, defaults: dict[str, Any], process_group: Any) -> None:
         self._process_group = process_group
@@ -109,6 +104,7 @@ class ForwardOptimizer(Optimizer, ABC):
     def _find_step(self, context: Context) -> Outcome:
         """Work out a step without changing the parameters or `context.memory`."""
 
+    @torch.compiler.disable
     def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
         """Take one step, and return the loss before it.
 
@@ -125,29 +121,32 @@ class ForwardOptimizer(Optimizer, ABC):
             )
         params, groups = self._trainable()
         if any(param.grad is not None and param.grad.any() for param in params.values()):
-            warnings.warn(_GRADIENTS_IGNORED, RuntimeWarning, stacklevel=3)
-        with deferred():
-            outcome, report = self._take_step(context := self._context(closure, params, groups))
+            warnings.warn(_GRADIENTS_IGNORED, RuntimeWarning, stacklevel=4)
+        with self._context(closure, params, groups) as context:
+            loss = self._take_step(context)
+        report, replay = self.last_step, context.replay
+        assert report is not None
         failures = self._run()["failures"]
         if failures >= FAILURES_BEFORE_WARNING and math.log10(failures).is_integer():
             warnings.warn(
                 f"{type(self).__name__} has left the weights unchanged for {failures} steps in a "
                 f"row. The last reason: {report.reason}.",
                 RuntimeWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
-        self._explain(*outcome.notes, *([DETOURS[report.detour]] if report.detour else []))
-        ranks = context.oracle.ranks  # pooled losses are on the CPU, which NCCL cannot reduce
-        return outcome.loss if ranks is None else outcome.loss.to(ranks.device)
+        slow = [DETOURS[report.detour]] if report.detour else []
+        self._explain(UserWarning, *replay.remarks, *(slow if report.detour == "backward" else ()))
+        self._explain(RuntimeWarning, *replay.notes, *replay.model.notes(), *slow)
+        return loss
 
-    def _take_step(self, context: Context) -> tuple[Outcome, StepReport]:
-        replay, ranks = context.oracle.replay, context.oracle.ranks
-        with self._own_arithmetic(context.params):
-            outcome = self._find_step(context)
-            self._commit(context, outcome)
-        sent = ranks.bytes_sent if ranks else 0
-        report = self.last_step = replace(outcome.report, calls=replay.calls, bytes_sent=sent)
-        self._findings = replay.finish(modules=math.isfinite(report.loss))
+    def _take_step(self, context: Context) -> Tensor:
+        outcome, replay = self._find_step(context), context.replay
+        detour = replay.detour or ("backward" if replay.model.calls_backward else None)
+        costs = {"calls": replay.calls, "bytes_sent": replay.ranks.bytes_sent, "detour": detour}
+        report = self.last_step = replace(outcome.report, **costs)
+        if outcome.move is not None:
+            outcome.move.commit(context.params)
+        replay.finish(buffers=math.isfinite(report.loss))
         failed = report.reason not in ("accepted", "zero learning rate")
         self.state[RUN] = {  # type: ignore[index]
             "version": VERSION,
@@ -155,50 +154,45 @@ class ForwardOptimizer(Optimizer, ABC):
             "failures": self._run()["failures"] + 1 if failed else 0,
             "memory": outcome.memory,
         }
-        return outcome, report
-
-    def _commit(self, context: Context, outcome: Outcome) -> None:
-        if outcome.move is not None:
-            outcome.move.commit(context.params)
-        for index, state in outcome.states.items():
-            self.state[context.params[index]] = state
+        if outcome.finish is not None:
+            outcome.finish()
+        return outcome.loss
 
     def _run(self) -> dict[str, Any]:
         new = {"version": VERSION, "steps": 0, "failures": 0, "memory": None}
         return self.state.setdefault(RUN, new)  # type: ignore[call-overload]
 
-    def _context(
-        self, closure: Closure, params: Params, groups: dict[int, Any], *, look: bool = False
-    ) -> Context:
-        run, ranks = self._run(), Ranks.of(self._process_group, next(iter(params.values())).device)
-        if ranks is not None and not self._agreed:
-            self._agree(ranks, run["steps"])
-        replay = Replay(closure, params, self._findings, weigh=ranks is not None, look=look)
-        oracle = Oracle(replay, params, ranks, self._overrides)
-        seed = derive(self.param_groups[0]["seed"], run["steps"])
-        return Context(oracle, params, groups, run["memory"], run["steps"], seed)
-
-    @staticmethod
     @contextmanager
-    def _own_arithmetic(params: Params) -> Iterator[None]:
-        """Whatever inference mode or autocast the caller has open."""
-        kinds = {param.device.type for param in params.values()}
-        with torch.inference_mode(False), torch.no_grad(), full_precision(kinds):
-            yield
+    def _context(
+        self, closure: Closure, params: Params, groups: dict[int, Any]
+    ) -> Iterator[Context]:
+        """Within it, the caller's inference mode and autocast reach only the closure."""
+        steps, ranks = (
+            self._run()["steps"],
+            Ranks(self._process_group, next(iter(params.values())).device),
+        )
+        if ranks.size > 1 and not self._agreed:
+            seed = ranks.agree(
+                [x for x, _ in self._all_params()], self.param_groups[0]["seed"], steps
+            )
+            for settings in (self.defaults, *self.param_groups):
+                settings["seed"] = seed
+            self._agreed = True
+        self._model = self._model or Model()
+        replay, seed = Replay(closure, params, self._model, ranks), self.param_groups[0]["seed"]
+        with (
+            replay,
+            torch.inference_mode(False),
+            torch.no_grad(),
+            full_precision(replay.device_types),
+        ):
+            yield Context(replay, params, groups, self._run()["memory"], steps, derive(seed, steps))
 
-    def _explain(self, *notes: str) -> None:
+    def _explain(self, kind: type[Warning], *notes: str) -> None:
         for note in notes:
             if note not in self._explained:
                 self._explained |= {note}
-                kind = UserWarning if note == REPEATED else RuntimeWarning  # it is no slower path
-                warnings.warn(note, kind, stacklevel=4)
-
-    def _agree(self, ranks: Ranks, step: int) -> None:
-        params = [x for x, _ in self._all_params() if type(x).__name__ != "DTensor"]
-        seed = ranks.agree(params, self.param_groups[0]["seed"], step)
-        for settings in (self.defaults, *self.param_groups):
-            settings["seed"] = seed
-        self._agreed = True
+                warnings.warn(note, kind, stacklevel=5)
 
     def _all_params(self) -> list[tuple[Tensor, dict[str, Any]]]:
         return [(param, group) for group in self.param_groups for param in group["params"]]
@@ -210,11 +204,9 @@ class ForwardOptimizer(Optimizer, ABC):
             if param.requires_grad and param.is_meta:
                 raise NotImplementedError(_OFFLOADED)
             if param.requires_grad and is_packed(param):
-                self._explain(_PACKED)
+                self._explain(RuntimeWarning, _PACKED)
             elif param.requires_grad and param.numel() and id(param) not in seen:
-                if param.is_inference():  # nothing could write to it, or follow it
-                    with torch.inference_mode(False):
-                        torch.utils.swap_tensors(param, nn.Parameter(ordinary(param)))
+                make_ordinary(param)
                 params[index], groups[index] = param, group
                 seen.add(id(param))
         if not params:
@@ -240,8 +232,7 @@ class ForwardOptimizer(Optimizer, ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         group = False if self._process_group is False else None  # a group cannot be pickled
-        kept = {"last_step": self.last_step, "_process_group": group, "_overrides": self._overrides}
-        return {**super().__getstate__(), **kept}
+        return {**super().__getstate__(), "last_step": self.last_step, "_process_group": group}
 
 
 def _refuse_shards(param: Tensor) -> None:

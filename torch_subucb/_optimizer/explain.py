@@ -3,35 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 
-from .._oracle.duals import tensors_in
-from .._oracle.structure import Structure
-from .._structure.description import Description
-from .._structure.overrides import Overrides
-from .closure_objective import ClosureObjective
-from .plan import Plan
-from .report import REPEATED, UNMATCHED, StepReport, Trial, differences_warning
-from .rules.default import allows_by_example, leaves_rest_to_shared_rule
-from .rules.minibatch.budget import affordable
-from .schema import to_plain
-from .settings import Settings
-from .state import State
+from .._hooks.model import Model
+from .._hooks.structure import Structure
+from .._rules.closure_objective import ClosureObjective
+from .._rules.default import allows_by_example
+from .._rules.report import StepReport, Trial
+from .._rules.state import State
+from .._tensors import tensors_in
+from .description import Description
 
-_MOST_NAMED = 3
 _EARLY = 8  # steps; near its minimum any penalty trades evenly with the loss
 _VISIBLE = 0.01  # of the loss
 _PENALTY = (
     "The penalty of weight_decay outweighs the loss, so steps will shrink the weights more "
     "than they fit the data. It is λ of ½ λ ‖θ‖², as in SGD: AdamW's value is far too large here."
-)
-_UNMATCHED = (
-    "Some layers see rows that cannot be matched with the batch's examples, as an expert's are, so "
-    "they do not train. `describe()` names them."
 )
 _STALLED = (
     "The training loss has not fallen over the latest half of the run, so the run has converged or "
@@ -41,88 +31,57 @@ _STALLED = (
 
 
 def described(
+    model: Model,
+    structure: Structure | None,
+    params: Mapping[int, torch.Tensor],
+    groups: Mapping[int, dict[str, Any]],
     state: State,
-    own_states: Sequence[dict[str, Any]],
-    rates: Mapping[int, float],
-    options: Mapping[str, Any],
-    overrides: Overrides,
-    latest: str | None,
+    stored: list[Any],
 ) -> Description:
-    """`rates` are the trainable parameters', and `latest` is the last step's rule, if known."""
-    plan = state.plan or Plan(list(rates), [], [], {}, language_model=False, weight_bytes=0)
-    rates, is_paper = defaultdict(float, rates), options["rule"] in ("paper", "algorithm-3")
-    pinned = {"adaptive": None, "paper": "algorithm-3"}.get(options["rule"], options["rule"])
-    allowed = allows_by_example(options["sketch"], exact=options["oracle"] == "jvp")
-    by_layer = allowed and pinned in (None, "by-example")
-    whole = plan.structure
-    chosen = affordable(plan, rates, overrides.memory) if by_layer else Structure()
-    shares = not chosen.members or leaves_rest_to_shared_rule(chosen)
-    shares = (shares or "deterministic" in state.gains) and pinned != "by-example"
-    moving = chosen.members.union(plan.trainable if is_paper else plan.used if shares else ())
-    moving = {index for index in moving if rates[index]}
-
-    def reason(index: int) -> str:
-        if not rates[index]:
-            return "its group's lr is 0"
-        if index in whole.members:
-            return "later blocks use up the `memory` budget"
-        return whole.reasons.get(index, "the closure has yet to be surveyed")
-
-    def name(index: int) -> str:
-        return whole.names.get(index, f"parameter {index}")
-
-    first = min((x.blocks_before for x in chosen.sublayers), default=len(whole.blocks))
-    blocks = whole.blocks[:first] if overrides.skip_prefix and chosen.members else []
-    outputs = whole.outputs if by_layer else []
-    heads = [output for output in outputs if not output.joins]
-    held = {id(x): x.nbytes for x in tensors_in([to_plain(state), *own_states])}
+    """`structure` is None where the rule takes no survey. `stored` is all the optimizer's state."""
+    options, found = next(iter(groups.values())), structure or Structure("sublayer")
+    rule = {"paper": "algorithm-3"}.get(options["rule"], options["rule"])
+    used = found.used if structure else state.plan.used if state.plan else params
+    moving = set(params if rule == "algorithm-3" else used)
+    if found.members and allows_by_example(
+        rule, options["sketch"], exact=options["oracle"] == "jvp"
+    ):
+        moving, rule = found.members.union(found.others if rule == "adaptive" else ()), "by-example"
+    else:
+        found = Structure("sublayer", reasons=found.reasons)
+    if rule == "adaptive":
+        rule = "shared" if state.probation else "deterministic"
+    names = {index: model.parameter_name(param, index) for index, param in params.items()}
+    reasons = {
+        i: found.reasons.get(i, "it has no part in the loss") for i in params.keys() - moving
+    }
+    reasons |= {index: "its group's lr is 0" for index in params if not groups[index]["lr"]}
     return Description(
-        output=tuple(dict.fromkeys(output.name for output in heads or outputs)),
-        trained=tuple(map(name, sorted(moving))),
-        untrained={name(i): reason(i) for i in plan.trainable if i not in moving},
-        prefix=tuple(block for block in dict.fromkeys(blocks) if block in chosen.frozen_blocks),
-        kernels=tuple(whole.kernels),
-        differenced=tuple(whole.differenced),
-        weight_bytes=plan.weight_bytes,
-        state_bytes=sum(held.values()),
-        rule=pinned or latest or ("by-example" if chosen.members else "shared"),
+        output=tuple(dict.fromkeys(found.output_names)),
+        trained=tuple(name for index, name in names.items() if index not in reasons),
+        untrained={name: reasons[index] for index, name in names.items() if index in reasons},
+        prefix=tuple(map(model.name, found.frozen if found.skips is not False else ())),
+        kernels=tuple(x.name for x in model.linear.values() if x.is_quantised),
+        differenced=tuple(sorted(model.differenced)),
+        weight_bytes=sum(linear.nbytes for linear in model.linear.values()),
+        state_bytes=sum({id(x): x.nbytes for x in tensors_in(stored)}.values()),
+        rule=rule,
     )
 
 
 def notes(
-    objective: ClosureObjective,
-    state: State,
-    report: StepReport,
-    trial: Trial | None,
-    settings: Settings,
+    objective: ClosureObjective, state: State, report: StepReport, trial: Trial | None, step: int
 ) -> list[str]:
-    """What this step found that its user should hear of."""
-    found = [differences_warning([name]) for name in sorted(objective.differenced)]
-    if objective.surveyed and (survey := objective.survey()).blocked:
-        named = [
-            f"`{survey.structure.names[index]}` ({cause})"
-            for index, cause in survey.blocked.items()
-        ]
-        more = f" and {len(named) - _MOST_NAMED} more" * (len(named) > _MOST_NAMED)
-        found.append(
-            f"These parameters change the loss but get no slope, so they will not train: "
-            f"{', '.join(named[:_MOST_NAMED])}{more}. Put the code that blocks them in a module of "
-            "its own, give it a rule with `torch_subucb.register_rule`, or freeze them."
-        )
-    reasons = state.plan.structure.reasons.values() if state.plan else ()
-    found += [_UNMATCHED] * (UNMATCHED in reasons)
+    """Return what this step found that its user should hear of."""
     learns = math.isfinite(report.loss) and report.slopes and not report.deterministic
-    found += [_STALLED] if learns and state.progress.has_stalled(report.loss) else []
-    if report.rule == "deterministic" and "minibatch" in state.gains and state.plan is not None:
-        by_example = affordable(state.plan, objective.rates, settings.memory)
-        found += [REPEATED] * (not by_example.members.issuperset(state.plan.used))
-    return found + [_PENALTY] * _penalty_outweighs(objective, report, trial, settings.step)
+    found = [_STALLED] if learns and state.progress.has_stalled(report.loss) else []
+    return [*found, _PENALTY] if _penalty_outweighs(objective, report, trial, step) else found
 
 
 def _penalty_outweighs(
     objective: ClosureObjective, report: StepReport, trial: Trial | None, step: int
 ) -> bool:
-    """At the start by its size, and in the early steps by how much more than the loss it moves."""
+    """At the start its size counts, and in the early steps how much more than the loss it moves."""
     if not objective.decay or step >= _EARLY:
         return False
     if step == 0:

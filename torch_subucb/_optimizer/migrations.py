@@ -21,8 +21,11 @@ def migrated(plain: Any, version: int | None) -> Any:
     parked = [migrated(state, version) for state in plain.get("parked", ())]
     for last, migrate in _MIGRATIONS.items():
         plain = migrate(plain) if version <= last else plain
-    states = {index: own for state in parked for index, own in state.pop(STATES).items()}
-    return plain | {"parked": parked, STATES: states | plain.get(STATES, {})}
+    for other in parked:  # adapters that took turns had a state each, and now share one
+        plain[STATES] = other.get(STATES, {}) | plain.get(STATES, {})
+        own = plain["by_example"]
+        own["responses"] = other["by_example"].get("responses", {}) | own.get("responses", {})
+    return plain
 
 
 def _version_of_pickle(plain: dict[str, Any]) -> int:
@@ -31,8 +34,18 @@ def _version_of_pickle(plain: dict[str, Any]) -> int:
     return 6 if "progress" in plain else 4
 
 
+def _from_version_8(old: dict[str, Any]) -> dict[str, Any]:
+    """The copies of kernels' weights are read again, and the closure is surveyed again."""
+    new = _without(old, "minibatch parked turns gains")
+    new["by_example"] = _without(old.get("minibatch", {}), "writers") | {"type": "ByExampleState"}
+    if plan := old.get("plan"):
+        kept = _only(plan, "type trainable used idle inputs language_model")
+        new["plan"] = kept | {"outdated": True}
+    return new
+
+
 def _from_version_7(old: dict[str, Any]) -> dict[str, Any]:
-    """And from 5 and 6. The next step surveys the closure again, since its records have changed.
+    """Migrate versions 5 to 7.
 
     The responses, the inputs' statistics and the schedule's place carry over. The parabolas that
     sized a by-example step have no successor.
@@ -48,21 +61,10 @@ def _from_version_7(old: dict[str, Any]) -> dict[str, Any]:
         samples = 2.5 * size * (1 / saved["variance"] - 1)  # that bring such a Kalman variance
         return _only(saved, "type matrix gain tests") | {"samples": samples, "explained": explained}
 
-    def block(saved: dict[str, Any]) -> dict[str, Any]:
-        if "controller" not in saved:
-            return saved
-        return saved | {"controller": _without(saved["controller"], "log_movement")}
-
     new = dict(old)
-    if plan := old.get("plan"):
-        new["plan"] = _without(plan, "structure network stem outputs examples") | {"outdated": True}
-    if part := old.get("shared"):
-        new["shared"] = part | {"blocks": {name: block(x) for name, x in part["blocks"].items()}}
     if part := old.get("minibatch"):
         new["minibatch"] = {
-            "type": "MinibatchState",
             "responses": {key: response(x) for key, x in part.get("responses", {}).items()},
-            "writers": part.get("writers", {}),
             "steps": part["controller"]["steps"],
         }
         new[STATES] = {
@@ -73,21 +75,15 @@ def _from_version_7(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _from_version_4(old: dict[str, Any]) -> dict[str, Any]:
-    """And from 3. Windows, the inputs' statistics and the counts of steps carry over.
+    """Migrate versions 3 and 4. Windows, the inputs' statistics and the counts of steps carry over.
 
     Responses were to single layers, and step scales belonged to other controllers. The next steps
     measure both anew.
     """
 
-    def sampler(saved: dict[str, Any]) -> dict[str, Any]:
-        return saved | {name: _only(saved[name], "type step") for name in ("gaussian", "ucb")}
-
     def block(saved: dict[str, Any]) -> dict[str, Any]:
         controller = {"type": "Controller", "steps": saved["sampler"]["gaussian"]["uses"]}
-        return _only(saved, "type credit") | {
-            "sampler": sampler(saved["sampler"]),
-            "controller": controller,
-        }
+        return _only(saved, "type credit sampler") | {"controller": controller}
 
     def statistics(saved: dict[str, Any]) -> dict[str, Any]:
         variance = (
@@ -99,12 +95,9 @@ def _from_version_4(old: dict[str, Any]) -> dict[str, Any]:
     new = dict(old)
     if part := old.get("minibatch"):
         new["minibatch"] = {
-            "type": "MinibatchState",
             "inputs": {index: statistics(x) for index, x in part["moments"].items()},
             "controller": {"type": "Controller", "steps": part["steps"]},
         }
-    if part := old.get("deterministic"):
-        new["deterministic"] = part | {"sampler": sampler(part["sampler"])}
     if part := old.get("shared"):
         new["shared"] = part | {"blocks": {name: block(x) for name, x in part["blocks"].items()}}
     return new
@@ -152,4 +145,5 @@ _MIGRATIONS: dict[int, Callable[[dict[str, Any]], dict[str, Any]]] = {
     2: _from_version_2,
     4: _from_version_4,
     7: _from_version_7,
+    8: _from_version_8,
 }

@@ -15,7 +15,7 @@ import copy
 from itertools import chain
 from typing import Any
 
-VERSION = 8
+VERSION = 9
 RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
 STATES = "states"  # in a stored run: by index, what `self.state[param]` holds
 Plain = dict[str, Any]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, get_args
 
 from torch import Tensor
@@ -17,25 +18,27 @@ from .._checks import (
     require_positive,
     size_at,
 )
-from .._directions.moves import Rounder
+from .._directions.moves import Move, Rounder
 from .._directions.pieces import is_factored
 from .._directions.sketches import SKETCHES
 from .._directions.streams import derive
-from .._oracle.findings import Findings
-from .._oracle.replay.replay import Closure
-from .._structure.description import Description
-from .._structure.overrides import Overrides, Selectors, checked_selectors
+from .._hooks.closures import Closure
+from .._hooks.model import Model
+from .._hooks.options import Options, Selectors, checked_selectors
+from .._hooks.structure import Reverse
+from .._hooks.survey import survey
+from .._hooks.surveyor import Surveyor
+from .._rules.closure_objective import ClosureObjective
+from .._rules.default import allows_by_example, closure_step
+from .._rules.report import StepReport
+from .._rules.settings import AVERAGING, Reading, Settings
+from .._rules.state import State
 from .averaging import add_to_average, swap_in_average, swap_out_average
 from .base import Context, ForwardOptimizer, Outcome
-from .closure_objective import ClosureObjective
+from .description import Description
 from .explain import described, notes
 from .migrations import migrated
-from .report import StepReport
-from .rules.default import default_step, survey
-from .rules.paper import paper_step
 from .schema import from_plain, to_plain
-from .settings import AVERAGING, Reading, Settings
-from .state import State
 from .state_dict import STATES, VERSION
 
 Sketch = Literal["gaussian", "hashing", "haar"]
@@ -56,8 +59,10 @@ class SubspaceUCB(ForwardOptimizer):
     Args:
         params: Parameters or parameter groups. A group may set `lr` and `weight_decay`.
         lr: Multiplies the automatic step.
-        rule: "adaptive" chooses among "by-example", "shared" and "deterministic", and may change
-            its choice. Each of those pins one. "algorithm-3" is the paper's, at any size.
+        reverse: How far reverse mode reaches under the by-example rule. With "head", nothing in a
+            block runs backward. "all" gives the true gradient in the blocks that train.
+        rule: "adaptive" takes "by-example" if the closure trains linear modules, and otherwise
+            "shared" or "deterministic". "algorithm-3" is the paper's, at any size.
         directions: p, or a sequence with one value a step, of which the last repeats.
             By default the first steps explore, and later ones ever less often, down to one in 16.
         window: How many recent steps are remembered. By default 60 by the sublayers' bandits, 8
@@ -72,8 +77,8 @@ class SubspaceUCB(ForwardOptimizer):
         oracle: "finite-difference" needs only values of the loss, at two passes a direction.
         weight_decay: λ of the penalty ½ λ ‖θ‖², as in `torch.optim.SGD`.
         seed: Of the private random streams. By default `torch.initial_seed()`.
-        chunk_size: How many directions share a pass. By default as many as fit near
-            inference memory.
+        chunk_size: How many directions in the parameters share a pass. By default as many as fit
+            near inference memory.
         process_group: The ranks that train together. By default all of `torch.distributed`,
             if it is initialised. False trains this rank alone.
         output: The linear layer whose input is read as the model's output, if `describe` shows a
@@ -94,11 +99,15 @@ class SubspaceUCB(ForwardOptimizer):
         True
     """
 
+    _options = Options()
+    _surveyor: Surveyor | None = None
+
     def __init__(
         self,
         params: ParamsT,
         lr: float = 1.0,
         *,
+        reverse: Reverse = "sublayer",
         rule: Rule = "adaptive",
         directions: int | Sequence[int] | None = None,
         window: int | None = None,
@@ -118,12 +127,13 @@ class SubspaceUCB(ForwardOptimizer):
         memory: int | None = None,
     ) -> None:
         require_choice("skip_prefix", skip_prefix, (True, False))
-        self._overrides = Overrides(
+        self._options = Options(
             checked_selectors("output", output),
             checked_selectors("layers", layers),
             skip_prefix,
             _optional_count("memory", memory),
         )
+        require_choice("reverse", reverse, get_args(Reverse))
         require_choice("ucb", ucb, (True, False))
         require_choice("sketch", sketch, SKETCHES)
         require_choice("oracle", oracle, ("jvp", "finite-difference"))
@@ -138,6 +148,8 @@ class SubspaceUCB(ForwardOptimizer):
             raise ValueError(
                 'regulariser, averaging and reading need rule="algorithm-3", or `from_paper`.'
             )
+        if reverse != "sublayer" and not allows_by_example(rule, sketch, exact=oracle == "jvp"):
+            raise ValueError("reverse acts on the by-example rule, which these options rule out.")
         defaults = {
             "lr": lr,
             "directions": None if directions is None else checked_sizes(directions),
@@ -149,6 +161,7 @@ class SubspaceUCB(ForwardOptimizer):
             "seed": seed,
             "chunk_size": _optional_count("chunk_size", chunk_size),
             "rule": rule,
+            "reverse": reverse,
             "regulariser": regulariser,
             "averaging": averaging,
             "reading": reading,
@@ -169,9 +182,14 @@ class SubspaceUCB(ForwardOptimizer):
             settings["rule"] = "paper"
         return optimizer
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_options": self._options}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Both `load_state_dict` and unpickling come through here."""
         super().__setstate__(state)
+        for group in self.param_groups:
+            group.setdefault("reverse", self.defaults.setdefault("reverse", "sublayer"))
         run = self._run()
         memory = migrated(run["memory"], run.get("version"))
         states = run.pop(STATES, {}) | (memory.pop(STATES, {}) if memory else {})
@@ -190,107 +208,95 @@ class SubspaceUCB(ForwardOptimizer):
         states = {param: own for param, own in self.state.items() if isinstance(param, Tensor)}
         (swap_in_average if mode else swap_out_average)(states)
 
-    def _context(self, *args: Any, look: bool = False) -> Context:
-        if not look:
-            self.use_average(False)
-        return super()._context(*args, look=look)
-
-    def _commit(self, context: Context, outcome: Outcome) -> None:
-        super()._commit(context, outcome)
-        for index in outcome.move.indices if outcome.move else ():
-            if index not in outcome.averaged:  # it would only lag behind another rule's steps
-                self.state.get(context.params[index], {}).pop("average", None)
-        if params := [context.params[index] for index in outcome.averaged]:
-            add_to_average({x: self.state[x] for x in params}, outcome.memory["minibatch"]["steps"])
-
     def describe(self, closure: Closure | None = None) -> Description:
-        """What a step does with the closure: its output, and which layers train and which do not.
+        """Return what a step does with the closure: which layers train, and which do not.
 
         Given a `closure`, it looks at that one, and changes nothing. Otherwise it describes the
         latest step's.
         """
-        params, groups = self._trainable()
-        if closure is None:
-            state = from_plain(self._run()["memory"]) or State()
-        else:
-            with self._own_arithmetic(params):
-                context = self._context(closure, params, groups, look=True)
-                state, objective, _ = self._prepare(context)
-                survey(objective, state)
-        options = self.param_groups[0]
-        if state.plan is None and not (options["rule"] == "paper" and self._run()["steps"]):
-            raise ValueError(
-                "There is nothing to describe yet. Pass a closure whose loss is finite."
-            )
-        rates = {index: float(group["lr"]) for index, group in groups.items()}
-        skips = self._overrides.skip_prefix and all((self._findings or Findings()).skips.values())
-        latest = self.last_step.rule if self.last_step and closure is None else None
-        overrides = replace(self._overrides, skip_prefix=skips)
-        own = [self.state[param] for param in params.values() if param in self.state]
-        return described(state, own, rates, options, overrides, latest)
+        (params, groups), state = self._trainable(), from_plain(self._run()["memory"]) or State()
+        structure = self._surveyor.latest if self._surveyor else None
+        if closure is not None:
+            with self._context(closure, params, groups) as context:
+                objective = self._objective(context, state)
+                if objective.differencer is None:
+                    structure = survey(context.replay, objective.moving, objective.surveyor.options)
+                else:
+                    state.plan = objective.make_plan(state.plan)
+        elif self._model is None or self.last_step is None:
+            raise ValueError("There is nothing to describe yet. Pass a closure.")
+        return described(self._model or Model(), structure, params, groups, state, [self.state])
 
-    def _prepare(self, context: Context) -> tuple[State, ClosureObjective, Settings]:
-        options, params = self.param_groups[0], context.params
-        state: State = from_plain(context.memory) or State()
-        state = state.resumed(params, lambda x: from_plain(to_plain(x)))
+    def _objective(self, context: Context, state: State) -> ClosureObjective:
+        settings, params, groups = self.param_groups[0], context.params, context.groups
+        options = replace(self._options, reverse=settings["reverse"])
+        if self._surveyor is None or self._surveyor.options != options:
+            self._surveyor = Surveyor(options)
         state.place(params)
-        context.oracle.replay.lift_no_grad = state.plan is not None and state.plan.lift_no_grad
-        lr = max(float(group["lr"]) for group in context.groups.values())
-        objective = ClosureObjective(
+        lr = max(float(group["lr"]) for group in groups.values())
+        return ClosureObjective(
             params,
-            rates={i: float(g["lr"]) / lr if lr else 0.0 for i, g in context.groups.items()},
-            decay={i: g["weight_decay"] for i, g in context.groups.items() if g["weight_decay"]},
-            differencer=state.differencer if options["oracle"] != "jvp" else None,
-            oracle=context.oracle,
+            rates={i: float(group["lr"]) / lr if lr else 0.0 for i, group in groups.items()},
+            decay={
+                i: group["weight_decay"] for i, group in groups.items() if group["weight_decay"]
+            },
+            differencer=state.differencer if settings["oracle"] != "jvp" else None,
+            replay=context.replay,
+            surveyor=self._surveyor,
             rounder=Rounder(derive(context.seed, "rounding")),
             states={i: dict(self.state[x]) for i, x in params.items() if x in self.state},
         )
-        settings = Settings(
-            lr,
-            size_at(options["directions"], context.step),
-            seed=context.seed,
-            step=context.step,
-            skip_prefix=self._overrides.skip_prefix,
-            memory=self._overrides.memory,
-            **{name: options[name] for name in ("window", "ucb", "sketch", "chunk_size", "rule")},
-            **{x: options[x] for x in ("regulariser", "averaging", "reading") if x in options},
-        )
-        return state, objective, settings
 
     def _find_step(self, context: Context) -> Outcome:
-        state, objective, settings = self._prepare(context)
-        options, lr = self.param_groups[0], settings.lr
-        if lr > 0 and options["rule"] == "paper":
-            trial, report = paper_step(objective, state.paper, settings)
-        elif lr > 0:
-            holds = state.plan is not None and state.plan.holds(context.params, context.step)
-            if holds and not context.oracle.replay.findings.surveyed:  # the plan was loaded
-                context.oracle.survey(differentiable=objective.differencer is None)
-            trial, report = default_step(objective, state, settings)
+        self.use_average(False)
+        options, state = self.param_groups[0], from_plain(context.memory) or State()
+        objective, context.memory = self._objective(context, state), None
+        names = "window ucb sketch chunk_size rule regulariser averaging reading".split()
+        settings = Settings(
+            lr=max(float(group["lr"]) for group in context.groups.values()),
+            directions=size_at(options["directions"], context.step),
+            seed=context.seed,
+            step=context.step,
+            memory=self._options.memory,
+            **{name: options[name] for name in names if name in options},
+        )
+        if settings.lr > 0:
+            trial, report = closure_step(objective, state, settings)
         else:
             objective.evaluate()
             trial, report = None, StepReport("zero learning rate", objective.loss)
-        move = None
+        move = Move()
         if trial is not None:
             move = objective.move(trial.step.scaled(objective.rates))
-            report = replace(
-                report,
-                reason="accepted",
-                new_loss=trial.value - objective.penalty_change(trial.step),
-                step_size=trial.size,
-                backtracks=trial.backtracks,
-            )
+            new_loss = trial.value - objective.penalty_change(trial.step)
+            found = {"new_loss": new_loss, "step_size": trial.size, "backtracks": trial.backtracks}
+            report = replace(report, reason="accepted", **found)
+        context.replay.notes += notes(objective, state, report, trial, context.step)
         assert objective.loss_tensor is not None
-        said = notes(objective, state, report, trial, settings)
-        outcome = Outcome(objective.loss_tensor, report, move, to_plain(state), said)
-        outcome.states = objective.states
-        if move is not None and report.rule == "by-example" and not report.deterministic:
-            assert state.plan is not None
-            factors = state.plan.structure.factors
-            outcome.averaged = [
-                i for i in move.indices if i in factors or not is_factored(context.params[i])
-            ]
-        return outcome
+        finish = partial(self._finish, objective, state, move.indices, report.rule)
+        return Outcome(objective.loss_tensor, report, move, None, finish)
+
+    def _finish(
+        self, objective: ClosureObjective, state: State, moved: list[int], rule: Any
+    ) -> None:
+        try:
+            if objective.at_commit is not None:
+                objective.at_commit()
+        finally:
+            objective.at_commit, self._run()["memory"] = None, to_plain(state)
+        for index, own in objective.states.items():
+            self.state[objective.params[index]] = own
+        params = [objective.params[index] for index in moved]
+        if rule != "by-example":
+            for param in params:  # its average would only lag behind this rule's steps
+                self.state.get(param, {}).pop("average", None)
+        elif params:
+            layers = objective.surveyor.latest.layers
+            large = {
+                x.weight for x in layers if not x.down and is_factored(objective.params[x.weight])
+            }
+            kept = {x: self.state[x] for i, x in zip(moved, params, strict=True) if i not in large}
+            add_to_average(kept, state.by_example.steps)
 
 
 def _optional_count(name: str, value: int | None) -> int | None:

@@ -14,7 +14,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._oracle.replay.generators import KERNEL_THREADS
 from .._packed import Matrix
 
 BLOCK = 64  # 4-bit weights that share a scale
@@ -24,7 +23,7 @@ _FEWEST_PRODUCTS = 2**29  # that are worth a thread
 
 @cache
 def _threads(count: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count, KERNEL_THREADS)
+    return ThreadPoolExecutor(count)
 
 
 def _session(path: Path, operator: str, weights: list[Tensor], **attributes: int) -> Any:

@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 from .._extras import require
-from .._oracle.duals import is_packed
+from .._tensors import is_packed
 
 _HEADS = ("classifier", "score", "classification_head", "qa_outputs")
 _DECOMPRESSED = "compressed-tensors unpacks its weights to run them, so they take a float's memory."

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from .._checks import require_choice
 from .._extras import require
-from .._oracle.duals import is_packed
 from .._packed import Matrix, Packed
-from .._structure.targets import is_router
+from .._tensors import is_packed
 from .kernels import Int4, Int8, require_cpu
+from .targets import is_router
 
 KERNELS = {4: Int4, 8: Int8}
 

@@ -83,11 +83,11 @@ class AGZO(ForwardOptimizer):
 
         with register_module_forward_pre_hook(see):
             loss = plain_loss(context)
-        ranks, parts = context.oracle.ranks, dict[int, list[Tensor]]()
-        for of_rank in [found] if ranks is None else ranks.gather(lambda: found):
-            for index, sketch in of_rank:
-                parts.setdefault(index, []).append(sketch.cpu())
-        return loss, {index: torch.cat(xs, 1) for index, xs in parts.items()}, transposed
+        parts = dict[int, list[Tensor]]()
+        for index, sketch in found:
+            parts.setdefault(index, []).append(sketch.T)
+        cat = context.replay.ranks.cat
+        return loss, {index: cat(torch.cat(parts[index])).T for index in sorted(parts)}, transposed
 
     def _leading(self, x: Tensor, seed: int) -> Tensor:
         """As columns, each as long as its singular value. MPS has no QR, so that is on the CPU."""

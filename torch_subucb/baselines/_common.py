@@ -4,26 +4,34 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 from torch import Tensor
 
 from .._directions.moves import Move, Rounder
-from .._directions.seeded import SeededDirections, displaced
+from .._directions.pieces import is_factored
 from .._directions.streams import derive
+from .._hooks.trial import trial_loss
 from .._optimizer.base import Context, Outcome
-from .._optimizer.report import Reason, StepReport
+from .._rules.report import Reason, StepReport
+from ._seeded import SeededDirections, displaced
 
 
 def rounded_move(
     context: Context, indices: Collection[int], value: Callable[[int, Tensor], Tensor]
 ) -> Move:
-    rounder = Rounder(derive(context.seed, "rounding"))
+    rounder, move = Rounder(derive(context.seed, "rounding")), Move()
 
-    def rounded(index: int) -> Tensor:
+    def rounded(index: int, _: Tensor | None = None) -> Tensor:
         param = context.params[index].detach()
         return rounder(value(index, param), param.dtype, index)
 
-    return Move(indices, rounded)
+    for index in indices:
+        if is_factored(context.params[index]):
+            move.large[index] = partial(rounded, index)
+        else:
+            move.values[index] = rounded(index)
+    return move
 
 
 def _move_along(
@@ -46,13 +54,13 @@ def _move_along(
         return rounded_move(context, moving, value)
     wide = moved(joined, directions.draw_joined, *rates[moving[0]])
     values = directions.split(Rounder(derive(context.seed, "rounding"))(wide, joined.dtype))
-    return Move(moving, values.__getitem__, values=lambda: list(values.values()))
+    return Move(values)
 
 
 def perturbed_loss(context: Context, directions: SeededDirections, seed: int, eps: float) -> Tensor:
     """The loss at θ + eps · direction(seed)."""
     rates = dict.fromkeys(context.params, (1.0, 0.0))
-    return context.oracle.loss(_move_along(context, directions, {seed: eps}, rates))
+    return trial_loss(context.replay, _move_along(context, directions, {seed: eps}, rates))
 
 
 def two_point(
@@ -65,7 +73,7 @@ def two_point(
 
 
 def plain_loss(context: Context) -> Tensor:
-    return context.oracle.loss(Move((), context.params.__getitem__))
+    return trial_loss(context.replay, Move())
 
 
 def descend(

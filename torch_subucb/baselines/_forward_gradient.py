@@ -8,9 +8,10 @@ from typing import Any
 from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
-from .._directions.seeded import SeededDirections
+from .._forward_mode.slopes import forward_slopes
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
 from ._common import descend, report
+from ._seeded import SeededDirections
 
 
 @dataclass
@@ -23,9 +24,8 @@ class _SeededTangents:
     def whole(self, index: int) -> Tensor:
         return self.directions.draw(self.seed, index)
 
-    def through_linear(self, index: int, x: Tensor, *, transposed: bool) -> Tensor:
-        tangent = self.whole(index).to(x.dtype)
-        return x @ (tangent if transposed else tangent.T)
+    def through_linear(self, index: int, x: Tensor) -> Tensor:
+        return x @ self.whole(index).T.to(x.dtype)
 
     def rows(self, index: int, ids: Tensor) -> Tensor:
         return self.whole(index)[ids]
@@ -52,6 +52,6 @@ class ForwardGradient(ForwardOptimizer):
 
     def _find_step(self, context: Context) -> Outcome:
         tangents: Any = _SeededTangents(SeededDirections(context.params), context.seed)
-        measured = context.oracle.slopes(1, lambda *_: tangents, chunk=1)
+        measured = forward_slopes(context.replay, 1, lambda *_: tangents)
         result = report(context, measured.loss, [measured.values.item()])
         return descend(context, measured.loss, result, SeededDirections(context.params))

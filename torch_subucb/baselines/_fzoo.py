@@ -10,10 +10,10 @@ from typing import Any
 from torch.optim.optimizer import ParamsT
 
 from .._checks import require_count, require_positive
-from .._directions.seeded import SeededDirections
 from .._directions.streams import derive
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
 from ._common import descend, perturbed_loss, plain_loss, report
+from ._seeded import SeededDirections
 
 
 class FZOO(ForwardOptimizer):

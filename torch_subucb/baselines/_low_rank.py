@@ -14,10 +14,10 @@ from torch.optim.optimizer import ParamsT
 from .._checks import require_count, require_positive
 from .._directions.batch import Params
 from .._directions.pieces import matrix_shape
-from .._directions.seeded import SeededDirections
 from .._directions.streams import derive, generator, normal
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
 from ._common import descend, two_point
+from ._seeded import SeededDirections
 
 NARROW = 16  # the ratio of a matrix's sides beyond which SubZero reshapes it
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 from .._checks import require_choice, require_number, require_positive
-from .._directions.seeded import SeededDirections
 from .._optimizer.base import Context, ForwardOptimizer, Outcome
 from ._common import descend, rounded_move, two_point
+from ._seeded import SeededDirections
 
 
 class MeZO(ForwardOptimizer):

@@ -12,9 +12,10 @@ from torch.optim.lr_scheduler import ReduceLROnPlateau
 
 from .._checks import require_count
 from .._extras import require
-from .._optimizer.report import StepReport
+from .._hooks.closures import count_targets
 from .._optimizer.subspace_ucb import SubspaceUCB
-from ._steps import count_targets, joined_loss, step_statistics
+from .._rules.report import StepReport
+from ._steps import joined_loss, step_statistics
 
 require("lightning", "lightning")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import warnings
 from collections.abc import Generator
@@ -17,12 +18,13 @@ from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from .._extras import require
+from .._hooks.closures import count_targets, settled, shifts_labels
 from .._optimizer.base import ForwardOptimizer
-from .._optimizer.report import StepReport
 from .._optimizer.subspace_ucb import SubspaceUCB
-from .._oracle.duals import is_packed
-from .._oracle.replay.replay import OwnedClosure
-from ._steps import count_targets, joined_loss, step_statistics
+from .._rules.report import StepReport
+from .._tensors import is_packed
+from ._steps import joined_loss, step_statistics
+from ._tallies import counting_once
 
 require("finetune", "transformers", "accelerate")
 
@@ -36,6 +38,7 @@ _T = TypeVar("_T")
 class _Step:
     pending: list[tuple[Any, Any]] = field(default_factory=list)  # inputs, and the step's targets
     hooks: list[RemovableHandle] = field(default_factory=list)
+    old_policy: dict[int, Tensor] = field(default_factory=dict)  # GRPO's, by micro-batch
     has_loss: bool = False  # so that further calls of the closure only repeat the first
 
 
@@ -82,8 +85,7 @@ class ForwardTrainer(Trainer):
         self._reports: list[StepReport] = []
         self._uncounted = 0.0
         if not hasattr(self, "_loss_shifts_labels"):  # transformers 4 does not say
-            generates = getattr(self.model, "can_generate", bool)()
-            self._loss_shifts_labels = generates and not self.model.config.is_encoder_decoder
+            self._loss_shifts_labels = shifts_labels(self.model)
 
     def _hide_quantizer(self, model: Any) -> None:
         """`Trainer.__init__` refuses a quantised model that has no backward. None is needed."""
@@ -158,7 +160,7 @@ class ForwardTrainer(Trainer):
 
         def begin(*_: Any) -> Any:
             self._forward_step.has_loss = False
-            return (optimizer, OwnedClosure(partial(self._closure, model), (self, self.state))), {}
+            return (optimizer, counting_once(partial(self._closure, model), [self, self.state])), {}
 
         self._forward_step.hooks += [
             optimizer.register_step_pre_hook(begin),
@@ -211,16 +213,25 @@ class ForwardTrainer(Trainer):
 
     def _loss(self, model: nn.Module) -> tuple[Tensor, int]:
         total, shifted = self._forward_step.pending[0][1], self._loss_shifts_labels
-        # Such a loss is already a micro-batch's share of the step's.
-        scaled = getattr(self, "loss_is_scaled_for_ga", None) or self.compute_loss_func is not None
+        # Such a loss is already a micro-batch's share of the step's. An override that names the
+        # count may divide by it, and it is left out for the models' own losses, as some ignore it.
+        scaled, method = getattr(self, "loss_is_scaled_for_ga", None), type(self).compute_loss
+        names_it = "num_items_in_batch" in inspect.signature(method).parameters
+        if not (
+            scaled or self.compute_loss_func or (names_it and method is not Trainer.compute_loss)
+        ):
+            total = None
+        if scaled is None:
+            is_counted = self.model_accepts_loss_kwargs and total is not None
+            scaled = is_counted or self.compute_loss_func is not None
+        compute = partial(self.compute_loss, model, num_items_in_batch=total)
         with self.compute_loss_context_manager(), closing(self._micro_batches()) as batches:
-            if scaled:
-                parts = (self.compute_loss(model, x, num_items_in_batch=total) for x in batches)
-                return torch.stack(list(parts)).sum(), 1 if total is None else int(total)
-            return joined_loss(
-                (self.compute_loss(model, copy(x)), count_targets(x, shifted=shifted))
-                for x in batches
-            )
+            if not scaled:
+                return joined_loss(
+                    (compute(copy(x)), count_targets(x, shifted=shifted)) for x in batches
+                )
+            loss = torch.stack([settled(compute(x)) for x in batches]).sum()
+        return loss, 1 if total is None else int(total)
 
     def _micro_batches(self) -> Generator[Any, None, None]:
         """As in the usual loop, `sync_gradients` marks the last. TRL acts on it once a step."""

@@ -6,6 +6,7 @@ from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .._extras import require
@@ -47,25 +48,35 @@ class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
             self._head = partial(_fused_head, BlockwiseLoss(self.model), self.temperature)
 
     def compute_loss(self, model: Any, inputs: Any, *args: Any, **kwargs: Any) -> Any:
-        """On fresh rollouts the ratio is 1, so its clip does nothing to backprop.
+        """On fresh rollouts the old policy is the present one, so a trial needs the first call's.
 
-        A line search stops where the clip does. At TRL's own, steps would be far too short.
+        The ratio is 1 there, and its clip does nothing to backprop. A line search stops where the
+        clip does, and at TRL's own, steps would be far too short.
         """
-        clip = self.epsilon_low, self.epsilon_high
-        if inputs.get("old_per_token_logps") is None and self.loss_type != "cispo":
-            self.epsilon_low, self.epsilon_high = _TRUST_REGION
-        try:
+        if inputs.get("old_per_token_logps") is not None or self.loss_type == "cispo":
             return super().compute_loss(model, inputs, *args, **kwargs)
+        key, known = id(inputs["completion_ids"]), self._forward_step.old_policy
+        clip, self.epsilon_low, self.epsilon_high = (
+            (self.epsilon_low, self.epsilon_high),
+            *_TRUST_REGION,
+        )
+        try:
+            inputs = inputs | {"old_per_token_logps": known.get(key)}
+            loss = super().compute_loss(model, inputs, *args, **kwargs)
         finally:
             self.epsilon_low, self.epsilon_high = clip
+        known.setdefault(key, torch.func.debug_unwrap(self._latest_logps).detach())
+        return loss
 
     def _get_per_token_logps_and_entropies(self, model: Any, *args: Any, **kwargs: Any) -> Any:
         """Our head takes the place of TRL's, which off a GPU holds several copies of the logits."""
         if model is self.model and self._head is not None and kwargs.get("sampling_mask") is None:
             model = self._head
-        if kwargs.get("pixel_values") is None and takes(self.model, "position_ids"):
+        if takes(self.model, "position_ids"):
             model = partial(_with_positions, model)
-        return super()._get_per_token_logps_and_entropies(model, *args, **kwargs)
+        found = super()._get_per_token_logps_and_entropies(model, *args, **kwargs)
+        self._latest_logps = found[0].detach()
+        return found
 
     def _calculate_rewards(self, *args: Any, **kwargs: Any) -> Tensor:
         """TRL takes NaN for None, and leaves out a completion that no function scores."""
@@ -77,7 +88,12 @@ class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
 
 
 def _with_positions(model: Any, **inputs: Any) -> Any:
-    """Use `generate`'s positions. TRL counts the padding, which shifts GPT-2's learnt ones."""
+    """Use `generate`'s positions. TRL counts the padding, which shifts GPT-2's learnt ones.
+
+    A model that is given pictures places its tokens itself.
+    """
+    if any("pixel" in name for name in inputs):
+        return model(**inputs)
     return model(**inputs, position_ids=positions(inputs["attention_mask"]))
 
 
@@ -85,5 +101,6 @@ def _fused_head(loss: BlockwiseLoss, temperature: float, *, labels: Tensor, **in
     """The model as TRL calls it. The entropy that it logs comes from the same pass."""
     inputs |= {"use_cache": False}
     del inputs["fused_lm_head"]
-    found = loss.by_token(inputs, labels[:, 1:], lambda x: x[:, :-1], temperature)
+    count = labels.shape[1]  # less any virtual tokens
+    found = loss.by_token(inputs, labels[:, 1:], lambda x: x[:, -count:-1], temperature)
     return SimpleNamespace(log_probs=-found.losses, entropy=found.entropies.detach())

@@ -15,14 +15,12 @@ from .._bandit.window import Window
 from .._checks import size_at
 from .._directions.batch import Directions
 from .._directions.streams import derive
-from .._optimizer.objective import Objective, Request
-from .._optimizer.report import Found
-from .._optimizer.rules.paper import paper_step
-from .._optimizer.settings import Settings
-from .._optimizer.state import State
-from .._oracle.passes.records import Observations
-from .._oracle.passes.slopes import Slopes
-from .._structure.survey import Survey
+from .._rules.objective import Objective
+from .._rules.paper import paper_step
+from .._rules.plan import Plan
+from .._rules.report import Found
+from .._rules.settings import Settings
+from .._rules.state import State
 from ._arm import choose, least_covered_axis, to_directions, to_rows, window_rows
 from ._bank import Array, Bank
 from ._convergence import look_around
@@ -83,21 +81,23 @@ class _ArrayObjective(Objective):
     def point(self, displacement: Directions) -> Array:
         return self.params[0].numpy() + to_rows(displacement)[0]
 
-    def note_loss(self, loss: torch.Tensor, value: float | None = None) -> None:
-        super().note_loss(loss.float() if self.oracle.bank.is_coarse else loss, loss.item())
+    def evaluate(self) -> None:
+        """The loss is given."""
 
-    def survey(self) -> Survey:
-        return Survey(used=[0])
+    def make_plan(self, old: Plan | None) -> Plan:
+        return Plan(trainable=[0], used=[0])
 
     def loss_after(self, displacement: Directions) -> float:
         return self.oracle.bank.value(self.point(displacement))
 
-    def exact_slopes(self, request: Request) -> Slopes:
-        rows = [row for batch in request.batches for row in to_rows(batch)]
+    def exact_slopes(self, batches: Sequence[Directions], chunk: int | None) -> torch.Tensor:
+        rows = [row for batch in batches for row in to_rows(batch)]
         self.measured += rows
-        x = self.params[0].numpy()
-        values = torch.tensor(self.oracle.along(x, rows), dtype=torch.float64)
-        return Slopes(values.new_tensor(self.loss), values, Observations({0}))
+        slopes = self.oracle.along(self.params[0].numpy(), rows)
+        self.precision = torch.finfo(
+            torch.float if self.oracle.bank.is_coarse else torch.double
+        ).eps
+        return torch.tensor(slopes, dtype=torch.float64)
 
 
 def paper_rule(**constants: Any) -> Rule:

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._checks import checked_sizes, require_choice, require_count, require_number, require_positive
 from .._directions.sketches import SKETCHES
-from .._optimizer.rules.default import default_step
-from .._optimizer.settings import Reading
+from .._rules.default import default_step
+from .._rules.settings import Reading
 from ._bank import Array
 from ._convergence import Tolerances
 from ._course import ss_pounders_iterations

@@ -7,7 +7,7 @@ from typing import Any
 
 import peft
 
-from ..._structure.targets import best_targets, linear_targets
+from ..._served.targets import best_targets, linear_targets
 from ..config import Config
 from ..data.dataset import Data
 from ..data.labels import find_labels

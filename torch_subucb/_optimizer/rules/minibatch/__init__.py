@@ -1,1 +1,0 @@
-"""The step rule for minibatches of a model whose output can be read."""

@@ -1,1 +1,0 @@
-"""Code that can only be run, not differentiated: inference kernels and fused operators."""

@@ -1,1 +1,0 @@
-"""Agreement and pooling between processes."""

@@ -1,1 +1,0 @@
-"""One run of the closure gives its `Structure`: layers, outputs, and what cannot train."""
