@@ -43,6 +43,8 @@ wrapper_tensor = _find("torch:Tensor._make_wrapper_subclass")
 warn_of_vmap_loops = _find("torch._C._functorch:_set_vmap_fallback_warning_enabled")
 tree_flatten = _find("torch.utils._pytree:tree_flatten")
 tree_map_only = _find("torch.utils._pytree:tree_map_only")
+unflatten = _find("torch._utils:_unflatten_dense_tensors")
+flatten = _find("torch._utils:_flatten_dense_tensors")
 grouped_mm = _find("torch:_grouped_mm")
 
 _is_forward_mode_on = _find("torch._C:_is_fwd_grad_enabled")
@@ -52,7 +54,10 @@ SET_PARAMETRIZED = "_maybe_set"  # in `parametrize`
 def foreach(name: str, *lists: Sequence[Tensor], **options: Any) -> list[Tensor]:
     """Apply an operator to lists of tensors, in one launch for each device."""
     operator, results = getattr(torch, f"_foreach_{name}"), {}
-    for device in {x.device for x in lists[0]}:
+    devices = {x.device for x in lists[0]}
+    if len(devices) == 1:
+        return list(operator(*lists, **options))
+    for device in devices:
         places = [n for n, x in enumerate(lists[0]) if x.device == device]
         found = operator(*([own[n] for n in places] for own in lists), **options)
         results.update(zip(places, found, strict=True))

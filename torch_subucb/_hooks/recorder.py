@@ -35,9 +35,11 @@ class Saved:
     def __init__(self, x: Tensor) -> None:
         self.tensor = x.detach()
         self._version = None if x.is_inference() else version_of(x)
-        is_weight = isinstance(x, nn.Parameter) or isinstance(base_of(x), nn.Parameter)
-        self.nbytes = 0 if is_weight else x.numel() * x.element_size()
-        self.place = x.data_ptr() if type(x) is Tensor else id(self)
+        self.is_weight = nn.Parameter in (type(x), type(base_of(x)))
+
+    def place(self) -> int:
+        """Return a number that copies of one tensor share."""
+        return self.tensor.data_ptr() if type(self.tensor) is Tensor else id(self)
 
     def is_intact(self) -> bool:
         return self._version is None or version_of(self.tensor) == self._version
@@ -167,7 +169,9 @@ class Recorder:
         write = self._open.pop(sublayer, None) or Write(sublayer)
         write.number, write.shape, write.real = number, y.shape, self.batch.real(y)
         write.edge = get_gradient_edge(y) if y.requires_grad else None
-        write.nbytes = sum({x.place: x.nbytes for x in write.saved if x.nbytes}.values())
+        write.nbytes = sum(
+            {x.place(): x.tensor.nbytes for x in write.saved if not x.is_weight}.values()
+        )
         self._take(write)
         return y.detach()
 

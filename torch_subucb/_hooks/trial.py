@@ -56,8 +56,7 @@ def trial_loss(
         install(hooks)
 
     moving = [params[index] for index in written]
-    backup = [torch.empty_like(param) for param in moving]
-    foreach("copy_", backup, moving)
+    backup = foreach("mul", moving, scalar=1)
     try:
         foreach("copy_", moving, list(written.values()))
         with replay.ranks.together():

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._directions.batch import Params
 from .._directions.streams import derive, generator, normal, working_dtype
-from .._private import without_transforms
+from .._private import flatten, unflatten, without_transforms
 
 SMALL = 2**23  # bytes of parameters, up to which a copy of them costs nothing that matters
 
@@ -43,7 +43,7 @@ class SeededDirections:
         small = sum(param.nbytes for param in params.values()) <= SMALL
         self.joined: Tensor | None = None  # their values
         if join and small and len(kinds) == 1:
-            self.joined = torch.cat([param.flatten() for param in params.values()]).detach()
+            self.joined = flatten(list(params.values())).detach()
         self._drawn: dict[int, dict[int, Tensor]] = {}
 
     def draw_joined(self, seed: int) -> Tensor:
@@ -51,9 +51,7 @@ class SeededDirections:
         return draw(seed, 0, self.joined, rademacher=self._rademacher)
 
     def split(self, joined: Tensor) -> dict[int, Tensor]:
-        parts = joined.split([param.numel() for param in self.params.values()])
-        pairs = zip(self.params.items(), parts, strict=True)
-        return {index: part.view(param.shape) for (index, param), part in pairs}
+        return dict(zip(self.params, unflatten(joined, list(self.params.values())), strict=True))
 
     def draw(self, seed: int, index: int) -> Tensor:
         """A new tensor: parameter `index`'s share of the direction `seed`."""
