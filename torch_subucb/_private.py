@@ -53,7 +53,7 @@ SET_PARAMETRIZED = "_maybe_set"  # in `parametrize`
 
 def foreach(name: str, *lists: Sequence[Tensor], **options: Any) -> list[Tensor]:
     """Apply an operator to lists of tensors, in one launch for each device."""
-    operator, results = getattr(torch, f"_foreach_{name}"), {}
+    operator, results = getattr(torch, f"_foreach_{name}"), dict[int, Tensor]()
     devices = {x.device for x in lists[0]}
     if len(devices) == 1:
         return list(operator(*lists, **options))

@@ -240,7 +240,7 @@ def test_a_parameter_with_no_slope_is_named_with_its_blocker():
 )
 def test_a_loss_with_no_slope_is_refused_on_the_first_step(loss):
     model = adapted(classifier())
-    with pytest.raises(ForwardModeError, match="no slope.*finite-difference"):
+    with pytest.raises(ForwardModeError, match=r"no slope.*finite-difference"):
         SubspaceUCB(model.parameters()).step(lambda: loss(model(**batch(0))))
 
 

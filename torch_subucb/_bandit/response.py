@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -88,8 +88,8 @@ class Response:
         place = param.device, working_dtype(param)
         if self.gain is None or (self.gain.device, self.gain.dtype) == place:
             return self
-        tensors = {name: x.to(*place) for name, x in vars(self).items() if torch.is_tensor(x)}
-        return replace(self, **tensors)
+        fields: Any = {name: x.to(*place) for name, x in vars(self).items() if torch.is_tensor(x)}
+        return replace(self, **fields)
 
 
 def stored_dtype(like: Tensor) -> torch.dtype:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._private import foreach
 from .batch import Directions, Params
-from .pieces import Factored, is_factored, matrix_shape
+from .pieces import Dense, Factored, is_factored, matrix_shape
 from .streams import derive, generator, working_dtype
 
 _CHUNK = 2**18  # elements moved at a time, at least
@@ -87,8 +87,9 @@ def move_along(step: Directions, params: Params, rounder: Rounder) -> Move:
             out[rows] = rounder(wide, param.dtype, index, start)
         return result
 
-    small = {index: params[index] for index in step.pieces if index not in large}
-    changes = [step.pieces[index].values.view(param.shape) for index, param in small.items()]
+    dense = {index: piece for index, piece in step.pieces.items() if isinstance(piece, Dense)}
+    small = {index: params[index] for index in dense}
+    changes = [dense[index].values.view(param.shape) for index, param in small.items()]
     sums = foreach("add", list(small.values()), changes)
     return Move(
         {i: rounder(x, small[i].dtype, i) for i, x in zip(small, sums, strict=True)},

@@ -62,7 +62,7 @@ def follow(
             seen.prefix.skip(hooks)
         for sublayer in dict.fromkeys(sublayer for sublayer, _ in writes):
             sublayer.at_write(hooks, partial(at_write, sublayer))
-        for joint in dict.fromkeys(write.sublayer.joint for write in later):
+        for joint in dict.fromkeys(x.sublayer.joint for x in later if x.sublayer.joint):
             hooks.at(joint, partial(at_joint, joint))
         seen.at_readings(hooks, at_output)
 

@@ -36,9 +36,10 @@ def _add(func: Any, *args: Any, **kwargs: Any) -> Any:
     if kwargs or len(args) != 2:
         return NotImplemented
     (x, dx), (y, dy) = map(split, args)
-    if (dx is None) == (dy is None):
+    tangents = [tangent for tangent in (dx, dy) if tangent is not None]
+    if len(tangents) != 1:
         return NotImplemented
-    return join(x + y, (dy if dx is None else dx).clone())  # in case either is written to later
+    return join(x + y, tangents[0].clone())  # in case either is written to later
 
 
 @rule(torch.mul, Tensor.mul, Tensor.__mul__, Tensor.__rmul__)

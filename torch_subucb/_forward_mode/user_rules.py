@@ -64,7 +64,7 @@ def by_rule(rule: Any, result: Any, args: tuple[Any, ...], kwargs: dict[str, Any
 
 
 def by_difference(func: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    """Return the result of one of torch's own operators, with a central difference as its tangent."""
+    """Run one of torch's own operators, and give its result a central difference as a tangent."""
     leaves, tree = tree_flatten((args, kwargs))
     primals, tangents = zip(*map(split, leaves), strict=True)
     pairs = [(x, dx) for x, dx in zip(primals, tangents, strict=True) if dx is not None]

@@ -67,7 +67,7 @@ class Loan:
     def keep(self) -> None:
         """Give the module what that call wrote."""
         for name, value in self._after.items():
-            old = self._before.get(name)
+            old: Any = self._before.get(name)
             if value is not self._copies.get(name) or value is None:
                 self._buffers[name] = value if value is old else _bare(value)
             elif self._module.training or version_of(debug_unwrap(value)):  # batch norm hides it

@@ -115,7 +115,7 @@ def _units(trace: Trace, model: Model, live: set[Node]) -> dict[Node, Unit]:
     """Return the units that the loss depends on, in the order they ran."""
     calls = [x for x in trace.calls if x.module in model.linear and x.source_shape]
     by_result = {call.result: call for call in calls if call.result in live}
-    downs = {}
+    downs: dict[Call, Call] = {}
     for up in by_result.values():
         down = by_result.get(up.source)
         if down is None or not all(isinstance(x.module, nn.Linear) for x in (down, up)):

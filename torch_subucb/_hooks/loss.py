@@ -53,7 +53,9 @@ class LossGradients:
         totals = self._of(loss)
         for key, part in reversed(self._parts):
             weight = totals.pop(key, None)
-            for target, g in part.items() if weight is not None else ():
+            if weight is None:
+                continue
+            for target, g in part.items():
                 is_own = g.numel() > _LARGE and g.is_contiguous()  # as large as the logits
                 g = g.mul_(weight.to(g.device)) if is_own else g * weight.to(g.device)
                 totals[target] = totals[target] + g if target in totals else g
@@ -61,6 +63,7 @@ class LossGradients:
         return totals
 
     def _of(self, scalar: Tensor) -> dict[Any, Tensor]:
-        outputs, targets = [scalar] * scalar.requires_grad, list(self._targets.values())
-        found = zip(self._targets, gradients(outputs, targets, retain_graph=True), strict=True)
-        return {key: g for key, g in found if g is not None}
+        if not scalar.requires_grad:
+            return {}
+        found = gradients([scalar], list(self._targets.values()), retain_graph=True)
+        return {key: g for key, g in zip(self._targets, found, strict=True) if g is not None}

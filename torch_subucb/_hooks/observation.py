@@ -163,9 +163,7 @@ class Observation:
         reading, shape = write.reading, write.shape
         if reading is None or not hasattr(reading, "c"):
             write.release()
-        elif (
-            shape[:-1].numel() == reading.h.shape[:-1].numel() and not write.sublayer.has_own_tokens
-        ):
+        elif not write.sublayer.has_own_tokens and shape[:-1].numel() == reading.h[..., 0].numel():
             write.match = Match(shape, reading.rows)
         else:
             pictures = reading.pictures if write.sublayer.joint is None else None
@@ -192,7 +190,7 @@ class Observation:
             raise Stop
 
     def sums(self, guess: Guess) -> Sums:
-        """Return the gradients of the head, and those that follow from the guesses at the writes."""
+        """Return the head's gradients, and those that follow from the guesses at the writes."""
         params, sums = self.replay.params, Sums(self.replay.params)
         for index in self.structure.direct:
             if (g := self._gradient(index)) is not None:

@@ -148,7 +148,7 @@ class Recorder:
         hooks.around(layer.module, whole)
 
     def _begin(self, sublayer: Sublayer | None, x: Tensor) -> Saved:
-        """Open the sublayer. Hooks on saved tensors also keep a checkpoint from running it again."""
+        """Open the sublayer. Hooks on saved tensors also keep a checkpoint from repeating it."""
         x = x.dequantize() if is_packed(x) else x
         if sublayer is None:
             return Saved(x)

@@ -142,9 +142,8 @@ class Replay:
         if self.ranks.size > 1:
             batch = kwargs if "labels" in kwargs else [*args, *kwargs.values()]
             targets.append(count_targets(batch, shifted=shifts_labels(entry)))
-        if (
-            self.model.lacks_grad and self.model.is_known
-        ):  # until the closure ends, so that its loss has a graph
+        if self.model.lacks_grad and self.model.is_known:
+            # This lasts until the closure ends, so that its loss has a graph.
             if torch.is_inference_mode_enabled():
                 hooks.enter_context(torch.inference_mode(False))
             torch.set_grad_enabled(grad)

@@ -35,7 +35,7 @@ def carry_forward(norms: Sequence[Norm], rows: Tensor) -> Tensor:
 
 
 def carry_back(norms: Sequence[Norm], rows: Tensor) -> list[Tensor]:
-    """Return Pᵀc for each row c, along the norms from the first on, from the second on, and so on."""
+    """Return Pᵀc for each row c, with the path starting at each norm, and after the last."""
     carried = [rows]
     for norm in reversed(norms):
         carried.insert(0, norm.project(carried[0] * norm.weight))

@@ -71,7 +71,7 @@ class Streams:
 
         A module that is called for them alone is best.
         """
-        nodes, found = list(dict.fromkeys(nodes)), {}
+        nodes, found = list(dict.fromkeys(nodes)), dict[Site, Call]()
         made = Counter(_within_entry(call) for node in nodes for call in self._makers[node])
         taken = Counter(_within_entry(call) for node in nodes for call in self._takers[node])
         for node in nodes:

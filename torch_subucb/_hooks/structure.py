@@ -33,6 +33,12 @@ class Layer:
     is_output: bool = False  # whether the loss reads its result with no other layer between
 
     @property
+    def factors(self) -> tuple[int, int]:
+        """An adapter's A and B."""
+        assert self.down_weight is not None
+        return self.down_weight, self.weight
+
+    @property
     def members(self) -> list[int]:
         return [index for index in (self.down_weight, self.weight, self.bias) if index is not None]
 

@@ -48,7 +48,7 @@ class Sums:
                 sums = WeightSums.of(Use(x[0], g[0], lengths[0], real))
                 _accumulate(self.weights, calls[0].layer.weight, sums)
                 continue
-            downs = stacked([self._params[call.layer.down_weight] for call in calls], like)
+            downs = stacked([self._params[call.layer.factors[0]] for call in calls], like)
             ups = stacked([self._params[call.layer.weight] for call in calls], like)
             rows = adapter_sums(Use(x, g, lengths, real), downs, ups)
             for call, row in zip(calls, rows, strict=True):
@@ -81,7 +81,7 @@ class Sums:
 
 
 def stacked(tensors: Sequence[Tensor], like: Tensor) -> Tensor:
-    """Stack tensors in the working precision of the parameter `like`. A single one is not copied."""
+    """Stack tensors in the working precision of the parameter `like`. One alone is not copied."""
     whole = tensors[0][None] if len(tensors) == 1 else torch.stack(list(tensors))
     return whole.detach().to(like.device, working_dtype(like))
 

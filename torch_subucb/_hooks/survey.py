@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import replace
@@ -118,7 +119,7 @@ class _Survey:
 
     def _multiplied(self, nodes: Collection[Node]) -> dict[int, Node]:
         """Return the matrices that a product among `nodes` takes as bare tensors, with its node."""
-        graph, found = self.graph, {}
+        graph, found = self.graph, dict[int, Node]()
         data = graph.descendants(graph.units)
         for node in sorted(nodes - graph.units.keys(), key=graph.order.__getitem__):
             if is_product(node):
@@ -154,18 +155,17 @@ class _Survey:
             if rows and lookup.result in body and self.options.reverse != "head":
                 site, size = Site(lookup.module), lookup.shape[-1]
                 yield Sublayer(lookup.module, site, output, [], size, shape[-1], rows=rows)
-        for writer, behind in self._writers(
-            units, [*sums, *self.ends[output], *(body & {*self.trace.opaque})]
-        ).items():
+        ends = [*sums, *self.ends[output], *body.intersection(self.trace.opaque)]
+        for writer, behind in self._writers(units, ends).items():
             layers = [layer for unit in (*behind, writer) for layer in wanted.get(unit, ())]
             end, joint = stream.writes.get(writer, (writer.call, None))
             is_routed = len(end.shape) == 2 and writer.node not in foreign and joint is None
-            if is_routed and end.shape[0] not in (shape[0], shape[:-1].numel()):  # as an expert is
-                if layers and self.options.reverse != "all":
-                    self._leave_out(layers, _UNMATCHED)
-                    name = self.model.name(writer.call.module)
-                    self.notes.append(f"`{name}` and its like do not train: {_UNMATCHED}.")
-                    continue
+            is_routed = is_routed and end.shape[0] not in (shape[0], math.prod(shape[:-1]))
+            if is_routed and layers and self.options.reverse != "all":  # as an expert is
+                self._leave_out(layers, _UNMATCHED)
+                name = self.model.name(writer.call.module)
+                self.notes.append(f"`{name}` and its like do not train: {_UNMATCHED}.")
+                continue
             if layers:
                 site, sizes = Site(end.module), (end.shape[-1], shape[-1])
                 sublayer = Sublayer(writer.call.module, site, output, layers, *sizes, joint)
@@ -259,7 +259,7 @@ class _Survey:
         found.direct = sorted(found.members.intersection(map(self.indices.get, ids)))
 
     def _find_quiet_blocks(self) -> None:
-        graph, found = self.graph, self.structure
+        found = self.structure
         hidden = {index for sublayer in found.sublayers for index in sublayer.members}
         moved, tied = (self._following(indices) for indices in (hidden, found.members - hidden))
         busy = {outer.module for unit in self.head_units for outer in unit.call.ancestry()}

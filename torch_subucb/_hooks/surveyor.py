@@ -63,9 +63,9 @@ class Surveyor:
 
 def _checked(seen: Observation) -> Observation:
     structure, replay = seen.structure, seen.replay
-    if replay.ranks.any(structure.skips is None and bool(structure.frozen)):
-        if math.isfinite(seen.loss.item()):
-            structure.skips = may_skip(seen)
+    is_unchecked = replay.ranks.any(structure.skips is None and bool(structure.frozen))
+    if is_unchecked and math.isfinite(seen.loss.item()):
+        structure.skips = may_skip(seen)
     if structure.skips is False:
         replay.detour = "no skip"
     return seen

@@ -146,7 +146,7 @@ def inline_checkpoints(hooks: Hooks, noted: Callable[[], None] = lambda: None) -
         return function(*args)
 
     if "apply" not in vars(CheckpointFunction):
-        CheckpointFunction.apply = apply  # type: ignore[method-assign,assignment]
+        CheckpointFunction.apply = apply  # type: ignore[method-assign]
         hooks.callback(delattr, CheckpointFunction, "apply")
 
 

@@ -41,7 +41,7 @@ def trial_loss(
     model, params = replay.model, replay.params
     if move.large and not model.is_known:
         replay.look()
-    readers = {index: model.readers.get(index) or {None} for index in move.large}
+    readers: dict[int, set[Any]] = {i: model.readers.get(i) or {None} for i in move.large}
     written = move.values | {i: move.large[i](None) for i in move.large if None in readers[i]}
 
     def install_move(hooks: Hooks) -> None:

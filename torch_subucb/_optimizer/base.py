@@ -105,7 +105,7 @@ class ForwardOptimizer(Optimizer, ABC):
         """Work out a step without changing the parameters or `context.memory`."""
 
     @torch.compiler.disable
-    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+    def step(self, closure: Closure | None = None) -> Tensor:
         """Take one step, and return the loss before it.
 
         `closure` takes no arguments and returns the loss. It is called several times, and
@@ -142,8 +142,9 @@ class ForwardOptimizer(Optimizer, ABC):
     def _take_step(self, context: Context) -> Tensor:
         outcome, replay = self._find_step(context), context.replay
         detour = replay.detour or ("backward" if replay.model.calls_backward else None)
-        costs = {"calls": replay.calls, "bytes_sent": replay.ranks.bytes_sent, "detour": detour}
-        report = self.last_step = replace(outcome.report, **costs)
+        report = self.last_step = replace(
+            outcome.report, calls=replay.calls, bytes_sent=replay.ranks.bytes_sent, detour=detour
+        )
         if outcome.move is not None:
             outcome.move.commit(context.params)
         replay.finish(buffers=math.isfinite(report.loss))
@@ -167,10 +168,8 @@ class ForwardOptimizer(Optimizer, ABC):
         self, closure: Closure, params: Params, groups: dict[int, Any]
     ) -> Iterator[Context]:
         """Within it, the caller's inference mode and autocast reach only the closure."""
-        steps, ranks = (
-            self._run()["steps"],
-            Ranks(self._process_group, next(iter(params.values())).device),
-        )
+        steps = self._run()["steps"]
+        ranks = Ranks(self._process_group, next(iter(params.values())).device)
         if ranks.size > 1 and not self._agreed:
             seed = ranks.agree(
                 [x for x, _ in self._all_params()], self.param_groups[0]["seed"], steps

@@ -269,8 +269,8 @@ class SubspaceUCB(ForwardOptimizer):
         if trial is not None:
             move = objective.move(trial.step.scaled(objective.rates))
             new_loss = trial.value - objective.penalty_change(trial.step)
-            found = {"new_loss": new_loss, "step_size": trial.size, "backtracks": trial.backtracks}
-            report = replace(report, reason="accepted", **found)
+            report = replace(report, reason="accepted", new_loss=new_loss)
+            report = replace(report, step_size=trial.size, backtracks=trial.backtracks)
         context.replay.notes += notes(objective, state, report, trial, context.step)
         assert objective.loss_tensor is not None
         finish = partial(self._finish, objective, state, move.indices, report.rule)
@@ -290,11 +290,9 @@ class SubspaceUCB(ForwardOptimizer):
         if rule != "by-example":
             for param in params:  # its average would only lag behind this rule's steps
                 self.state.get(param, {}).pop("average", None)
-        elif params:
-            layers = objective.surveyor.latest.layers
-            large = {
-                x.weight for x in layers if not x.down and is_factored(objective.params[x.weight])
-            }
+        elif params and objective.surveyor.latest is not None:
+            whole = (layer.weight for layer in objective.surveyor.latest.layers if not layer.down)
+            large = {index for index in whole if is_factored(objective.params[index])}
             kept = {x: self.state[x] for i, x in zip(moved, params, strict=True) if i not in large}
             add_to_average(kept, state.by_example.steps)
 

@@ -85,8 +85,9 @@ def default_step(objective: Objective, state: State, settings: Settings) -> Foun
     if settings.rule == "shared":
         return shared_step(objective, state.shared, state.plan, settings)
     if settings.rule == "deterministic":
-        trial, report = deterministic_step(objective, state.deterministic, state.plan, settings)
-        return trial, replace(report, deterministic=True)
+        found = deterministic_step(objective, state.deterministic, state.plan, settings)
+        assert found is not None
+        return found[0], replace(found[1], deterministic=True)
     return _adaptive_step(objective, state, settings)
 
 

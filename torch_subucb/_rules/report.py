@@ -22,7 +22,7 @@ Reason = Literal[
 DETOURS = {
     "inputs": "The sublayers' activations did not all fit in the `memory` budget, so a further "
     "pass made some again. Shorter batches or a larger budget avoid that; the step is the same.",
-    "surveys": "The closure keeps running other blocks or layers than before, and each change costs "
+    "surveys": "The closure keeps running other blocks or layers than before. Each change costs "
     "a survey, which is three more passes. Switch off LayerDrop, or keep to four kinds of batch.",
     "backward": "The closure calls `backward`, so every operator is intercepted to ignore that. "
     "The step is the same, and it is faster without the call.",

@@ -62,7 +62,7 @@ class Direction:
             if layer.weight in self._sums.weights:
                 slopes.append(self._whole_weight(layer))
             elif layer.weight in self._sums.adapters:
-                up, down = self._params[layer.weight], self._params[layer.down_weight]
+                down, up = (self._params[index] for index in layer.factors)
                 state = self._objective.states.get(layer.weight, {})
                 key = up.shape, down.shape, up.device, up.dtype, state.get("step"), *state
                 alike[key][layer.weight] = layer
@@ -72,7 +72,7 @@ class Direction:
     def _adapters(self, layers: list[Layer], mean_weight: float) -> Tensor:
         """Update adapters of one shape together, so that a GPU gets few launches."""
         states, like = self._objective.states, self._params[layers[0].weight]
-        indices = {"down": [x.down_weight for x in layers], "up": [x.weight for x in layers]}
+        indices = {"down": [x.factors[0] for x in layers], "up": [x.weight for x in layers]}
         down, up = (stacked([self._params[i] for i in own], like) for own in indices.values())
         batch = named_sums(
             stacked([self._sums.adapters.pop(i) for i in indices["up"]], like), down, up
@@ -100,11 +100,8 @@ class Direction:
         return slope
 
     def _whole_weight(self, layer: Layer) -> Tensor:
-        params, rates, sums = (
-            self._params,
-            self._objective.rates,
-            self._sums.weights.pop(layer.weight),
-        )
+        params, rates = self._params, self._objective.rates
+        sums = self._sums.weights.pop(layer.weight)
         transposed, bias = layer.up is not None and is_transposed(layer.up.module), layer.bias
         if (pull := self._pull(layer.weight)) is not None:
             sums = sums.pulled(pull.T if transposed else pull)
@@ -117,10 +114,8 @@ class Direction:
             spread = _spread(sums.inputs, sums.outputs, outputs) / layer.scale
         stored = self._objective.states.get(layer.weight, {})
         count, names = _count_and_names(stored)
-        batch, state = (
-            {"inputs": sums.inputs, "spread": spread},
-            {x: stored[x].to(left) for x in names},
-        )
+        batch = {"inputs": sums.inputs, "spread": spread}
+        state = {name: stored[name].to(left) for name in names}
         scales, solved, state = weight_update(
             left, right, batch, state, count, bias=bias is not None
         )
@@ -142,10 +137,8 @@ class Direction:
 
     def _rows(self, index: int) -> Tensor:
         """An embedding's rows are its outputs. They are as new as a head, and move as fast."""
-        param, gradient = (
-            self._params[index].to(working_dtype(self._params[index])),
-            self._pull(index),
-        )
+        param, gradient = self._params[index], self._pull(index)
+        param = param.to(working_dtype(param))
         length = torch.linalg.vector_norm(param)
         length = torch.where(length > 0, length, param.numel() ** 0.5)
         unit = (gradient / torch.linalg.vector_norm(gradient)).where(gradient != 0, 0)

@@ -38,7 +38,7 @@ class Explorer:
             fits = known.matrix is None or known.matrix.shape == (sublayer.width, sublayer.outputs)
             known = known.to(seen.replay.params[sublayer.key]) if fits else Response()
             state.responses[sublayer.key] = replace(known, age=known.age + 1)
-        self._lessons = list[tuple[Sublayer, list[Samples]]]()
+        self._lessons = list[tuple[Sublayer, list[tuple[Write, Tensor, Tensor]]]]()
         self._forward_gradients = dict[Write, list[Tensor]]()  # without the bandit
         self._chosen = self._choose()
         self.explored = list(dict.fromkeys(x.key for stream in self._chosen for x in stream))
@@ -85,9 +85,8 @@ class Explorer:
         Their samples are held until the step ends, so they must fit in the budget.
         """
         seen = self._seen
-        rows = max(
-            sum(seen.replay.ranks.numbers(sum(len(x.rows) for x in seen.readings.values()))), 1
-        )
+        own_rows = sum(len(reading.rows) for reading in seen.readings.values())
+        rows = max(sum(seen.replay.ranks.numbers(own_rows)), 1)
         wanted = sum(math.ceil(stream[0].outputs / rows) for stream in streams)
         held = 2 * rows * max(sum(x.outputs for x in stream) for stream in streams)
         return max(min(wanted, STEP.directions, seen.structure.free_bytes // held), 1)
@@ -132,7 +131,7 @@ class Explorer:
         return sum((x.sum().to(drawn) for x in by_row.values()), drawn.new_zeros(()))
 
     def learn(self) -> Callable[[], None] | None:
-        """Return what teaches the bandits. It waits for the commit, so that F is never held twice."""
+        """Return what teaches the bandits. It waits for the commit, so F is never held twice."""
         if self._seen.replay.ranks.size > 1:  # the commit must not wait for another rank
             self._learn()
         return self._learn if self._lessons else None
@@ -169,7 +168,7 @@ class Explorer:
         return {sublayer: share for sublayer, share in shares.items() if share is not None}
 
     def estimate(self, write: Write) -> Tensor | None:
-        """Return the estimated gradient at a write: the bandit's arms Fᵀc, or a forward gradient."""
+        """Return the gradient's estimate at a write: the arms Fᵀc, or a forward gradient."""
         reading, match, response = write.reading, write.match, self._response(write.sublayer)
         if write in self._forward_gradients:
             return match.spread(torch.stack(self._forward_gradients[write]).mean(0))
