@@ -64,6 +64,13 @@ def foreach(name: str, *lists: Sequence[Tensor], **options: Any) -> list[Tensor]
     return [results[n] for n in sorted(results)]
 
 
+def cpu_has_bfloat16() -> bool:
+    """Whether the CPU multiplies in bfloat16 itself. Early releases have no public way to ask."""
+    if hasattr(torch.cpu, "get_capabilities"):
+        return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    return bool(_find("torch.cpu:_is_avx512_bf16_supported")())
+
+
 def in_autograd_function() -> bool:
     """Whether the `forward` of a custom `autograd.Function` is running."""
     return not (_is_forward_mode_on() or torch.is_inference_mode_enabled())

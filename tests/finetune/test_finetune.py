@@ -24,6 +24,8 @@ CASES = {
     "label phrases": ("llama", PHRASES),
     "completion": ("llama", [*COMPLETION, "train.accumulate=2"]),
     "text, all weights": ("llama", ["task.kind=text", "model.adapter=none"]),
+    "reverse=head": ("llama", [*COMPLETION, "optimizer.reverse=head"]),
+    "reverse=all, int4": ("llama", [*COMPLETION, "optimizer.reverse=all", "model.quantize=int4"]),
     "prefix": ("llama", [*COMPLETION, "model.adapter=prefix"]),
     "prompt": ("llama", [*WORDS, "model.adapter=prompt"]),
     "int8": ("llama", [*COMPLETION, "model.quantize=int8"]),

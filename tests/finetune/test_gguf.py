@@ -10,6 +10,7 @@ import yaml
 from tests.gguf_files.common import needs_llama_cpp, run, write
 from torch_subucb import load_gguf
 from torch_subucb._finetune import formats
+from torch_subucb._finetune.config import ModelConfig
 
 
 @pytest.fixture
@@ -62,11 +63,11 @@ def test_a_folder_gets_the_same_model_unpacked(finetune, command, tmp_path):
 def test_the_chosen_dtype_is_recorded_and_resumes_exactly(finetune, monkeypatch, tmp_path):
     monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda **_: None)
     monkeypatch.setattr(formats, "_NARROW", 1)
-    monkeypatch.setattr(formats, "_seconds", lambda dtype: dtype.itemsize)
+    monkeypatch.setattr(formats, "cpu_has_bfloat16", lambda: True)
     assert "model.dtype='bfloat16'" in finetune("train.steps=3", out="whole")
     finetune()
     finetune("model.dtype=float32", out="given")
-    monkeypatch.setattr(formats, "_seconds", lambda dtype: 1)  # another CPU
+    monkeypatch.setattr(formats, "cpu_has_bfloat16", lambda: False)  # another CPU
     finetune("train.steps=3", "--resume")
     assert weights(tmp_path / "out") == weights(tmp_path / "whole")
     finetune(out="other")
@@ -75,6 +76,14 @@ def test_the_chosen_dtype_is_recorded_and_resumes_exactly(finetune, monkeypatch,
         for x in ("out", "given", "other")
     )
     assert [x["model"]["dtype"] for x in saved] == ["bfloat16", "float32", "float32"]
+
+
+@pytest.mark.parametrize(("native", "dtype"), [(True, "bfloat16"), (False, "float32")])
+def test_a_gpu_gets_bfloat16_if_it_has_it(native, dtype, monkeypatch):
+    monkeypatch.setattr(formats, "device_of", lambda _: torch.device("cuda"))
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: native)
+    formats.fastest_dtype(model := ModelConfig("any"), transformers.LlamaConfig())
+    assert model.dtype == dtype
 
 
 def test_a_run_under_earlier_rules_stays_unpacked(finetune, command, tmp_path):

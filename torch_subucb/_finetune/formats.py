@@ -1,19 +1,17 @@
-"""How a new run holds its model: packed if it is a GGUF file, and in the CPU's fastest dtype."""
+"""How a new run holds its model: packed if it is a GGUF file, and in the device's fastest dtype."""
 
 from __future__ import annotations
 
-import timeit
-from functools import partial
 from typing import Any
 
 import torch
 
+from .._private import cpu_has_bfloat16
 from .config import Config, ModelConfig
 from .errors import note
 from .models import device_of, is_gguf, open_gguf
 
 _NARROW = 512  # a narrower model spends its time outside its products
-_WORTH = 1.5  # the speed-up for which 16 bits are taken
 
 
 def keep_packed(config: Config) -> dict[str, Any]:
@@ -39,17 +37,16 @@ def keep_packed(config: Config) -> dict[str, Any]:
     return {"model.quantize": "gguf"}
 
 
-def _seconds(dtype: torch.dtype) -> float:
-    x, weight = torch.ones(256, 768, dtype=dtype), torch.ones(768, 768, dtype=dtype)
-    return min(timeit.repeat(partial(torch.nn.functional.linear, x, weight), number=1, repeat=5))
+def _has_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and cpu_has_bfloat16()
 
 
 def fastest_dtype(model: ModelConfig, stored: Any) -> dict[str, Any]:
     """Likewise. `stored` is the model's own config. Whole weights that train keep their 32 bits."""
     wide = getattr(stored.get_text_config(), "hidden_size", 0) >= _NARROW
-    if not (wide and model.adapter != "none" and device_of(model).type == "cpu"):
-        return {}
-    if _seconds(torch.float32) < _WORTH * _seconds(torch.bfloat16):
+    if not (wide and model.adapter != "none" and _has_bfloat16(device_of(model))):
         return {}
     model.dtype = "bfloat16"
     return {"model.dtype": model.dtype}
