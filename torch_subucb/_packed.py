@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from torch.autograd.forward_ad import unpack_dual
 from torch.func import debug_unwrap
 
@@ -99,6 +99,11 @@ class Packed(Tensor):
         whole = [x.rows(slice(None), self.dtype) for x in self.matrices]
         return torch.stack([x.T if self.flipped else x for x in whole]).view(self.shape)
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        """torch's own way to store a subclass refuses the `map_location` that Lightning passes."""
+        is_parameter = isinstance(self, nn.Parameter)
+        return _unpickled, (self.matrices, self.dtype, self.ndim > 2, self.flipped, is_parameter)
+
     def __repr__(self, *, tensor_contents: Any = None) -> str:  # type: ignore[override]
         return f"Packed({self.matrices[0]}, shape={tuple(self.shape)})"
 
@@ -129,6 +134,14 @@ class Packed(Tensor):
             warnings.warn(_UNPACKED_WHOLE.format(name), RuntimeWarning, stacklevel=1)
         args, kwargs = tree_map_only(Packed, Packed.dequantize, (args, kwargs))
         return func(*args, **kwargs)
+
+
+def _unpickled(
+    matrices: list[Matrix], dtype: torch.dtype, stacked: bool, flipped: bool, is_parameter: bool
+) -> Tensor:
+    """Stored files name this function, so it keeps its name and its arguments."""
+    packed = Packed.of(matrices, dtype, stacked=stacked, flipped=flipped)
+    return nn.Parameter(packed, requires_grad=False) if is_parameter else packed
 
 
 def as_linear(
@@ -186,4 +199,4 @@ def _on_stored(func: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, 
     return weight.dequantize() if func is Tensor.contiguous else None
 
 
-torch.serialization.add_safe_globals([Packed])
+torch.serialization.add_safe_globals([Packed, _unpickled])

@@ -1,9 +1,16 @@
 """Tiny random GGUF files, written by the `gguf` package, and llama.cpp's programs to judge by."""
 
 import json
+import os
 import shutil
+import socket
 import subprocess
-from functools import cache
+import tempfile
+import time
+from contextlib import closing, contextmanager
+from functools import cache, partial
+from http.client import HTTPConnection
+from pathlib import Path
 
 import gguf
 import numpy as np
@@ -25,6 +32,9 @@ CHAT = (
 needs_llama_cpp = pytest.mark.skipif(
     not shutil.which("llama-debug"), reason="llama.cpp's programs are not on the PATH"
 )
+CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+SOURCE = CACHE / "torch-subucb" / "llama.cpp-source"  # where .ci/run puts it
+needs_source = pytest.mark.skipif(not SOURCE.is_dir(), reason="llama.cpp's source is not there")
 
 
 def run(program, *words):
@@ -33,6 +43,37 @@ def run(program, *words):
     )
     assert done.returncode == 0, done.stderr.decode(errors="replace")[-2000:]
     return done.stdout.decode(errors="replace")
+
+
+@contextmanager
+def serving(*words):
+    """Run llama-server on a socket in a folder of its own, and give a function to post to it."""
+    with tempfile.TemporaryDirectory() as folder, Path(folder, "log").open("w") as log:
+        path, options = f"{folder}/server.sock", ["-t", "1", "-c", "512", "-fit", "off"]
+        command = [*map(str, words), *options, "--no-warmup", "--host", path]
+        with subprocess.Popen(command, stdout=log, stderr=log) as server:
+            try:
+                while not _is_ready(path):
+                    assert server.poll() is None, Path(log.name).read_text(errors="replace")[-2000:]
+                    time.sleep(0.02)
+                yield partial(_post, path)
+            finally:
+                server.kill()
+
+
+def _post(path, route, **body):
+    with closing(HTTPConnection("localhost", timeout=60)) as connection:
+        connection.sock = socket.socket(socket.AF_UNIX)
+        connection.sock.connect(path)
+        connection.request("POST", route, json.dumps(body))
+        return json.load(connection.getresponse())
+
+
+def _is_ready(path):
+    try:
+        return "tokens" in _post(path, "/tokenize", content="a")
+    except OSError:
+        return False
 
 
 def judged_ids(path, text):
@@ -113,6 +154,12 @@ def write(
 ):
     """`keys` that begin with a dot are the architecture's. A None removes a key or a tensor."""
     words = vocabulary(options.pop("tokenizer", "gpt2" if name.startswith("qwen") else "llama"))
+    more = [x for x in options.pop("specials", ()) if x not in words["tokenizer.ggml.tokens"]]
+    added = {"tokens": more, "token_type": [3] * len(more), "scores": [0.0] * len(more)}
+    words = {
+        key: x + added.get(key.split(".")[-1], []) if type(x) is list else x
+        for key, x in words.items()
+    }
     sizes, size = shapes(name, width, len(words["tokenizer.ggml.tokens"]), blocks)
     keys = {
         **words,

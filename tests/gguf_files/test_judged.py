@@ -5,7 +5,15 @@ import peft
 import pytest
 import torch
 
-from tests.gguf_files.common import TEXTS, judged_ids, judged_logits, needs_llama_cpp, run, write
+from tests.gguf_files.common import (
+    TEXTS,
+    judged_ids,
+    judged_logits,
+    needs_llama_cpp,
+    run,
+    vocabulary,
+    write,
+)
 from torch_subucb import add_lora, linear_targets, load_gguf, save_gguf
 
 pytestmark = needs_llama_cpp
@@ -83,7 +91,22 @@ def test_mixed_types(tmp_path, mix):
     assert error(model, tokenizer, base, "--lora", tmp_path / "adapter.gguf") < 0.04
 
 
-PRES = ["llama-bpe", "tekken", "qwen2", "dbrx", "gpt-4o", "smollm", "gpt-2", None]
+def test_ollamas_gemma_3_is_the_text_model_that_the_converter_would_write(tmp_path):
+    words = {key: x + x[-1:] for key, x in vocabulary("llama").items() if isinstance(x, list)}
+    shared = WINDOW | {".context_length": 2**17}
+    own = shared | words | {".attention.layer_norm_rms_epsilon": None, ".vision.block_count": 27}
+    own |= {".mm.tokens_per_image": 256, "tokenizer.ggml.add_padding_token": False}
+    tower = {"v.patch_embedding.weight": np.ones((4, 4)), "mm.mm_soft_emb_norm.weight": np.ones(4)}
+    model, tokenizer = load_gguf(write(tmp_path / "sha256-01", "gemma3", own, tower, blocks=6))
+    usual = shared | LINEAR | {".rope.scaling.factor": 8.0, ".rope.freq_base": 1e6}
+    usual[".attention.layer_norm_rms_epsilon"] = 1e-6
+    base = write(tmp_path / "base.gguf", "gemma3", usual, blocks=6)
+    assert error(model, tokenizer, base, "-c", 256) < 3e-3
+    save_gguf(model := adapted(model), tmp_path / "merged.gguf", merge=True)
+    assert error(model, tokenizer, tmp_path / "merged.gguf", "-c", 256) < 3e-3
+
+
+PRES = ["llama-bpe", "tekken", "qwen2", "qwen35", "dbrx", "gpt-4o", "smollm", "gpt-2", None]
 TOKENIZERS = [("gpt2", {"tokenizer.ggml.pre": pre}) for pre in PRES] + [
     ("llama", {}),
     ("llama", {"tokenizer.ggml.add_space_prefix": False}),  # as Gemma has it

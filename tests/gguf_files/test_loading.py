@@ -2,22 +2,28 @@
 
 import copy
 import pickle
+import random
 import struct
+from functools import partial
 from pathlib import Path
 
+import datasets
 import gguf
 import numpy as np
 import peft
 import pytest
 import torch
+import trl
 
-from tests.gguf_files.common import write
+from tests.gguf_files.common import CHAT, vocabulary, write
 from torch_subucb import SubspaceUCB, add_lora, linear_targets, load_gguf, save_gguf
 from torch_subucb._gguf import export
 from torch_subucb._gguf.blocks import UNPACK, Blocks, unpack
 from torch_subucb._gguf.file import locate
+from torch_subucb.integrations.trl import ForwardSFTTrainer
 
 IDS = torch.arange(8, 40).view(2, 16)
+WORDS = vocabulary("llama")["tokenizer.ggml.tokens"]
 
 
 def with_lora(model, **options):
@@ -101,7 +107,23 @@ def test_a_split_file_opens_from_its_first_part_here_or_on_the_hub(tmp_path, mon
         ({".block_count": None}, {}, "lacks 'block_count'"),
         ({"tokenizer.ggml.model": "rwkv"}, {}, "'rwkv'"),
         ({"tokenizer.ggml.model": "gpt2", "tokenizer.ggml.pre": "novel"}, {}, "pre is 'novel'"),
-        ({"tokenizer.ggml.normalizer.nfc": True}, {}, "normalizer.nfc"),
+        ({"tokenizer.ggml.normalizer.lowercase": True}, {}, "normalizer.lowercase"),
+        ({".block_count": 10**6}, {}, "block_count' is 1000000, and must be from 1 to 1,024"),
+        ({".attention.head_count": 0}, {}, "head_count' is 0"),
+        ({".attention.head_count": 3}, {}, "head_count"),
+        ({".attention.head_count_kv": [2, 1]}, {}, "differs between blocks"),
+        ({".embedding_length": "wide"}, {}, "embedding_length' is 'wide'"),
+        ({".rope.freq_base": float("nan")}, {}, "freq_base' is nan"),
+        ({"general.alignment": "x"}, {}, "general.alignment is 'x'"),
+        ({"tokenizer.ggml.model": "gpt2"}, {}, "lacks tokenizer.ggml.merges"),
+        ({"tokenizer.ggml.eot_token_id": 99999}, {}, "no token 99999"),
+        ({"tokenizer.ggml.bos_token_id": "one"}, {}, "bos_token_id has the wrong type"),
+        ({"tokenizer.ggml.scores": [0.0]}, {}, "scores has the wrong type or length"),
+        ({"tokenizer.ggml.tokens": [*WORDS[:-1], "a" * 10**5]}, {}, "a token has over 4,096"),
+        ({}, {"token_embd.weight": np.ones((9, 64))}, "embeds only 9"),
+        ({}, {"rope_freqs.weight": np.ones(3)}, "rope_freqs.weight has 3 values, not 8"),
+        ({}, {"blk.0.ffn_norm.weight": np.zeros(64)}, "ends in zeros"),
+        ({".block_count": 1}, {}, "blk.1.attn_k.weight' is not supported"),
         ({}, {"blk.0.attn_q_norm.weight": np.ones(16)}, "attn_q_norm"),
         ({}, {"blk.1.ffn_up.weight": None}, "lacks the tensor blk.1.ffn_up"),
         ({}, {"output_norm.weight": np.ones(3)}, r"shape \(3,\)"),
@@ -120,6 +142,10 @@ def test_a_damaged_file_is_refused(tmp_path):
     faults[data[:4] + struct.pack(">I", 3) + data[8:]] = "Little-endian"
     faults[data[:kind] + struct.pack("<I", 999) + data[kind + 4 :]] = "unknown type 999"
     faults[data[:kind] + struct.pack("<I", 26) + data[kind + 4 :]] = "type I32"
+    offset = data.index(b"blk.1.attn_q.weight") + len("blk.1.attn_q.weight") + 24
+    faults[data[:offset] + bytes(8) + data[offset + 8 :]] = "overlaps another tensor"
+    faults[data[:-20000] + bytes(20000)] = "ends in zeros"
+    faults[data[:8] + struct.pack("<Q", 2**40) + data[16:]] = "claims .* tensors"
     for content, cause in faults.items():
         path.write_bytes(content)
         with pytest.raises(ValueError, match=cause):
@@ -163,3 +189,85 @@ def test_moving_a_model_moves_its_packed_bytes(tmp_path, monkeypatch):
     model.to(torch.float64)
     assert model.lm_head.weight is model.get_input_embeddings().weight
     assert all(x.matrices[0] in moved for x in model.parameters() if x.ndim == 2)
+
+
+def test_no_changed_byte_of_the_header_gives_another_kind_of_error(tmp_path):
+    data, stream = (path := write(tmp_path / "base.gguf", blocks=1)).read_bytes(), random.Random(0)
+    keys, end = data.index(b"tokenizer.ggml.bos_token_id"), data.rindex(b".weight") + 32
+    refused = 0
+    for place in stream.sample(range(keys, end), 150):
+        path.write_bytes(data[:place] + bytes([stream.randrange(256)]) + data[place + 1 :])
+        try:
+            load_gguf(path)
+        except ValueError:
+            refused += 1
+    assert refused > 50
+
+
+def test_a_layer_of_zeros_is_no_damage(tmp_path):
+    path = write(tmp_path / "base.gguf", tensors={"blk.1.ffn_down.weight": np.zeros((64, 64))})
+    assert load_gguf(path)[0](IDS).logits.isfinite().all()
+
+
+def test_text_is_composed_where_the_file_says_so(tmp_path):
+    for nfc in (True, False):
+        path = write(tmp_path / "base.gguf", "qwen2", {"tokenizer.ggml.normalizer.nfc": nfc})
+        tokenizer = load_gguf(path)[1]
+        assert (tokenizer.encode("e\u0301") == tokenizer.encode("\xe9")) == nfc
+
+
+def test_tools_get_the_template_that_the_file_has_for_them(tmp_path):
+    keys = {"tokenizer.chat_template.tool_use": "{{ tools[0].function.name }}" + CHAT}
+    tokenizer = load_gguf(write(tmp_path / "base.gguf", "qwen2", keys))[1]
+    render = partial(
+        tokenizer.apply_chat_template, [{"role": "user", "content": "Q"}], tokenize=False
+    )
+    assert render(tools=[{"function": {"name": "find"}}]) == "find" + render()
+
+
+def test_a_template_that_is_only_a_name(tmp_path):
+    def tokenizer(name):
+        return load_gguf(write(tmp_path / "x.gguf", "qwen2", {"tokenizer.chat_template": name}))[1]
+
+    text = tokenizer("chatml").apply_chat_template(
+        [{"role": "user", "content": "Q"}], tokenize=False
+    )
+    assert text == "<|im_start|>user\nQ<|im_end|>\n"
+    with pytest.warns(RuntimeWarning, match="only the name 'mistral-v7-tekken'"):
+        assert tokenizer("mistral-v7-tekken").chat_template is None
+
+
+def test_an_adapter_from_transformers_own_method_is_saved(tmp_path):
+    def saved(add):
+        torch.manual_seed(0)
+        model = load_gguf(tmp_path / "base.gguf")[0]
+        config = peft.LoraConfig(target_modules=["q_proj"], init_lora_weights=False)
+        save_gguf(add(model, config) or model, tmp_path / "adapter.gguf")
+        return {x.name: x.data.shape for x in gguf.GGUFReader(tmp_path / "adapter.gguf").tensors}
+
+    write(tmp_path / "base.gguf")
+    assert saved(lambda model, config: model.add_adapter(config)) == saved(add_lora) != {}
+
+
+def test_replicating_packed_layers_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="layer_replication"):
+        with_lora(load_gguf(write(tmp_path / "base.gguf"))[0], layer_replication=[(0, 2)])
+
+
+def test_a_checkpoint_loads_as_lightning_loads_it(tmp_path):
+    model = load_gguf(write(tmp_path / "base.gguf", kind="Q8_0"))[0]
+    torch.save(model.state_dict(), tmp_path / "state.pt")
+    other = load_gguf(write(tmp_path / "other.gguf", kind="Q4_0"))[0]
+    other.load_state_dict(
+        torch.load(tmp_path / "state.pt", map_location=lambda storage, _: storage)
+    )
+    assert torch.equal(other(IDS).logits, model(IDS).logits)
+
+
+def test_trl_gets_the_files_tokenizer(tmp_path):
+    model = with_lora(load_gguf(write(tmp_path / "base.gguf"))[0])
+    rows = datasets.Dataset.from_dict({"text": ["Rows 1 and 22."] * 8})
+    args = trl.SFTConfig(tmp_path, max_steps=1, use_cpu=True, bf16=False, report_to="none")
+    (trainer := ForwardSFTTrainer(model, args=args, train_dataset=rows)).train()
+    assert len(trainer.processing_class) == len(WORDS)
+    assert any(x.any() for name, x in model.named_parameters() if "lora_B" in name)

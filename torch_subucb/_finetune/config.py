@@ -6,6 +6,7 @@ import dataclasses
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_type_hints
 
@@ -32,6 +33,7 @@ _Word = Annotated[_T, BeforeValidator(lambda value: str(value).strip().lower())]
 _Keyed = Annotated[dict[str, _T], BeforeValidator(_keyed)]
 _Names = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 _Amount = Annotated[int | float, pydantic.Field(gt=0, allow_inf_nan=False)]
+_Date = Annotated[str, BeforeValidator(lambda value: str(date.fromisoformat(str(value))))]
 _Labelling = Literal["classification", "choice", "regression", "multi-label", "tagging"]
 _Generating = Literal["completion", "text", "chat", "preference"]
 GENERATING = get_args(_Generating)
@@ -95,6 +97,7 @@ class TaskConfig:
     turns: bool = False
     beta: _Amount = 0.1
     samples: PositiveInt = 8
+    date: _Date | None = None
 
     def __post_init__(self) -> None:
         self.objective = self.objective if self.is_rewarded else self.objective.strip().lower()

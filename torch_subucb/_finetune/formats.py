@@ -8,29 +8,32 @@ import torch
 
 from .._private import cpu_has_bfloat16
 from .config import Config, ModelConfig
-from .errors import note
-from .models import device_of, is_gguf, open_gguf
+from .errors import UsageError, note
+from .models import device_of, is_gguf, is_read_by_us, open_gguf
 
 _NARROW = 512  # a narrower model spends its time outside its products
 
 
 def keep_packed(config: Config) -> dict[str, Any]:
-    """Returns the settings that it chose. Runs under earlier rules had transformers unpack it."""
+    """Return the settings that it chose."""
     model = config.model
     if not config.uses.picks_format or model.quantize != "none" or not is_gguf(model.name):
         return {}
-    name = open_gguf(model).metadata.get("general.architecture")
-    from transformers.integrations.gguf import GGUF_CONFIG_ARCHS
-    from transformers.modeling_gguf_pytorch_utils import GGUF_SUPPORTED_ARCHITECTURES
-
-    from .._gguf.config import MODEL_TYPES
-
-    is_other = name in {*GGUF_SUPPORTED_ARCHITECTURES, *GGUF_CONFIG_ARCHS} - MODEL_TYPES.keys()
-    if is_other or model.adapter == "none":
-        cause = f"The architecture {name} cannot stay packed" if is_other else "All weights train"
+    if not is_read_by_us(model):
+        name = open_gguf(model).architecture
+        if "model.quantize" not in config.given and model.adapter != "none":
+            raise UsageError(
+                f"The architecture {name!r} cannot stay packed, so nothing could be written for "
+                "llama.cpp. With model.quantize=none, transformers unpacks it if it can."
+            )
         note(
-            f"{cause}, so transformers unpacks the file to {model.dtype}. That model may differ "
-            "from llama.cpp's, and no GGUF is written."
+            f"transformers unpacks the {name} file to {model.dtype}. That model may differ from "
+            "llama.cpp's, and no GGUF is written."
+        )
+        return {}
+    if model.adapter == "none":
+        note(
+            f"All weights train, so the file is unpacked to {model.dtype}, and no GGUF is written."
         )
         return {}
     model.quantize = "gguf"

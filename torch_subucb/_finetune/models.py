@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -50,26 +51,32 @@ class _AsLoaded(transformers.GenerationConfig):
         super().validate()
 
 
-def _source(name: str) -> tuple[str, dict[str, Any]]:
+@contextmanager
+def _source(config: ModelConfig) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Give the name that transformers opens, and the options that go with it."""
+    if is_gguf(name := absolute(config.name)):
+        file = open_gguf(config)
+        from .unpacked import single_file
+
+        with single_file(file) as path:
+            yield str(path.parent), {"gguf_file": path.name}
+        return
     path = locate(name)
-    local = is_path(name) or path.suffix == ".gguf" or (path.parent.name and path.parent.is_dir())
-    if local and not path.exists():
+    if (is_path(name) or (path.parent.name and path.parent.is_dir())) and not path.exists():
         raise UsageError(f"Could not load the model. {no_such(path)}")
     if path.suffix == ".onnx":
         raise UsageError(
             f"{name} is an ONNX graph. Name the model that it came from, or a GGUF file."
         )
-    if path.suffix == ".gguf":
-        require("gguf", "gguf")
-        return str(path.parent), {"gguf_file": path.name}
-    return str(path) if path.exists() else name, {}
+    options = {"revision": config.revision, "trust_remote_code": config.trust_remote_code}
+    yield str(path) if path.exists() else name, options
 
 
 def _from_pretrained(auto: Any, config: ModelConfig, **options: Any) -> Any:
-    source, extra = _source(name := absolute(config.name))
-    extra |= {"revision": config.revision, "trust_remote_code": config.trust_remote_code}
+    name = absolute(config.name)
     try:
-        return auto.from_pretrained(source, **extra, **options)
+        with _source(config) as (source, extra):
+            return auto.from_pretrained(source, **extra, **options)
     except (OSError, ValueError) as error:
         if _is_offline(error):
             raise UsageError(
@@ -125,12 +132,22 @@ def is_gguf(name: str) -> bool:
         return stream.read(4) == b"GGUF"
 
 
+def is_read_by_us(config: ModelConfig) -> bool:
+    """Whether it is a GGUF file of one of our own architectures."""
+    if config.quantize == "gguf" or not is_gguf(config.name):
+        return config.quantize == "gguf"
+    name = open_gguf(config).architecture
+    from .._gguf.architectures import ARCHITECTURES
+
+    return name in ARCHITECTURES
+
+
 def load_model_config(config: ModelConfig) -> Any:
-    if config.quantize == "gguf":
+    if is_read_by_us(config):
         from .._gguf.config import config_of
 
         return config_of(open_gguf(config))
-    if config.name.endswith(".gguf"):  # transformers is slow to read its header
+    if is_gguf(config.name):  # transformers is slow to read its header
         return transformers.PretrainedConfig(is_encoder_decoder=False)
     return _from_pretrained(transformers.AutoConfig, config)
 
@@ -144,7 +161,7 @@ def load_tokenizer(config: ModelConfig, saved: str | Path | None = None) -> Any:
     """The one that is `saved` beside an adapter, if there is one."""
     if saved and (Path(saved) / "tokenizer_config.json").is_file():
         config = replace(config, name=str(saved), quantize="none")
-    if config.quantize == "gguf":
+    if is_read_by_us(config):
         from .._gguf.tokenizer import tokenizer_of
 
         return tokenizer_of(open_gguf(config).metadata)
@@ -167,6 +184,13 @@ def is_untrained(model: Any, token: int) -> bool:
     )
     distance = (others - row).norm(dim=1).min()
     return bool(distance < _ALIKE * (usual - usual.mean(0)).norm(dim=1).median())
+
+
+def trained_stop(model: Any, usual: int) -> int | None:
+    """Return the `usual` token that ends a text, or else another that generation stops at."""
+    others = model.generation_config.eos_token_id
+    stops = [usual, *others] if isinstance(others, list) else [usual]
+    return next((token for token in stops if not is_untrained(model, token)), None)
 
 
 def find_device(name: str) -> torch.device:
@@ -204,19 +228,16 @@ def load_base(
 
 def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any]:
     """The model on its device and its kernels, and its loading info."""
-    name, quantize = config.name, config.quantize
+    quantize, device = config.quantize, device_of(config)
     dtype = options.pop("dtype", getattr(torch, config.dtype))
+    if is_gguf(config.name):
+        model, info = _load_gguf(auto, config, **options)
+        return model.to(device).eval(), info
     load = partial(_from_pretrained, auto, config, dtype=dtype, output_loading_info=True, **options)
-    unpacks, device = name.endswith(".gguf"), device_of(config)
-    if quantize == "gguf" and config.adapter != "none":
-        from .._gguf.model import model_of
-
-        model, new = model_of(open_gguf(config), auto, getattr(torch, config.dtype), **options)
-        return model.to(device), {"missing_keys": new, "mismatched_keys": []}
-    stored = None if unpacks else load_model_config(config)
+    stored = load_model_config(config)
     is_quantized = getattr(stored, "quantization_config", None) is not None
-    if (is_quantized or quantize != "none") and (config.adapter == "none" or unpacks):
-        raise UsageError("A quantised model needs an adapter, and cannot come from a GGUF file.")
+    if (is_quantized or quantize != "none") and config.adapter == "none":
+        raise UsageError("A quantised model needs an adapter.")
     if is_quantized:
         if quantize != "none":
             note(f"{config.name} is quantised already, so it loads as it is and not as {quantize}.")
@@ -242,12 +263,31 @@ def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any
         model, info = load(device_map={"": device}, quantization_config=nf4)
         for layer in filter(experts_of, list(model.modules())):
             pack(layer, Nf4)
-    elif unpacks and hasattr(transformers, "GgufConfig"):
-        model, info = load(quantization_config=transformers.GgufConfig(dequantize=True))
     else:
         model, info = load()
     placed = is_quantized or quantize != "none"
     return (model if placed else model.to(device)).eval(), info
+
+
+def _load_gguf(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any]:
+    if config.quantize not in ("none", "gguf"):
+        raise UsageError("A GGUF file is quantised already. Leave out model.quantize.")
+    if config.quantize == "gguf" and config.adapter == "none":
+        raise UsageError("A quantised model needs an adapter.")
+    file, dtype = open_gguf(config), getattr(torch, config.dtype)
+    from .._gguf.model import model_of, unpack_weights
+    from .unpacked import require_all_tensors
+
+    if is_read_by_us(config):
+        model, new = model_of(file, auto, dtype, **options)
+        if config.quantize == "none":
+            unpack_weights(model)
+            model.requires_grad_()
+        return model, {"missing_keys": new, "mismatched_keys": []}
+    options["quantization_config"] = transformers.GgufConfig(dequantize=True)
+    model, info = _from_pretrained(auto, config, dtype=dtype, output_loading_info=True, **options)
+    require_all_tensors(file, model, info["missing_keys"], new_head="id2label" in options)
+    return model, info
 
 
 def _skeleton(auto: Any, stored: Any, config: ModelConfig) -> Any:

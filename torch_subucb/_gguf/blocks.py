@@ -101,18 +101,26 @@ def unpack(rows: Tensor, kind: Kind) -> Tensor:
 
 
 class Blocks(Matrix):
-    """A tensor of the file, where it lies. Its row `order[i]`, if given, is the model's row i."""
+    """A tensor of the file, where it lies. `rows` and `columns` are as a `Place` has them."""
 
-    def __init__(self, stored: Stored, order: Tensor | None = None) -> None:
-        self.shape, self.kind = (1, *stored.shape)[-2:], stored.kind.name  # type: ignore[assignment]
-        data = torch.from_numpy(stored.read()).view(self.shape[0], -1)
-        self.parts = [data] if order is None else [data, order]
+    columns: Tensor | None = None
+
+    def __init__(
+        self, stored: Stored, rows: Tensor | None = None, columns: Tensor | None = None
+    ) -> None:
+        data = torch.from_numpy(stored.read()).view(-1, stored.row_bytes)
+        self.shape, self.kind = (
+            (len(data if rows is None else rows), stored.shape[-1]),
+            stored.kind.name,
+        )
+        self.parts, self.columns = [data] if rows is None else [data, rows], columns
 
     def rows(self, index: slice | Tensor, dtype: torch.dtype) -> Tensor:
         data, *order = self.parts
         index = order[0][index] if order else index
         rows = data[index] if isinstance(index, slice) else data.index_select(0, index)
-        return unpack(rows, Kind[self.kind]).to(dtype)
+        values = unpack(rows, Kind[self.kind]).to(dtype)
+        return values if self.columns is None else values[:, self.columns]
 
     def like(self, weight: Tensor) -> Matrix:
         raise RuntimeError("The weights of a GGUF file cannot change.")
@@ -126,4 +134,25 @@ class Blocks(Matrix):
         return self.kind
 
 
-torch.serialization.add_safe_globals([Blocks])
+class Joined(Matrix):
+    """Two matrices of one shape, the first above the second."""
+
+    def __init__(self, upper: Matrix, lower: Matrix) -> None:
+        self.halves, self.parts = (upper, lower), upper.parts + lower.parts
+        self.shape = 2 * upper.shape[0], upper.shape[1]
+
+    def rows(self, index: slice | Tensor, dtype: torch.dtype) -> Tensor:
+        assert isinstance(index, slice)
+        (start, stop, _), height = index.indices(self.shape[0]), self.shape[0] // 2
+        spans = (start, min(stop, height)), (max(start - height, 0), stop - height)
+        pairs = zip(self.halves, spans, strict=True)
+        return torch.cat([half.rows(slice(a, b), dtype) for half, (a, b) in pairs if a < b])
+
+    def like(self, weight: Tensor) -> Matrix:
+        return self.halves[0].like(weight)
+
+    def to(self, device: torch.device) -> Matrix:
+        return Joined(*(half.to(device) for half in self.halves))
+
+
+torch.serialization.add_safe_globals([Blocks, Joined])

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -16,24 +17,30 @@ import gguf
 import numpy as np
 import torch
 from gguf import GGMLQuantizationType as Kind
+from peft import PeftModel
 from peft.tuners.lora import Linear
 from torch import Tensor
 
 from .._packed import row_blocks
 from . import GgufError
 from .blocks import FLOATS, Blocks
-from .config import architecture_of
 from .file import File, Stored, entry, write
-from .model import places
+from .places import places
 
 GROWTH = 1.3  # of a merged file over its base, at most
 _WRITABLE = (Kind.Q8_0, Kind.Q5_1, Kind.Q5_0, Kind.Q4_0)  # the `gguf` package makes no K-quants
+_TEMPLATES = "tokenizer.chat_template"  # the keys of the named ones begin so too
 Factors = tuple[Tensor, Tensor]  # A and B
 
 
+def _base_of(model: Any) -> Any:
+    """transformers' own `add_adapter` puts no `PeftModel` around the model."""
+    return model.get_base_model() if isinstance(model, PeftModel) else model
+
+
 def _adapted(model: Any) -> dict[str, Linear]:
-    """The layers whose adapters the format can hold."""
-    base = model.get_base_model()
+    """Return the layers whose adapters the format can hold."""
+    base = _base_of(model)
     return {
         name: layer
         for name, layer in base.named_modules()
@@ -43,30 +50,44 @@ def _adapted(model: Any) -> dict[str, Linear]:
 
 
 def unwritable(model: Any) -> str | None:
-    """What a GGUF adapter cannot hold of this peft model, if anything."""
-    if not hasattr(model, "get_base_model") or model.active_peft_config.peft_type != "LORA":
+    """Return what a GGUF adapter cannot hold of this model, if anything."""
+    configs = getattr(model, "peft_config", {}).values()
+    if not configs:
+        return "The model has no adapter. Give it one with `add_lora`."
+    if any(config.peft_type != "LORA" for config in configs):
         return "A GGUF adapter holds LoRA alone."
-    base, layers = model.get_base_model(), _adapted(model).values()
+    if any(config.layer_replication for config in configs):
+        return "A GGUF adapter cannot hold `layer_replication`."
+    base, layers = _base_of(model), _adapted(model).values()
     held = {id(x.weight) for m in layers for x in (*m.lora_A.values(), *m.lora_B.values())}
     for name, x in base.named_parameters():
         if id(x) not in held and (x.requires_grad or "lora_" in name or "modules_to_save" in name):
             return f"A GGUF adapter holds plain LoRA on linear layers alone, so not `{name}`."
-    if base.get_output_embeddings() in layers and base.config.tie_word_embeddings:
-        return "A GGUF adapter cannot change a head that is tied to the embedding."
     return None
 
 
 def _factors(model: Any, file: File) -> dict[str, Factors]:
-    """By the file's names and in its order of rows. B holds the scale. Idle layers are left out."""
-    where, found = places(model.get_base_model(), file), {}
+    """Return them by the file's names, and in its order. B holds the scale.
+
+    Idle layers are left out. Layers that the file fuses get one adapter, whose rank is their sum.
+    """
+    where, found = places(_base_of(model), file), defaultdict[str, list[Factors]](list)
     for name, layer in _adapted(model).items():
-        active = [x for x in layer.active_adapters if x in layer.lora_A]
-        downs = [layer.lora_A[x].weight.cpu().float() for x in active]
-        ups = [layer.lora_B[x].weight.cpu().float() * layer.scaling[x] for x in active]
-        if any(map(torch.any, ups)):
-            rows = ... if (order := where[name].order) is None else order.argsort()
-            found[f"{where[name].name}.weight"] = torch.cat(downs), torch.cat(ups, 1)[rows]
-    return found
+        place = where[f"{name}.weight"]
+        for adapter in (x for x in layer.active_adapters if x in layer.lora_A):
+            a = layer.lora_A[adapter].weight.cpu().float()
+            b = layer.lora_B[adapter].weight.cpu().float() * layer.scaling[adapter]
+            if place.columns is not None:
+                a = a[:, place.columns.argsort()]
+            if place.rows is not None:
+                height = file.tensors[place.name].shape[0]
+                b = b.new_zeros(height, b.shape[1]).index_copy_(0, place.rows, b)
+            if b.any():
+                found[place.name].append((a, b))
+    return {
+        name: (torch.cat([a for a, _ in pairs]), torch.cat([b for _, b in pairs], 1))
+        for name, pairs in found.items()
+    }
 
 
 def _merged(stored: Stored, factors: Factors, kind: Kind) -> np.ndarray:
@@ -104,7 +125,7 @@ def _write_adapter(path: Path, file: File, factors: Mapping[str, Factors]) -> No
         for side, x in {"a": a, "b": b * (len(a) / alpha)}.items():
             tensors[f"{name}.lora_{side}"] = Stored(tuple(x.shape), Kind.F32, x.numpy)
     entries = [
-        entry("general.architecture", architecture_of(file)),
+        entry("general.architecture", file.architecture),
         entry("general.type", "adapter"),
         entry("adapter.type", "lora"),
         entry("adapter.lora.alpha", float(alpha)),
@@ -139,6 +160,7 @@ def save_gguf(
         return _write_adapter(path, file, factors)
     entries = {key: bytes(x) for key, x in file.entries.items() if not key.startswith("split.")}
     if chat_template is not None:
+        entries = {key: x for key, x in entries.items() if not key.startswith(_TEMPLATES)}
         entries["tokenizer.chat_template"] = entry("tokenizer.chat_template", chat_template)
     alignment = file.metadata.get("general.alignment")
     return write(path, entries.values(), _merge(file, factors), alignment)

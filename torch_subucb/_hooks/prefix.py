@@ -7,7 +7,7 @@ to the next block is not kept. NaN stands for it, so that no other reader is mis
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, MutableMapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -22,7 +22,7 @@ from .hooks import Hooks, first_tensor, with_first
 class Prefix:
     def __init__(self, blocks: Sequence[nn.Module], device_types: set[str]) -> None:
         self._blocks, self._device_types = blocks, device_types
-        self._records = defaultdict[nn.Module, list[list[Any]]](list)  # a result and the generators
+        self._records = defaultdict[nn.Module, list[list[Any]]](list)  # as `_record` makes them
         self._latest: list[Any] = [None]
         self._given: Tensor | None = None  # the latest result's first tensor, as the closure has it
 
@@ -35,7 +35,8 @@ class Prefix:
         if x is not None and x is self._given:
             self._latest[0] = with_first(self._latest[0], [_placeholder])
         result = call(*args, **kwargs)
-        self._latest = [result, RandomState(self._device_types) if block.training else None]
+        generators = RandomState(self._device_types) if block.training else None
+        self._latest = [result, generators, [dict(shared) for shared in _mappings(args, kwargs)]]
         self._records[block].append(self._latest)
         result = _copied(result)  # the closure may write to it
         self._given = first_tensor(result)
@@ -51,10 +52,17 @@ def _skipped(records: Iterator[list[Any]], call: Any, /, *args: Any, **kwargs: A
     record = next(records, None)
     if record is None:
         return call(*args, **kwargs)
-    result, generators = record
+    result, generators, contents = record
+    for shared, items in zip(_mappings(args, kwargs), contents, strict=False):
+        shared.update(items)
     if generators is not None:
         generators.restore()
     return _copied(result)
+
+
+def _mappings(args: Any, kwargs: Any) -> list[Any]:
+    """A block may leave tensors in these for later ones, as Gemma 4 does its keys and values."""
+    return [x for x in (*args, *kwargs.values()) if isinstance(x, MutableMapping)]
 
 
 def _copied(result: Any) -> Any:

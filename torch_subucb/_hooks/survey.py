@@ -111,7 +111,9 @@ class _Survey:
         found.heads, found.rows = list(layers.values()), [i for i in bare if i not in layers]
         results = (Site(unit.call.module) for unit in last if unit in self.head_units)
         found.results = list(dict.fromkeys(results)) or found.outputs
-        found.output_names = [self.model.name(unit.call.module) for unit in self.head_units]
+        modules = [unit.call.module for unit in self.head_units]
+        modules = modules or [site.module for site in found.outputs]  # a fused loss runs the head
+        found.output_names = list(map(self.model.name, modules))
         read = {parent for node in self.head for parent in graph.parents[node]}
         self.read_directly = leaves_of(read)
         ends = {node for nodes in self.ends.values() for node in nodes}

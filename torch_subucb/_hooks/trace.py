@@ -13,6 +13,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.func import debug_unwrap
 from torch.overrides import TorchFunctionMode
 from torch.utils.checkpoint import CheckpointFunction
 
@@ -28,6 +29,7 @@ _SUMS = {"add", "add_", "__add__", "__iadd__", "__radd__"}
 _PRODUCTS = {"mul", "mul_", "__mul__", "__imul__", "__rmul__"}
 _QUOTIENTS = {"div", "div_", "__truediv__", "__itruediv__"}
 _COPIES = {"view", "reshape", "view_as", "contiguous", "clone", "to", "type_as", "float", "dropout"}
+_COPIES |= {"__getitem__"}  # unless it leaves something out
 _BLOCKED = (
     "No derivative passes through `{}`, so it is a constant, as it is to backprop. If it is a "
     "frozen linear layer, give it `in_features` and `out_features`. Otherwise give it a `backward`."
@@ -133,9 +135,16 @@ class Trace(TorchFunctionMode):
             self.sums[node] = whole[0], whole[1]
         elif name in _SUMS | _COPIES and whole and result.ndim:
             self.copies[node] = whole[0], 1.0
-        elif name not in _SUMS and len(args) == 2 and type(args[1]) in (int, float) and args[1] > 0:
-            self.copies[node] = operands[0][0], args[1] if name in _PRODUCTS else 1 / args[1]
+        elif name not in _SUMS and len(args) == 2 and (factor := _constant(args[1])) > 0:
+            self.copies[node] = operands[0][0], factor if name in _PRODUCTS else 1 / factor
         return result
+
+
+def _constant(value: Any) -> float:
+    """Return the value of a number, or of a tensor that is one with no graph. Otherwise 0."""
+    if type(value) in (Tensor, nn.Parameter) and value.numel() == 1 and not value.requires_grad:
+        value = value.item() if debug_unwrap(value) is value else 0
+    return value if type(value) in (int, float) else 0
 
 
 def inline_checkpoints(hooks: Hooks, noted: Callable[[], None] = lambda: None) -> None:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import nn
 
 from .._extras import require
+from .._hooks.linear import sizes_of
 from .._tensors import is_packed
 
 _HEADS = ("classifier", "score", "classification_head", "qa_outputs")
@@ -50,6 +52,26 @@ def _decompress(model: Any) -> None:
         warnings.warn(_DECOMPRESSED, RuntimeWarning, stacklevel=3)
 
 
+def _without_wrappers(model: nn.Module, config: Any) -> Any:
+    """Leave out modules that only share their name with a target, and hold a linear layer.
+
+    Gemma 4's vision tower has those. If no target is a layer itself, peft is left to say so.
+    """
+    targets, excluded = (getattr(config, f"{x}_modules", None) for x in ("target", "exclude"))
+    if not targets or isinstance(targets, str) or isinstance(excluded, str):
+        return config
+    ends = tuple(f".{target}" for target in targets)
+    named = {name: x for name, x in model.named_modules() if f".{name}".endswith(ends)}
+    wrappers = [
+        name
+        for name, module in named.items()
+        if sizes_of(module) is None and [type(x) for x in module.children()] == [nn.Linear]
+    ]
+    if 0 < len(wrappers) < len(named):
+        return replace(config, exclude_modules=[*(excluded or ()), *wrappers])
+    return config
+
+
 def add_lora(model: nn.Module, config: Any, **options: Any) -> Any:
     """`peft.get_peft_model`, for a model whose linear layers may be inference kernels of any kind.
 
@@ -76,6 +98,10 @@ def add_lora(model: nn.Module, config: Any, **options: Any) -> Any:
             "DoRA, and initialisations such as PiSSA, read the base's weights. An inference kernel "
             "does not give them: use plain LoRA."
         )
+    if foreign and getattr(settings, "layer_replication", None):
+        raise ValueError("layer_replication copies the base's layers, which needs a float base.")
+    if not saved:
+        config = _without_wrappers(model, config)
     kept = getattr(settings, "modules_to_save", None) or []
     heads = ["classifier", "score"] * str(settings.task_type).endswith("CLS")
     for name in (n for n in foreign for part in (*kept, *heads) if f".{part}." in f".{n}."):

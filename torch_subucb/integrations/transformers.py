@@ -10,6 +10,7 @@ from contextlib import closing
 from copy import copy
 from dataclasses import dataclass, field
 from functools import partial
+from pathlib import Path
 from types import new_class
 from typing import Any, TypeVar
 
@@ -60,7 +61,16 @@ class ForwardTrainer(Trainer):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self._forward_step = _Step()
         self._quantized: list[nn.Module] = []
-        self._hide_quantizer(args[0] if args else kwargs.get("model"))
+        model: Any = args[0] if args else kwargs.get("model")
+        self._hide_quantizer(model)
+        is_trl = any(kind.__module__.startswith("trl.") for kind in type(self).__mro__)
+        has_tokenizer = kwargs.get("processing_class") or any(hasattr(x, "vocab") for x in args)
+        if is_trl and not has_tokenizer and Path(getattr(model, "name_or_path", "")).is_file():
+            from .._gguf.file import File
+            from .._gguf.tokenizer import tokenizer_of
+
+            # TRL would look for a tokenizer's own files, and a GGUF file has it inside.
+            kwargs["processing_class"] = tokenizer_of(File(Path(model.name_or_path)).metadata)
         try:
             super().__init__(*args, **kwargs)
         finally:

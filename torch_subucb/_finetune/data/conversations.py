@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from itertools import dropwhile
 from typing import Any
 
 from ..errors import BadRow, UsageError, suggestion
@@ -14,11 +15,30 @@ from .templates import as_text
 Message = dict[str, Any]
 CONVERSATIONS = ("messages", "conversations", "conversation")
 SYSTEMS = ("system", "system_prompt")
+SYSTEM_ROLES = ("system", "developer")
 NO_MEDIA = "Only text can be trained on. Remove the {} from the data."
 _ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
 _TOOL_ROLES = {"function_call": "assistant", "observation": "tool", "function": "tool"}
 _KNOWN_ROLES = ("system", "developer", "user", "assistant", "tool")
 _WEIGHTS = ("weight", "loss_weight", "train", "training")
+
+
+class Parts(str):
+    """A turn's parts, joined by line ends. Some templates read only the parts themselves."""
+
+    parts: list[str]
+
+    @staticmethod
+    def of(parts: list[str]) -> Parts:
+        text = Parts("\n".join(dropwhile(lambda part: not part, parts)))
+        text.parts = parts
+        return text
+
+
+class Arguments(dict[str, Any]):
+    """A call's arguments that came as JSON, for a template that writes that text as it is."""
+
+    text: str
 
 
 @dataclass
@@ -56,6 +76,18 @@ def turns_in(value: Any) -> list[Any] | None:
     return [value] if is_turn(value) else value if isinstance(value, list) else None
 
 
+def holds_turns(value: Any) -> bool:
+    """Whether a cell that may be any text is turns. JSON with a key `from` need not be."""
+    turns = turns_in(value)
+    if not (turns and all(map(is_turn, turns))):
+        return False
+    if not isinstance(value, str):
+        return True
+    roles = {str(turn.get("role") or turn.get("from")).lower() for turn in turns}
+    says = all({"content", "value", "tool_calls"} & turn.keys() for turn in turns)
+    return says and roles <= {*_KNOWN_ROLES, *_ROLES, *_TOOL_ROLES}
+
+
 def simple_turn(turn: Any) -> Turn:
     """Under `rules` 1 and 2: every turn of the assistant counts, and only text is read."""
     role, content = _role(turn, _ROLES), turn.get("content", turn.get("value"))
@@ -72,7 +104,7 @@ def read_turn(turn: Any) -> Turn:
     calls = [*_listed(turn.get("tool_calls")), *_listed(turn.get("function_call"))]
     if "function_call" in (turn.get("role"), turn.get("from")):
         calls, content = calls + _listed(content), None
-    texts = {"text": "", "reasoning": ""}
+    texts: dict[str, list[str]] = {"text": [], "reasoning": []}
     for part in content if isinstance(content, list) else [{"type": "text", "text": content}]:
         part = part if isinstance(part, Mapping) else {"type": "text", "text": part}
         kind = str(part.get("type")).removeprefix("input_").removeprefix("output_")
@@ -82,12 +114,13 @@ def read_turn(turn: Any) -> Turn:
         if kind == "tool_call":
             calls += _listed(value)
         elif (kind := "text" if kind == "refusal" else kind) in texts:
-            texts[kind] += as_text(value, "content", exact=True)
+            texts[kind].append(as_text(value, "content", exact=True))
         else:
             raise BadRow(f"a turn holds a part of type `{kind}`, which is not text.")
     message = _others(turn, "tool_calls", "function_call") | {"role": role}
-    message["content"] = texts["text"]
-    message |= {"reasoning_content": texts["reasoning"]} if texts["reasoning"] else {}
+    message["content"] = Parts.of(texts["text"]) if isinstance(content, list) else texts["text"][0]
+    if texts["reasoning"]:
+        message["reasoning_content"] = "".join(texts["reasoning"])
     message |= {"tool_calls": list(map(_call, calls))} if calls else {}
     untrained = _untrained(turn.get("train_detail"))
     default = role == "assistant" or bool(turn.get("train_detail"))
@@ -141,9 +174,12 @@ def _as_function(value: Any) -> dict[str, Any]:
 
 
 def _call(value: Any) -> dict[str, Any]:
-    """Templates expect the arguments as a dict, where OpenAI has them as text."""
+    """Most templates expect the arguments as a dict, where OpenAI has them as text."""
     call = _as_function(value)
-    arguments = structured(call["function"].get("arguments") or {})
+    arguments = structured(given := call["function"].get("arguments") or {})
+    if isinstance(given, str) and isinstance(arguments, dict):
+        arguments = Arguments(arguments)
+        arguments.text = given
     return call | {"function": {**call["function"], "arguments": arguments}}
 
 

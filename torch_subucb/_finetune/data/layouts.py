@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from ..config import Config
-from ..errors import UsageError, note
-from .conversations import CONVERSATIONS, NO_MEDIA, SYSTEMS, is_turn, turns_in
+from ..config import GENERATING, Config
+from ..errors import UsageError
+from .conversations import CONVERSATIONS, NO_MEDIA, SYSTEMS, holds_turns
 from .literals import structured
 from .records import Row, column_key
 
@@ -37,11 +37,13 @@ class _Layout:
     def __init__(self, config: Config, rows: Sequence[Row], chats: bool) -> None:
         self.task, self.given, self.rows = config.task, config.given, rows
         self.name, self.more = config.data.name or config.data.train, config.uses.more_layouts
-        self.chats = chats and config.uses.as_served
+        templates = {"task.prompt", "task.completion"}
+        self.chats = chats and config.uses.as_served and not templates & config.given
+        self.is_served = config.model.quantize == "gguf"
         self.columns = dict.fromkeys(key for row in rows for key in row.cells if key)
         cells = [(key, value) for row in rows for key, value in row.cells.items()]
         self.listed = {key for key, value in cells if isinstance(value, list)}
-        self.turns = {key for key, value in cells if any(map(is_turn, turns_in(value) or ()))}
+        self.turns = {key for key, value in cells if holds_turns(value)}
         if self.more:
             spelt = {key for key, value in cells if isinstance(structured(value), list)}
             self.listed |= spelt.difference(["prompt"]) | self.turns
@@ -54,13 +56,15 @@ class _Layout:
 
     def settings(self) -> Settings:
         task, kind = self.task, self.task.kind if "task.kind" in self.given else self._kind()
+        if self.is_served and "task.kind" not in self.given and self._needs_head(kind):
+            return self._without_head(kind)
         settings: Settings = {"task.kind": kind}
         if kind == "tagging":
             tags = self.first(*_TAGS, among=self.listed) or task.label
             return settings | {"task.tokens": self._words() or task.tokens, "task.label": tags}
         if kind in ("chat", "completion", "preference"):
             self._refuse_media()
-            chats = kind == "chat" or (kind == "preference" and self._is_chat())
+            chats = kind == "chat" or (kind == "preference" and (self.chats or self._is_chat()))
             if chats:
                 settings["task.messages"] = self.first(*CONVERSATIONS) or task.messages
                 settings["task.turns"] = kind == "preference"
@@ -70,6 +74,21 @@ class _Layout:
         scores = self.first("score") if kind == "regression" else None
         settings |= self._texts(pairs=kind != "text" and not task.label_words)
         return settings | {"task.label": self.label or scores or task.label}
+
+    def _needs_head(self, kind: str) -> bool:
+        return kind not in (*GENERATING, "choice") and not self.task.label_words
+
+    def _without_head(self, kind: str) -> Settings:
+        """llama.cpp cannot serve a new head, so a GGUF file learns to answer with the label."""
+        if kind != "classification":
+            raise UsageError(
+                f"{self.name} calls for a new head, which llama.cpp cannot serve. Set "
+                f"task.kind={kind} to train one for `predict` alone, or task.prompt and "
+                "task.completion to learn the answers as text."
+            )
+        prompt = "\n".join(self._texts(pairs=True).values())
+        found = _templates(prompt, self.label, space=not self.chats) | {"task.score_answers": True}
+        return found | {"task.kind": "chat" if self.chats else "completion"}
 
     def _words(self) -> str | None:
         named = [column_key(self.task.tokens)] * ("task.tokens" in self.given)
@@ -97,13 +116,8 @@ class _Layout:
         raise UsageError(self._unknown())
 
     def _writing_kind(self) -> str:
-        templated = self.chats and not {"task.prompt", "task.completion"} & self.given
-        is_pair = {"prompt", "completion"} <= self.columns.keys()
-        if (self.more and self._is_chat()) or (templated and is_pair):
-            return "chat"
-        if templated:
-            note("To put these rows through the model's chat template, set task.kind=chat.")
-        return "completion"
+        """A chat model is served through its template, so that is how it learns."""
+        return "chat" if self.chats or (self.more and self._is_chat()) else "completion"
 
     def _further_kind(self) -> str | None:
         if self._words() and ("task.label" in self.given or self.first(*_TAGS, among=self.listed)):
@@ -162,7 +176,8 @@ class _Layout:
                 prompt = f"Instruction: {{instruction}}\n{lines}Response:"
             return _templates(prompt, answer, space=not bare)
         if {"context", "question", "answers"} <= self.columns.keys():
-            found = _templates("{context}\nQuestion: {question}\nAnswer:", "answers.text[0]")
+            prompt = "{context}\n{question}" if bare else "{context}\nQuestion: {question}\nAnswer:"
+            found = _templates(prompt, "answers.text[0]", space=not bare)
             return found | {"task.answers": "answers.text"}
         pairs: list[tuple[str, str | None]] = [*_ANSWERS, *_MORE_ANSWERS * self.more]
         if prefers or self.task.is_rewarded:

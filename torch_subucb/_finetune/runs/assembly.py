@@ -13,8 +13,14 @@ from ..data.dataset import Data
 from ..data.labels import find_labels
 from ..data.templates import Field
 from ..errors import UsageError, note
-from ..models import Head, add_adapter, is_untrained, load_base
+from ..models import Head, add_adapter, load_base, trained_stop
 from ..starts import earlier_labels, load_start, matched, output_layer, settle_head
+
+_CANNOT_STOP = (
+    "The model was never trained to write a stop token, and llama.cpp cannot adapt a head that is "
+    "tied to the embedding. Use an instruction-tuned file, or set model.targets=all-linear to "
+    "train a model that may not stop."
+)
 
 
 @dataclass
@@ -67,7 +73,9 @@ def assemble(config: Config, head: Head, stop: int | None) -> Assembled:
         # Where a checkpoint has a vision tower, only its text side trains.
         sees = config.uses.whole_checkpoint and hasattr(base.config, "vision_config")
         settings.targets = targets(base.get_decoder() if sees else base) or "peft"
-        if config.uses.as_served and stop is not None and is_untrained(base, stop):
+        if config.uses.as_served and stop is not None and trained_stop(base, stop) is None:
+            if settings.quantize == "gguf" and base.config.tie_word_embeddings:
+                raise UsageError(_CANNOT_STOP)
             note("The model was never trained to write its stop token, so its head is adapted too.")
             outputs = base.get_output_embeddings()
             settings.targets = [

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import random
+import re
 import sys
 from collections import Counter
 from collections.abc import Iterable
@@ -29,6 +30,9 @@ class Examples:
         task.check(data.sample)
         self._task, self._data, self._strict = task, data, config.data.strict
         self._counts = {name: Counter[str]() for name in ("truncated", "dropped_tokens")}
+        added = task.tokenizer.added_tokens_decoder.values()
+        special = [re.escape(x.content) for x in added if x.special and x.content.strip()]
+        self._special, self._spelt = re.compile("|".join(special) or "$^"), dict[str, str]()
         self._skips = {split: Skips(self._strict) for split in data.rows}
         rows, step = data.rows["train"], config.train.batch_size * config.train.accumulate
         self._rows, self._shards = rows[: data.sizes["train"]], [rows]
@@ -50,6 +54,7 @@ class Examples:
         self._told, self.lengths = self._skips["train"].count, [len(self.splits["train"])]
         if "validation" not in self.splits:
             self._hold_out()
+        self._report_spelt()
         if task.gaps:
             note(f"{task.gaps:,} rows lack a field of the prompt. It is left empty there.")
         self._latest = 0, self.splits["train"]
@@ -59,13 +64,27 @@ class Examples:
     def _encode(self, split: str, rows: Iterable[Row], *, count: bool) -> list[Example]:
         skips, examples = self._skips[split] if count else Skips(), list[Example]()
         shown = progress(rows, f"tokenising {split}", "rows")
-        for used, encoded in enumerate(skips.each(shown, self._task.encode), start=1):
+        for used, encoded in enumerate(skips.each(shown, self._encode_row), start=1):
             examples += encoded
             if used == self._data.sizes[split]:
                 break
         self._counts["truncated"][split] += count * sum(x.dropped > 0 for x in examples)
         self._counts["dropped_tokens"][split] += count * sum(x.dropped for x in examples)
         return examples
+
+    def _encode_row(self, row: Row) -> list[Example]:
+        """A special token in a row's text is read as that token, as it is by a server."""
+        if found := self._special.search(str(row.cells)):
+            self._spelt.setdefault(row.origin, found[0])
+        return self._task.encode(row)
+
+    def _report_spelt(self) -> None:
+        if self._spelt:
+            origin, token = next(iter(self._spelt.items()))
+            note(
+                f"{len(self._spelt):,} rows spell out a special token, as {origin} does {token}. "
+                "The model gets that token, and not its letters."
+            )
 
     def _hold_out(self) -> None:
         chunks = self.splits["train"]
@@ -90,6 +109,7 @@ class Examples:
         return self._latest[1]
 
     def report_later_shards(self) -> None:
+        self._report_spelt()
         if (skips := self._skips["train"]).count > self._told:
             skips.report("train")
 

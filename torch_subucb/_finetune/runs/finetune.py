@@ -17,11 +17,11 @@ from ..._rewards import RewardError
 from ..bases import fingerprint
 from ..config import Config, dump_config
 from ..data.splits import NAMES
-from ..errors import UsageError
+from ..errors import UsageError, escaped
 from ..models import absolute
 from ..named import portable
 from .run import Run
-from .saving import fits_gguf, rehearse_saving, save_model, write_gguf
+from .saving import fits_gguf, rehearse_saving, save_model, write_for_server
 from .storage import (
     LOCK,
     load_checkpoint,
@@ -59,6 +59,7 @@ def _finetune(config: Config, folder: Path, state: dict[str, Any] | None) -> int
     if state is not None:
         config.rules = state["identity"].get("rules", 1)
         config.model.dtype = state["identity"]["model.dtype"] if any_dtype else config.model.dtype
+        config.task.date = config.task.date or state["identity"].get("task.date")
     run = Run(config, chooses_dtype=any_dtype and state is None and config.uses.picks_format)
     identity = _identity(run)
     if state is not None:
@@ -199,8 +200,7 @@ def _write_results(run: Run, folder: Path, base: str, *, as_gguf: bool) -> None:
         )
 
     save_model(run, folder / "model")
-    if as_gguf:
-        write_gguf(run.model, folder / "adapter.gguf")
+    serving = write_for_server(run, folder) if as_gguf else None
     spent = run.spent
     print(f"{spent.steps} steps in {spent.seconds:.0f} s, or {spent.forwards:.0f} forward passes")
     if run.best is not None:
@@ -210,3 +210,7 @@ def _write_results(run: Run, folder: Path, base: str, *, as_gguf: bool) -> None:
         start = f"{before[name]:{style}} -> " if name in before else ""
         print(f"validation {name:<12}{start}{after[name]:{style}}{tested}")
     print(f"written to {folder}")
+    if serving:
+        print(escaped(f"serve it with: {serving}"))
+        if run.config.task.kind != "chat" and not run.config.task.turns:
+            print("It learnt without a chat template, so send it prompts at /v1/completions.")

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict
+from datetime import date
 from typing import Any
 
 import torch
@@ -29,6 +31,7 @@ from .meters import Meter, Spent
 from .methods import BACKPROP, check_method, is_black_box, make_optimizer, step_through_closure
 
 DEFAULT_STEPS = 300
+_DATED = re.compile("strftime_now|date_string|datetime")
 MOST_BAD_STEPS = 20  # in a row, with a loss that is not finite
 
 
@@ -50,6 +53,8 @@ class Run:
         self.data = data = load_data(config, chats=chats)
         self.columns = data.columns
         task.check()
+        if not task.date and _DATED.search(str(tokenizer.chat_template)):
+            task.date = str(date.today())  # so that a run resumes on the same tokens
         if task.is_rewarded:
             load_named(task.objective, "task.objective")
         if chooses_dtype and not model.start and not is_black_box(config):

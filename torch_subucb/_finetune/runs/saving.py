@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 import shutil
 import tempfile
 from contextlib import suppress
@@ -14,13 +15,13 @@ import peft
 import torch
 from torch import nn
 
-from ..._packed import Packed
 from ..config import ModelConfig
 from ..errors import UsageError, note
 from ..models import is_gguf, load_base, load_model_config, model_file, open_gguf
 from ..tasks.base import Task
+from ..tasks.chat_requests import keeps_reasoning_on_request
 from .predict import load_task, read_run
-from .storage import write_atomically
+from .storage import write_atomically, write_text
 
 if TYPE_CHECKING:
     from .run import Run
@@ -64,7 +65,7 @@ def rehearse_saving(run: Run, folder: Path, *, as_gguf: bool) -> None:
 def _save_base(run: Run, folder: Path) -> None:
     run.task.tokenizer.save_pretrained(folder)
     config = run.config.model
-    if run.head.labels is None and not config.name.endswith(".gguf"):
+    if run.head.labels is None and not is_gguf(config.name):
         source = model_file(config, "config.json").parent
         shutil.copyfile(source / "config.json", folder / "config.json")
         for path in (x for pattern in _WEIGHTS for x in source.glob(pattern)):
@@ -92,14 +93,32 @@ def fits_gguf(run: Run) -> bool:
 
     if cause := unwritable(run.model):
         note(f"{cause} No adapter.gguf will be written, but `predict` will work.")
-    elif _new_template(run.task):
-        note("adapter.gguf cannot hold the new chat template. The file that `export` writes will.")
     return cause is None
 
 
 def _new_template(task: Task) -> str | None:
-    had_one = open_gguf(task.settings.model).metadata.get("tokenizer.chat_template")
-    return None if had_one else task.tokenizer.chat_template
+    """Return the run's chat template, unless it is the file's own."""
+    from ..._gguf.tokenizer import templates_of
+
+    own = task.tokenizer.chat_template
+    return None if own == templates_of(open_gguf(task.settings.model).metadata) else own
+
+
+def write_for_server(run: Run, folder: Path) -> str:
+    """Write what llama-server needs beside the base, and return the commands that serve it."""
+    file, adapter = open_gguf(run.config.model), folder / "adapter.gguf"
+    write_gguf(run.model, adapter)
+    command = ["llama-server", "-m", str(file.path), "--lora", str(adapter)]
+    if template := _new_template(run.task):
+        write_text(folder / "chat_template.jinja", template)
+        command += ["--chat-template-file", str(folder / "chat_template.jinja")]
+    options = []
+    if keeps_reasoning_on_request(str(run.task.tokenizer.chat_template)):
+        options = ["--chat-template-kwargs", '{"preserve_reasoning": null}']  # as in every build
+    if file.is_ollamas:  # llama.cpp loads only the merged file, which has no vision tower
+        merging = shlex.join(["torch-subucb", "export", str(folder)])
+        return f"{merging} && {shlex.join([*command[:2], str(folder / 'merged.gguf')])}"
+    return shlex.join(command + options)
 
 
 def write_gguf(model: Any, path: Path, **options: Any) -> None:
@@ -146,10 +165,10 @@ def export(folder: Path, target: Path | None, *, trusts: bool) -> Path:
 
 def _save_merged(task: Task, config: ModelConfig, folder: Path) -> None:
     model = task.model
-    dense = {id(x): nn.Parameter(x.dequantize()) for x in model.parameters() if type(x) is Packed}
-    for module in model.modules():
-        if id(weight := dict(module.named_parameters(recurse=False)).get("weight")) in dense:
-            module.weight = dense[id(weight)]
+    if config.quantize == "gguf":
+        from ..._gguf.model import unpack_weights
+
+        unpack_weights(model)
     if head := getattr(model.get_output_embeddings(), "base_layer", None):
         head.weight = nn.Parameter(head.weight.clone())  # or a tied embedding would change with it
         model.config.tie_word_embeddings = model.config.get_text_config().tie_word_embeddings = (

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 from ..data import conversations as formats
-from ..data.conversations import CONVERSATIONS, SYSTEMS, Conversation, Turn, turns_in
+from ..data.conversations import CONVERSATIONS, SYSTEM_ROLES, SYSTEMS, Conversation, Turn, turns_in
 from ..data.literals import structured
 from ..data.records import Row
 from ..data.templates import Field, Template
 from ..errors import BadRow, note
 from ..models import is_untrained
 from .base import IGNORED, Example
-from .chat_format import STAND_IN, ChatFormat, shared_start
+from .chat_format import ChatFormat, shared_start
+from .chat_requests import STAND_IN, Server
 from .chat_templates import require_template, require_tools
 from .generation import Generation
 from .tokens import continued
 
 Answer = tuple[int, str]  # its first token's place, and its text
-_SPLIT = "The chat template rewrites earlier answers, so each such answer is an example of its own."
+_SPLIT = "Earlier answers have other tokens in later prompts, so each is an example of its own."
 
 
 class Chat(Generation):
@@ -29,9 +32,11 @@ class Chat(Generation):
         self._turns, self._knows_tools = Field(self.config.messages, self.columns), False
         starts = self.rules.as_served and self.around[0] == [self.tokenizer.bos_token_id]
         require_template(self.tokenizer, starts=starts)
+        today = date.fromisoformat(self.config.date) if self.config.date else date.today()
+        server = Server(self.settings.model.quantize == "gguf", today)
         # llama.cpp adds the start token where a template has none.
-        self._start = self.around[0] if starts and self.settings.model.quantize == "gguf" else []
-        self._format = ChatFormat(self.tokenizer)
+        self._start = self.around[0] if starts and server.is_llama_cpp else []
+        self._format = ChatFormat(self.tokenizer, server)
         self._stops = self.tokenizer.convert_tokens_to_ids(self._format.stops)
         super().prepare()
         self._instead = {}
@@ -48,9 +53,8 @@ class Chat(Generation):
     def _part(self, cells: Mapping[str, Any], template: Template, role: str) -> list[Any]:
         """The turns of the one column that `template` names, or else its text as a turn."""
         values = [field.value(cells) for field in template.fields.values()]
-        turns = turns_in(values[0]) if len(values) == 1 else None
-        if turns is not None and (all(map(formats.is_turn, turns)) or isinstance(values[0], list)):
-            return turns
+        if len(values) == 1 and (isinstance(values[0], list) or formats.holds_turns(values[0])):
+            return turns_in(values[0]) or []
         text = template.fill(cells) if any(template.values(cells).values()) else ""
         text = text.strip("\n") if len(values) > 1 else text  # a field may be empty
         return [{"role": role, "content": text}] if text else []
@@ -71,19 +75,19 @@ class Chat(Generation):
         turns = list(map(read, asked))
         if rich and answer:
             turns = [replace(turn, weight=0.0) for turn in turns]
-        start = sum(turn.message["role"] == "system" for turn in turns[:1])
+        start = sum(turn.message["role"] in SYSTEM_ROLES for turn in turns[:1])
         history = formats.history_turns(cells.get("history")) if rich else []
         turns[start:start] = map(read, history)
         turns += map(read, answer)
         system = next(filter(None, map(cells.get, SYSTEMS[: 1 + rich])), None)
-        if isinstance(system, str) and turns[0].message["role"] != "system":
+        if isinstance(system, str) and turns[0].message["role"] not in SYSTEM_ROLES:
             turns.insert(0, read({"role": "system", "content": system}))
         return Conversation(turns, self._options(cells, turns) if rich else {})
 
     def _options(self, cells: Mapping[str, Any], turns: list[Turn]) -> dict[str, Any]:
         tools = formats.read_tools(cells.get("tools") or cells.get("functions"))
         if not self._knows_tools and (tools or any("tool_calls" in x.message for x in turns)):
-            require_tools(self.tokenizer)
+            require_tools(self.tokenizer, self._format.template(tools))
             self._knows_tools = True
         options = structured(cells.get("chat_template_kwargs")) or {}
         if not isinstance(options, Mapping) or {"chat_template", "tokenize"} & options.keys():
@@ -101,24 +105,25 @@ class Chat(Generation):
             raise BadRow("no answer has any weight." if said else "the assistant says nothing.")
         if conversation.turns[-1].message["role"] != "assistant":
             note("Some conversations go on after their last answer. Those turns are not used.")
-        return (
-            self._as_served(conversation) if self.rules.as_served else [self._texts(conversation)]
-        )
+        if not self.rules.as_served:
+            return [self._texts(conversation)]
+        examples = self._as_served(conversation)
+        examples[-1].accepted = self.accepted_answers(row) or examples[-1].accepted
+        return examples
 
     def _as_served(self, conversation: Conversation) -> list[Example]:
-        """An answer joins the example before, if its prompt goes on from that example's text."""
-        drafts, text = list[tuple[list[int], list[float], list[Answer]]](), ""
+        """An answer joins the example before, if its prompt goes on from that example's tokens."""
+        drafts = list[tuple[list[int], list[float], list[Answer]]]()
         encode, dropped, left = self.lm.answer_tokens, 0, conversation.trained[::-1]
         for turn, prompt, written in self._format.answers(conversation):
-            answer = continued(encode, prompt, written)
-            if drafts and prompt.startswith(text):
-                before = continued(encode, text, prompt[len(text) :])
+            answer, before = continued(encode, prompt, written), self._prompt_ids(prompt)
+            if drafts and before[: len(drafts[-1][0])] == drafts[-1][0]:
+                before = before[len(drafts[-1][0]) :]
             else:
                 drafts.append(([], [], []))
-                before, dropped = self._fitted(
-                    prompt, self.max_prompt_tokens(self.reserved or len(answer))
-                )
-            (ids, weights, answers), text = drafts[-1], prompt + written
+                room = self.max_prompt_tokens(self.reserved or len(answer))
+                before, dropped = self._fitted(before, room)
+            ids, weights, answers = drafts[-1]
             answers.append((len(ids) + len(before), turn.message["content"] or written))
             ids += before + answer
             weights += [0.0] * len(before) + self._weights(turn, written, answer)
@@ -133,17 +138,25 @@ class Chat(Generation):
         return examples
 
     def _weights(self, turn: Turn, written: str, ids: list[int]) -> list[float]:
-        weights, start = [turn.weight] * len(ids), max(written.find(turn.message["content"]), 0)
-        for part in turn.untrained:
-            heads = (self.lm.answer_tokens(written[: start + n]) for n in (part.start, part.stop))
-            first, last = (shared_start(head, self.lm.answer_tokens(written)) for head in heads)
-            weights[first:last] = [0.0] * len(weights[first:last])
+        """A token that ends in an untrained range has no weight."""
+        weights = [turn.weight] * len(ids)
+        if turn.untrained:
+            start = max(written.find(turn.message["content"]), 0)
+            encoded = self.tokenizer(written, add_special_tokens=False, return_offsets_mapping=True)
+            ends = [end - start for _, end in encoded["offset_mapping"]]
+            # In its context, the answer's first word may have a token more or less.
+            ends = ([0] * len(ids) + ends)[-len(ids) :]
+            for part in turn.untrained:
+                first, last = bisect(ends, part.start), bisect(ends, part.stop)
+                weights[first:last] = [0.0] * (last - first)
         return weights
 
-    def _fitted(self, prompt: str, max_tokens: int) -> tuple[list[int], int]:
-        """Its tokens, and how many were dropped from its middle."""
+    def _prompt_ids(self, prompt: str) -> list[int]:
         ids = self.lm.answer_tokens(prompt)
-        ids = ids if ids[:1] == self._start else self._start + ids
+        return ids if ids[:1] == self._start else self._start + ids
+
+    def _fitted(self, ids: list[int], max_tokens: int) -> tuple[list[int], int]:
+        """Return the tokens that fit, and how many were dropped from the middle."""
         over, head = max(len(ids) - max_tokens, 0), max_tokens // 4 * self.rules.as_served
         return ids[:head] + ids[head + over :], over
 
@@ -196,6 +209,6 @@ class Chat(Generation):
     def encode_prompt(self, row: Row, max_tokens: int) -> list[int]:
         asked = self.asked(row)
         prompt = self._format.render(asked.messages, asked.options, prompt=True)
-        ids, dropped = self._fitted(prompt, max_tokens)
+        ids, dropped = self._fitted(self._prompt_ids(prompt), max_tokens)
         self.shortened += dropped > 0
         return ids

@@ -3,25 +3,20 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import takewhile
 from typing import Any
 
-from jinja2 import TemplateError
+from ..data.conversations import SYSTEM_ROLES, Conversation, Message, Turn
+from ..errors import BadRow, UsageError, note
+from .chat_requests import ASKED, CALLING, RESULT, SAID, STAND_IN, ChatTemplate, Options, Server
 
-from ..data.conversations import Conversation, Message, Turn
-from ..errors import BadRow, note
-from .chat_templates import CALLING, RESULT
-
-STAND_IN = "\ue000"  # for a turn's text, to see where the template puts it
-_ASKED, _SAID = ({"role": role, "content": STAND_IN} for role in ("user", "assistant"))
 _PIECE = re.compile(r"<[^<>\s]{1,50}>|.", re.DOTALL)  # a tag is never cut
 _NO_REASONING = (
     "The chat template removes the answers' reasoning, so it is not trained on. A row's "
     "`chat_template_kwargs` may keep it, as with {enable_thinking: true}."
 )
-Options = Mapping[str, Any]
 
 
 def shared_start(a: Iterable[Any], b: Iterable[Any]) -> int:
@@ -32,31 +27,38 @@ def shared_start(a: Iterable[Any], b: Iterable[Any]) -> int:
 class ChatFormat:
     """`stops` are the tokens that end an answer, and that end a tool's call."""
 
-    def __init__(self, tokenizer: Any) -> None:
-        self._tokenizer, self._takes_parts = tokenizer, False
-        with suppress(BadRow):
-            self._takes_parts = True  # a vision model's template may read no plain text
-            self._takes_parts = STAND_IN not in self._applied([_ASKED], {})
+    def __init__(self, tokenizer: Any, server: Server) -> None:
+        self._tokenizer, self._server = tokenizer, server
+        self._templates: dict[str, ChatTemplate] = {}
+        self._asked = [*self.template().lead, ASKED]
         marks = sorted(filter(str.strip, tokenizer.get_added_vocab()), key=len, reverse=True)
         self._mark = re.compile("|".join(map(re.escape, marks)) or "$^")
-        self._closing = self._tail([_ASKED, _SAID])
-        self._end = self._call_end = self._ending()
+        try:
+            self._closing = self._tail([*self._asked, SAID])
+            self._end = self._call_end = self._ending()
+        except BadRow as error:
+            raise UsageError(f"A question and its answer cannot be written: {error}") from None
         self.stops = self._mark.findall(self._end)[-1:]
         with suppress(BadRow):
-            called, answered = (self._tail([_ASKED, CALLING, *x]) for x in ([], [RESULT]))
+            called, answered = (self._tail([*self._asked, CALLING, *x]) for x in ([], [RESULT]))
             self._call_end = self._first_mark(answered.removeprefix(called)) or self._end
             self.stops += self._mark.findall(self._through_stop(called, CALLING))[-1:]
 
     def _ending(self) -> str:
         """From an answer's text through its stop token, which may be what opens the next turn."""
-        between = self.render([_ASKED, _SAID, _ASKED], {}).split(STAND_IN)[-2]
+        if STAND_IN not in self.render([*self._asked[:-1], ASKED | {"content": "?"}, SAID], {}):
+            raise BadRow("the model's chat template leaves out what the assistant says.")
+        try:
+            between = self.render([*self._asked, SAID, ASKED], {}).split(STAND_IN)[-2]
+        except IndexError:  # it shows only the latest turn
+            between = self._closing
         if not (marks := list(self._mark.finditer(self._closing))):
             stop = (
                 self._first_mark(between.removeprefix(self._closing)) or self._tokenizer.eos_token
             )
             return self._closing.rstrip() + (stop or "")
         count = shared_start((x[0] for x in marks), self._mark.findall(between)) or len(marks)
-        if self._closing.endswith(opening := self._tail([_ASKED], prompt=True)):  # even unasked
+        if self._closing.endswith(opening := self._tail(self._asked, prompt=True)):  # even unasked
             count = len(marks) + 1 - len(self._mark.findall(opening))
         return self._closing[: marks[:count][-1].end()]
 
@@ -64,16 +66,15 @@ class ChatFormat:
         found = self._mark.search(text)
         return text[: found.end()] if found and not text[: found.start()].strip() else ""
 
-    def _applied(self, messages: list[Message], options: Options) -> str:
-        try:
-            return self._tokenizer.apply_chat_template(messages, tokenize=False, **options)
-        except (TemplateError, TypeError) as error:
-            raise BadRow(f"the model's chat template refuses it: {error}") from None
+    def template(self, tools: Any = None) -> ChatTemplate:
+        """A model may have a second template, for requests with tools."""
+        source = self._tokenizer.get_chat_template(tools=tools or None)
+        if source not in self._templates:
+            self._templates[source] = ChatTemplate(self._tokenizer, source, self._server)
+        return self._templates[source]
 
     def render(self, messages: list[Message], options: Options, *, prompt: bool = False) -> str:
-        if self._takes_parts:
-            messages = [x | {"content": [{"type": "text", "text": x["content"]}]} for x in messages]
-        return self._applied(messages, {**options, "add_generation_prompt": prompt})
+        return self.template(options.get("tools")).render(messages, options, prompt=prompt)
 
     def _tail(
         self, messages: list[Message], options: Options | None = None, *, prompt: bool = False
@@ -91,7 +92,7 @@ class ChatFormat:
             conversation.options,
             conversation.trained,
         )
-        lead = [*takewhile(lambda message: message["role"] == "system", messages), _ASKED]
+        lead = [*takewhile(lambda message: message["role"] in SYSTEM_ROLES, messages), ASKED]
         last = self._prompt(messages[: places[-1]], messages[places[-1]], options)
         start, past, answer = 0, "", ""
         for place in places:

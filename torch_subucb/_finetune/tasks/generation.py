@@ -14,6 +14,7 @@ from ..data.literals import structured
 from ..data.records import Row
 from ..data.templates import Field, as_text
 from ..errors import BadRow
+from ..models import trained_stop
 from .base import IGNORED, MARKS, Batch, Example, Task
 from .language_models import Tokens
 from .metrics import answer_scores
@@ -28,7 +29,18 @@ class Generation(Task):
 
     def prepare(self) -> None:
         self.end = [] if self.tokenizer.eos_token_id is None else [self.tokenizer.eos_token_id]
+        if self.end and self.rules.as_served:
+            trained = trained_stop(self.model, self.end[0])
+            self.end = self.end if trained is None else [trained]
         self.lm.prepare_to_write(self.stops())
+        self._answers = self.config.answers and Field(self.config.answers, self.columns)
+
+    def accepted_answers(self, row: Row) -> list[str]:
+        if not self._answers:
+            return []
+        found = structured(self._answers.value(row.cells))
+        texts = found if isinstance(found, list) else [found]
+        return [text for x in texts if (text := as_text(x, self._answers.name, exact=True))]
 
     def encode(self, row: Row) -> list[Example]:
         self.require_prompt(row)
@@ -165,7 +177,6 @@ class Completion(Generation):
     def prepare(self) -> None:
         super().prepare()
         self._completion = self.template(self.config.completion)
-        self._answers = self.config.answers and Field(self.config.answers, self.columns)
 
     def check(self, rows: Sequence[Row]) -> None:
         super().check(rows)
@@ -194,15 +205,8 @@ class Completion(Generation):
         ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, max_tokens)
         if not (kept := answer[: max(self.max_length - len(ids), 0)]):
             raise BadRow("there is no token to predict.")
-        accepted = self._accepted_answers(row) or [text]
+        accepted = self.accepted_answers(row) or [text]
         return [Example(ids + kept, kept, dropped + len(answer) - len(kept), accepted=accepted)]
-
-    def _accepted_answers(self, row: Row) -> list[str]:
-        if not self._answers:
-            return []
-        found = structured(self._answers.value(row.cells))
-        texts = found if isinstance(found, list) else [found]
-        return [text for x in texts if (text := as_text(x, self._answers.name, exact=True))]
 
 
 class Seq2Seq(Completion):
@@ -214,5 +218,5 @@ class Seq2Seq(Completion):
     def encode(self, row: Row) -> list[Example]:
         answer = self.lm.answer_tokens(text := self.answer_text(row)) + self.end
         ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, self.max_length)
-        kept, accepted = answer[: self.max_length - 1], self._accepted_answers(row) or [text]
+        kept, accepted = answer[: self.max_length - 1], self.accepted_answers(row) or [text]
         return [Example(ids + kept, kept, dropped + len(answer) - len(kept), accepted=accepted)]
