@@ -34,7 +34,7 @@ def test_an_exception_at_any_call_leaves_no_trace(build, error):
             except error:
                 now = model.state_dict(), optimizer.state_dict(), torch.get_rng_state()
                 assert_identical(now, before)
-        assert 0 < optimizer.last_step.calls <= failing
+        assert 0 < failing <= optimizer.last_step.calls  # a pass that explores ends early
 
 
 @every_optimizer

@@ -1,6 +1,7 @@
 """The closure's structure is read rightly, can be printed, and can be overridden."""
 
 import copy
+import warnings
 
 import peft
 import pytest
@@ -115,9 +116,9 @@ def test_a_normalised_head_trains(kind):
     assert F.cross_entropy(model(x[0]), (x[0] @ teacher).argmax(1)) < 0.5
 
 
-@pytest.mark.filterwarnings("ignore:.*original0` is multiplied outside")
 @pytest.mark.parametrize("kind", ["weight norm", "shared", "shared and frozen"])
 def test_nothing_runs_backward_through_a_layer_that_looks_like_the_last(kind):
+    warnings.filterwarnings("ignore", ".*original0` is multiplied outside")
     layers = [weight_norm(nn.Linear(8, 8)) for _ in range(2)]
     layers = (
         layers if kind == "weight norm" else [nn.Linear(8, 8).requires_grad_(kind == "shared")] * 2

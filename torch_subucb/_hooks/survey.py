@@ -56,6 +56,8 @@ class _Survey:
         if not (found.sublayers or options.layers):
             body = (index for x, index in self.indices.items() if x not in self.read_directly)
             found.others = sorted(set(body) - found.members)
+        elif graph.units and options.layers is None:
+            self._note_bare_layers()
 
     def _ids(self, unit: Unit) -> set[int]:
         return {id(param) for call in unit.bases for param in call.module.parameters()}
@@ -187,7 +189,6 @@ class _Survey:
             early = self.model.early_and_late([self.params[i] for i in self.structure.used])[0]
             wanted = [x for x in layers if id(self.params[layers[x][0].weight]) not in early]
             reason = "it is in an early block"
-            self._note_bare_layers(early)
         for unit in layers.keys() - wanted:
             self._leave_out(layers[unit], reason)
         joining = [unit for unit in wanted if unit in writers]
@@ -197,12 +198,12 @@ class _Survey:
             wanted = joining
         return {unit: layers[unit] for unit in wanted}
 
-    def _note_bare_layers(self, early: set[int]) -> None:
+    def _note_bare_layers(self) -> None:
+        early = self.model.early_and_late([self.params[i] for i in self.structure.used])[0]
         for index in self._multiplied(self.body):
-            if id(self.params[index]) not in early:
-                self.notes.append(
-                    _BARE.format(self.model.parameter_name(self.params[index], index))
-                )
+            param, readers = self.params[index], self.model.readers.get(index, ())
+            if id(param) not in early and not any(isinstance(x, nn.Embedding) for x in readers):
+                self.notes.append(_BARE.format(self.model.parameter_name(param, index)))
                 return
 
     def _leave_out(self, layers: Iterable[Layer], reason: str) -> None:

@@ -77,6 +77,8 @@ class Trace(TorchFunctionMode):
             if module in self._model.linear:
                 hooks.around(module, partial(self._linked, module))
             hooks.around(module, partial(self._record, module))
+        for block in self._model.blocks:
+            hooks.inside(block, self._past_hooks)
         note_course(hooks, self._model.entries, self.course)
         inline_checkpoints(hooks, partial(setattr, self, "has_reentrant", True))
         hooks.enter_context(self)
@@ -88,6 +90,14 @@ class Trace(TorchFunctionMode):
         if not isinstance(y, Tensor) or y.requires_grad or not y.is_floating_point():
             return y
         return AffineMap.apply(y, lambda y: y, None, None, self._anchor)
+
+    def _past_hooks(self, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
+        """The stream goes on through a block's hooks. FSDP's pass it through a function."""
+        x, call = first_tensor(args), self._running[-1]
+        node = x.grad_fn if x is not None and x.shape == call.source_shape else None
+        if node is not None and call.source not in (None, node):
+            self.copies.setdefault(node, (call.source, 1.0))
+        return forward(*args, **kwargs)
 
     def _record(self, module: nn.Module, call: Any, /, *args: Any, **kwargs: Any) -> Any:
         x, parent = first_tensor(args), self._running[-1] if self._running else None

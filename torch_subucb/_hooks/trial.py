@@ -115,9 +115,8 @@ def _compared(
         change = reading.scored(new.detach()) - old
         # It goes by row, because a language model gives a few tokens huge activations.
         shares = (change.square().sum(1) / old.square().sum(1).clamp_min(1e-30)).clamp_max(4)
-        parts.append(
-            torch.stack([(reading.c * change).sum(), shares.sum(), old.new_tensor(len(old))])
-        )
+        sums = (reading.c * change).sum(), shares.sum(), torch.ones_like(shares).sum()
+        parts.append(torch.stack(sums))
         return h
 
     def install(hooks: Hooks) -> None:
