@@ -18,7 +18,6 @@ from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
-from unittest.mock import patch
 
 import peft
 import torch
@@ -26,8 +25,8 @@ import transformers as hf
 
 from torch_subucb import BlockwiseLoss, add_lora, linear_targets, load_gguf
 from torch_subucb._finetune import cli
+from torch_subucb._finetune.config import load_config
 from torch_subucb._finetune.runs import meters
-from torch_subucb._finetune.runs.predict import run_config
 from torch_subucb._finetune.runs.run import Run
 
 from .common import cpu_seconds, print_table, remembered
@@ -54,12 +53,14 @@ def peak() -> dict[str, float]:
 
 
 def recipe(file: str) -> dict[str, Any]:
-    with tempfile.TemporaryDirectory() as run, patch.object(meters, "reset_peak_memory"):
+    with tempfile.TemporaryDirectory() as run:
         assert cli.main(["finetune", *CHAT, f"model.name={file}", f"output={run}"]) == 0
         found, curve = peak(), json.loads((Path(run) / "metrics.json").read_text())["validation"]
         assert cli.main(["export", run]) == 0
         merged = Path(run) / "merged.gguf"
-        loss = Run(run_config(Path(run), [f"model.name={merged}"])).evaluate("validation")["loss"]
+        loss = Run(load_config(Path(run, "config.yaml"), [f"model.name={merged}"])).evaluate(
+            "validation"
+        )["loss"]
         losses = {"before": curve[0]["loss"], "adapter": curve[-1]["loss"], "merged": loss}
         return found | losses | {"size": merged.stat().st_size / Path(file).stat().st_size}
 

@@ -15,10 +15,11 @@ import torch
 import transformers as hf
 
 from torch_subucb import BlockwiseLoss, add_lora, linear_targets, load_gguf
-from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory, synchronize
+from torch_subucb._finetune.runs.meters import peak_memory, synchronize
 
 from .common import print_table
 from .methods import OUR_LAYERS, OURS, count_blocks, moved_factors, not_exploring, stepper
+from .peaks import reset_peak_memory
 from .random_gguf import SHAPES, random_file
 
 GPU = torch.device("cuda")

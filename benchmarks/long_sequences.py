@@ -15,13 +15,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory
+from torch_subucb._finetune.runs.meters import peak_memory
 
 from . import smollm2
 from .common import cpu_seconds, print_table, remembered
 from .memory import MODELS
 from .methods import OURS, stepper
-from .peaks import CPU, in_new_process, our_tricks, resident, settle
+from .peaks import CPU, in_new_process, our_tricks, reset_peak_memory, resident, settle
 
 SHAPES = {"2x512": (2, 512), "1x2048": (1, 2048)}
 METHODS = {"inference": 1, OURS: 4, "AdamW, checkpointing": 2}  # steps that do not explore

@@ -8,18 +8,26 @@ import multiprocessing
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_subucb._finetune.runs.meters import peak_memory, reset_peak_memory
+from torch_subucb._finetune.runs.meters import peak_memory
 from torch_subucb._tensors import make_room
 
 from .methods import OURS
 
 CPU = torch.device("cpu")
 _M_MMAP_THRESHOLD = -3
+
+
+def reset_peak_memory(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+    else:
+        Path("/proc/self/clear_refs").write_text("5")
 
 
 def settle() -> None:

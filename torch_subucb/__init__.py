@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ._served.blockwise import BlockwiseLoss
     from ._served.lora import add_lora
     from ._served.quantize import quantize
-    from ._served.targets import best_targets, linear_targets
+    from ._served.targets import linear_targets
     from .solvers import least_squares, minimize
 
 __version__ = "0.1.0"
@@ -33,7 +33,6 @@ __all__ = [
     "StepReport",
     "SubspaceUCB",
     "add_lora",
-    "best_targets",
     "directional_derivatives",
     "least_squares",
     "linear_targets",
@@ -56,7 +55,6 @@ _HOMES = {
     "least_squares": ".solvers",
     "minimize": ".solvers",
     "add_lora": "._served.lora",
-    "best_targets": "._served.targets",
     "linear_targets": "._served.targets",
     "quantize": "._served.quantize",
     "register_rule": "._forward_mode.user_rules",

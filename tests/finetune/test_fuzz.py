@@ -70,7 +70,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n},' * 9}]\n"
     [
         ("a: " + "[" * 9000, "nested over"),
         (LAUGHS, "aliases written out"),
-        ("a: &a [*a]", "holds it"),
+        ("a: &a [*a]", "nested over"),
     ],
     ids=range(3),
 )

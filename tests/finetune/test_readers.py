@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
-from torch_subucb._finetune.data import json_files, sampling
+from torch_subucb._finetune.data import sampling
 from torch_subucb._finetune.data.labels import find_labels
 from torch_subucb._finetune.data.readers import file_source
 from torch_subucb._finetune.data.records import Reading, Row
@@ -102,7 +102,8 @@ def test_other_kinds(tmp_path):
     assert read(tmp_path, "a.csv", CSV.encode("cp1252"), encoding="cp1252") == ROWS
     lines = read(tmp_path, "a.txt", b"one\r\n\r\ntwo", ["text"], line_column="text")
     assert lines == [{"text": "one"}, {"text": "two"}]
-    assert read(tmp_path, "a.tsv", b'text\tlabel\n"open\t1\nshut"\t0\n')[0]["text"] == '"open'
+    stray = b'text\tlabel\n"open\t1\nshut"\t0\n'
+    assert read(tmp_path, "a.tsv", stray, quote="none")[0]["text"] == '"open'
 
 
 def test_another_quote(tmp_path):
@@ -142,9 +143,9 @@ def test_exact_text_keeps_every_byte(tmp_path, name):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("a.csv", CSV.encode("cp1252"), "line 2: byte 0xe9.*data.encoding"),
+        ("a.csv", CSV.encode("cp1252"), "byte 0xe9 after .*caf.*data.encoding"),
         ("a.csv", b"text,label\na,1\nb,c,1\n", "line 3: 3 cells"),
-        ("a.csv", b'text,label\na,1\n"b,1\n', "line 3.*quote"),
+        ("a.csv", b'text,label\n"a, b",1\n"c, d",0\n"b,1\n', "line 4.*quote"),
         ("a.jsonl", LINES.encode() + b"{oops", "line 4: not JSON"),
         ("a.jsonl", b'{"text": ["a"], "label": 1}', "line 1: `text` must be text"),
         ("a.json", b"[" * 10**5, "too deep"),
@@ -161,20 +162,12 @@ def test_messages(tmp_path, name, content, message):
         read(tmp_path, name, content)
 
 
-def test_a_wrapped_array_that_is_too_long_to_hold_is_streamed(tmp_path, monkeypatch):
-    monkeypatch.setattr(json_files, "LONGEST", 1000)
-    content = json.dumps({"version": 1, "data": ROWS * 12_000}).encode()
-    assert read(tmp_path, "a.json", content) == ROWS * 12_000
-
-
-@pytest.mark.parametrize("name", ["a.csv", "a.jsonl", "a.json"])
+@pytest.mark.parametrize("name", ["a.csv", "a.jsonl"])
 def test_memory_does_not_grow_with_rows_that_are_not_used(tmp_path, monkeypatch, name):
     monkeypatch.setattr(sampling, "_SHUFFLED", 100)
     frame, peaks = pd.DataFrame({"text": ["word " * 400] * 2000, "label": 1}), []
     for table in (frame, pd.concat([frame] * 4)):
-        text = (
-            table.to_csv() if "csv" in name else table.to_json(orient="records", lines="l" in name)
-        )
+        text = table.to_csv() if "csv" in name else table.to_json(orient="records", lines=True)
         (tmp_path / name).write_text(text)
         tracemalloc.start()
         rows, count = shuffled_rows(file_source(tmp_path / name, Reading()), {}, 10)

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 from tests.helpers import flat, language_model, mlp, regression, token_batch, trainable, with_lora
-from torch_subucb import SubspaceUCB, add_lora, best_targets
+from torch_subucb import SubspaceUCB, add_lora
 
 
 def descend(f, start, steps, build=SubspaceUCB, **options):
@@ -147,7 +147,7 @@ def test_lora_keeps_learning_for_hundreds_of_steps():
 
     sizes = {"hidden_size": 64, "intermediate_size": 128, "tie_word_embeddings": False}
     model = language_model("llama", initializer_range=0.1, **sizes)
-    model = add_lora(model, peft.LoraConfig(target_modules=best_targets(model)))
+    model = add_lora(model, peft.LoraConfig(target_modules=["down_proj", "o_proj", "v_proj"]))
     optimizer, held_out, losses = SubspaceUCB(model.parameters()), text(256), []
     for step in range(1, 451):
         ids = text(8)

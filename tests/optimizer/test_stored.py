@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.helpers import assert_identical, language_model, mlp, regression, token_batch
-from torch_subucb import SubspaceUCB, add_lora, best_targets, linear_targets, quantize
+from torch_subucb import SubspaceUCB, add_lora, linear_targets, quantize
 from torch_subucb._optimizer.schema import from_plain
 
 
@@ -78,7 +78,7 @@ def readme_model():
     """The README's program at 87c8844."""
     torch.manual_seed(0)
     model = quantize(language_model("llama", initializer_range=0.2), bits=4)
-    return add_lora(model, peft.LoraConfig(r=2, target_modules=best_targets(model)))
+    return add_lora(model, peft.LoraConfig(r=2, target_modules=["down_proj", "o_proj", "v_proj"]))
 
 
 def test_the_readme_s_program_of_the_third_release_resumes():

@@ -1,18 +1,19 @@
 """The layers that adapters should go on."""
 
+import peft
 import pytest
 import transformers as hf
 from torch import nn
 
 from tests.helpers import language_model, mlp, token_batch, with_lora
-from torch_subucb import SubspaceUCB, best_targets, linear_targets, quantize
-
-LLAMA = ["mlp.down_proj", "self_attn.o_proj", "self_attn.v_proj"]
+from torch_subucb import SubspaceUCB, add_lora, linear_targets, quantize
 
 
-@pytest.mark.parametrize("change", [lambda model: model, with_lora, quantize])
-def test_best_targets_are_the_same_with_adapters_or_kernels(change):
-    assert best_targets(change(language_model("llama"))) == LLAMA
+@pytest.mark.parametrize("change", [with_lora, quantize])
+def test_targets_are_the_same_with_adapters_or_kernels(change):
+    assert linear_targets(change(language_model("llama"))) == linear_targets(
+        language_model("llama")
+    )
 
 
 @pytest.mark.parametrize("name", ["llama", "gpt2"])
@@ -28,17 +29,21 @@ def test_steps_move_the_same_layers_as_with_adapters_on_all(name):
 
 
 def test_a_model_needs_neither_tokens_nor_a_config():
-    sizes = {"hidden_size": 8, "intermediate_size": 16, "num_attention_heads": 2}
-    vit = hf.ViTModel(hf.ViTConfig(**sizes, num_hidden_layers=1))
-    assert [vit.get_submodule(n).out_features for n, _ in _matches(vit)] == [8, 8, 8]
-    shapes = {"q": (8, 8), "v": (8, 8), "fc1": (8, 32), "fc2": (32, 8)}
-    block = nn.ModuleDict({name: nn.Linear(*shape) for name, shape in shapes.items()})
-    assert best_targets(nn.Sequential(block)) == ["fc2", "v"]
-    assert best_targets(mlp()) == []
+    block = nn.ModuleDict({name: nn.Linear(8, 8) for name in ("q", "fc")})
+    assert linear_targets(nn.Sequential(block)) == ["fc", "q"]
+    assert linear_targets(mlp()) == []
 
 
-def _matches(model):
-    return [x for x in model.named_modules() if x[0].endswith(tuple(best_targets(model)))]
+def test_wrappers_in_a_vision_tower_do_not_stop_the_text_sides_adapters():
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "head_dim": 8, "num_hidden_layers": 2}
+    sizes |= {"num_attention_heads": 2, "num_key_value_heads": 2}
+    text = sizes | {"vocab_size": 40, "vocab_size_per_layer_input": 40, "global_head_dim": 8}
+    config = hf.Gemma4Config(text_config=text, vision_config=sizes | {"position_embedding_size": 4})
+    model = hf.Gemma4ForConditionalGeneration(config)
+    model = add_lora(model, peft.LoraConfig(target_modules=linear_targets(model.get_decoder())))
+    adapted = [name for name, _ in model.named_modules() if name.endswith("q_proj.lora_A")]
+    assert len(adapted) == 2
+    assert all("language_model" in name for name in adapted)
 
 
 def test_linear_targets_leave_out_heads_and_routers():

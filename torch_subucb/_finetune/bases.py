@@ -6,35 +6,46 @@ import hashlib
 import json
 from pathlib import Path
 
+from .._files import stamp
 from .config import ModelConfig
-from .errors import note
 from .models import model_file
 
 _WEIGHTS = ("model*.safetensors", "pytorch_model*.bin", "*.safetensors")  # the first that it has
 _PROVENANCE = ("transformers_version", "_name_or_path")
 
 
-def fingerprint(config: ModelConfig) -> str:
-    """Of its weights' files and its config."""
-    path, digest = model_file(config, "config.json"), hashlib.sha256()
-    if path.name == "config.json":
-        settings = json.loads(path.read_bytes()) | dict.fromkeys(_PROVENANCE)
-        digest.update(json.dumps(settings, sort_keys=True).encode())
-        files = next(filter(None, (sorted(path.parent.glob(x)) for x in _WEIGHTS)), [])
-    else:
-        from .._gguf.file import part_names
+class Base:
+    """A base model's config and weights, as files."""
 
-        files = list(map(Path, part_names(str(path))))
-    for file in files:
-        with file.open("rb") as stream:
-            digest.update(hashlib.file_digest(stream, "sha256").digest())
-    return digest.hexdigest()
+    def __init__(self, config: ModelConfig) -> None:
+        self._name, self._first = config.name, model_file(config, "config.json")
+        if self._first.name == "config.json":
+            found = (sorted(self._first.parent.glob(pattern)) for pattern in _WEIGHTS)
+            self._weights = next(filter(None, found), [])
+        else:
+            from .._gguf.file import part_names
 
+            self._weights = list(map(Path, part_names(str(self._first))))
+        self._digests: dict[tuple[int, ...], bytes] = {}
 
-def check_base(config: ModelConfig, recorded: str | None) -> None:
-    """Earlier releases recorded none."""
-    if recorded and recorded != fingerprint(config):
-        note(
-            f"The base model {config.name} has changed since the run, so the adapter may no longer "
-            "suit it. Restore it, or set model.revision in the run's config.yaml."
+    def fingerprint(self) -> str:
+        """Return a hash of them. A file is read again only if it has been written since."""
+        digest = hashlib.sha256()
+        if self._first.name == "config.json":
+            settings = json.loads(self._first.read_bytes()) | dict.fromkeys(_PROVENANCE)
+            digest.update(json.dumps(settings, sort_keys=True).encode())
+        for file in self._weights:
+            if (key := stamp(file)) not in self._digests:
+                with file.open("rb") as stream:
+                    self._digests[key] = hashlib.file_digest(stream, "sha256").digest()
+            digest.update(self._digests[key])
+        return digest.hexdigest()
+
+    def change(self, recorded: str | None) -> str | None:
+        """Return a message if it is not the base that was `recorded`. The first runs have none."""
+        if not recorded or recorded == self.fingerprint():
+            return None
+        return (
+            f"The base model {self._name} has changed since the run began, so the adapter may no "
+            "longer suit it. Restore it, or set model.revision in the run's config.yaml."
         )

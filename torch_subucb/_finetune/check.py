@@ -18,7 +18,7 @@ from .._derivatives import directional_derivatives
 from .._optimizer.subspace_ucb import SubspaceUCB
 from .config import ModelConfig
 from .models import add_adapter, enable_checkpointing, find_device, load_base
-from .runs.meters import peak_memory, reset_peak_memory, synchronize
+from .runs.meters import synchronize, watching_memory
 
 STEPS = 12
 Step = Callable[[Callable[[], Tensor]], object]
@@ -56,16 +56,16 @@ def slope_errors(device: torch.device, dtype: torch.dtype) -> tuple[float, float
 def _cost(step: Step, model: Any, tokens: int) -> tuple[float, int]:
     """The median seconds of a step, and the peak bytes."""
     gc.collect()
-    reset_peak_memory(model.device)
     seconds = []
-    for _ in range(STEPS):
-        ids = torch.randint(200, (2, tokens), device=model.device)
-        synchronize(model.device)
-        start = time.perf_counter()
-        step(partial(_loss, model, ids))
-        synchronize(model.device)
-        seconds.append(time.perf_counter() - start)
-    return statistics.median(seconds), peak_memory(model.device)
+    with watching_memory(model.device) as peak:
+        for _ in range(STEPS):
+            ids = torch.randint(200, (2, tokens), device=model.device)
+            synchronize(model.device)
+            start = time.perf_counter()
+            step(partial(_loss, model, ids))
+            synchronize(model.device)
+            seconds.append(time.perf_counter() - start)
+    return statistics.median(seconds), max(peak)
 
 
 @torch.no_grad()

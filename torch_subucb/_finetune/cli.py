@@ -26,7 +26,7 @@ class _Parser(argparse.ArgumentParser):
     def format_help(self) -> str:
         if not self.prog.endswith(("finetune", "compare")):
             return super().format_help()
-        require("finetune", "yaml", "pydantic")
+        require("finetune", "ruamel", "pydantic")
         from .help import settings_help
 
         return f"{super().format_help()}\n{settings_help()}\n"
@@ -42,8 +42,8 @@ def _parser() -> argparse.ArgumentParser:
     finetune = commands.add_parser("finetune", help="train a model from a config")
     compare = commands.add_parser("compare", help="run several optimizers under one budget")
     demo = commands.add_parser("demo", help="fine-tune MiniLM in 4 bits, on packaged data")
-    predict = commands.add_parser("predict", help="use a finished run; prints JSON Lines")
-    export = commands.add_parser("export", help="merge a finished run's adapter into its model")
+    predict = commands.add_parser("predict", help="use a run; prints JSON Lines")
+    export = commands.add_parser("export", help="merge a run's adapter into its model")
     check = commands.add_parser("check", help="measure slopes, speed and memory on your device")
 
     for command in (finetune, compare):
@@ -113,19 +113,15 @@ def _config(args: argparse.Namespace) -> Config:
         args.config, args.words = None, [args.config, *args.words]
     given = dict(word.partition("=")[::2] for word in args.words)
     if getattr(args, "resume", False) and not args.config and "model.name" not in given:
-        from .runs.predict import run_config
-
         if not (Path(given.get("output", "")) / "config.yaml").is_file() or "output" not in given:
             raise UsageError("--resume needs output=RUN, for a folder that holds a run.")
-        return run_config(Path(given["output"]), args.words)
+        return load_config(Path(given["output"], "config.yaml"), args.words, of_run=True)
     return load_config(args.config and Path(args.config), args.words)
 
 
 def _dispatch(args: argparse.Namespace) -> int:
     # Heavy imports come late, so that --help and a bad config answer at once.
-    require(
-        "finetune", "transformers", "peft", "datasets", "yaml", "pydantic", "matplotlib", "tqdm"
-    )
+    require("finetune", "transformers", "peft", "datasets", "ruamel", "pydantic", "duckdb")
     if command := {"predict": _predict, "check": _check, "export": _export}.get(args.command):
         quiet_libraries()
         return command(args)

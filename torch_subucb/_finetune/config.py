@@ -11,15 +11,14 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_type_hints
 
 import pydantic
-import yaml
 from pydantic import BeforeValidator, NonNegativeInt, PositiveInt
 
 from .data.text import locate, open_text, tidied
 from .errors import UsageError, note, suggestion
-from .rules import LATEST, Rules
-from .yaml_files import DEEPEST, parse_yaml
+from .migrations import migrate_config
+from .yaml_files import DEEPEST, dump_yaml, parse_yaml
 
-CONFIG_VERSION = 1
+CONFIG_VERSION = 2
 LONGEST_CONFIG = 2**20
 _T = TypeVar("_T")
 
@@ -29,11 +28,18 @@ def _keyed(value: Any) -> Any:
     return {str(key): x for key, x in value.items()} if isinstance(value, dict) else value or {}
 
 
+def _as_number(value: Any) -> Any:
+    """An optimizer's option may be a number in quotes."""
+    is_number = isinstance(value, str) and re.fullmatch(r"[-+]?\d+(\.\d+)?([eE][-+]?\d+)?", value)
+    return parse_yaml(value) if is_number else value
+
+
 _Word = Annotated[_T, BeforeValidator(lambda value: str(value).strip().lower())]
 _Keyed = Annotated[dict[str, _T], BeforeValidator(_keyed)]
 _Names = Annotated[list[str], BeforeValidator(lambda x: [x] if isinstance(x, str) else x)]
 _Amount = Annotated[int | float, pydantic.Field(gt=0, allow_inf_nan=False)]
 _Date = Annotated[str, BeforeValidator(lambda value: str(date.fromisoformat(str(value))))]
+_Option = Annotated[Any, BeforeValidator(_as_number)]
 _Labelling = Literal["classification", "choice", "regression", "multi-label", "tagging"]
 _Generating = Literal["completion", "text", "chat", "preference"]
 GENERATING = get_args(_Generating)
@@ -54,6 +60,7 @@ class ModelConfig:
     start: str | None = None
     revision: str | None = None
     trust_remote_code: bool = False
+    text_only: bool = False
 
 
 @dataclass
@@ -109,6 +116,8 @@ class TaskConfig:
 
     @property
     def metric(self) -> str:
+        if self.objective == "accuracy" and self.kind in GENERATING:
+            return "token_accuracy"
         return "reward" if self.is_rewarded else self.objective
 
     @property
@@ -122,10 +131,9 @@ class TaskConfig:
         allowed = {"regression": "", "preference": "", "text": "accuracy"}.get(self.kind, usual)
         if self.samples < 2:
             raise UsageError("task.samples must be at least 2.")
-        if self.metric not in (
-            known := ["loss", *allowed.split(), *["exact_match"] * self.generates]
-        ):
-            hint = suggestion(self.metric, known)
+        known = ["loss", *allowed.split(), *(["exact_match"] if self.generates else [])]
+        if (objective := "reward" if self.is_rewarded else self.objective) not in known:
+            hint = suggestion(objective, known)
             raise UsageError(
                 f"task.kind={self.kind} has no task.objective={self.objective}. {hint}"
             )
@@ -146,11 +154,15 @@ class TrainConfig:
     accumulate: PositiveInt = 1
     group_by_length: bool = True
     evaluations: PositiveInt = 4
-    keep_best: bool = False
+    keep_best: bool = True
     checkpoint_every: PositiveInt = 100
     threads: PositiveInt | None = None
     seed: NonNegativeInt = 0
     tensorboard: bool = False
+
+    @property
+    def has_budget(self) -> bool:
+        return any((self.steps, self.epochs, self.forwards, self.seconds))
 
 
 @dataclass
@@ -168,17 +180,12 @@ class Config:
     model: ModelConfig = field(default_factory=ModelConfig)
     data: DataConfig = field(default_factory=DataConfig)
     task: TaskConfig = field(default_factory=TaskConfig)
-    optimizer: _Keyed[Any] = field(default_factory=dict)
+    optimizer: _Keyed[_Option] = field(default_factory=dict)
     train: TrainConfig = field(default_factory=TrainConfig)
     compare: CompareConfig = field(default_factory=CompareConfig)
-    rules: PositiveInt = LATEST
 
     def __post_init__(self) -> None:
         self.given: set[str] = set()  # the settings that the user chose, as `section.key`
-
-    @property
-    def uses(self) -> Rules:
-        return Rules(self.rules)
 
 
 _VALIDATOR = pydantic.TypeAdapter(Config)
@@ -189,14 +196,21 @@ HINTS = {
 } | get_type_hints(Config)
 
 
-def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
+def load_config(
+    path: Path | None, overrides: Sequence[str] = (), *, of_run: bool = False
+) -> Config:
     """Read a config, if there is one. Each override is `section.key=value`."""
     tree = _read(path) if path else {}
+    if of_run:  # only the user can say that a model's own code may run
+        migrate_config(tree, of_run=True)
+        _apply(tree, "model.trust_remote_code=false")
     for override in overrides:
         _apply(tree, override)
     if isinstance(tree.get("version"), int) and tree["version"] > CONFIG_VERSION:
         raise UsageError(f"{path} has format version {tree['version']}. Upgrade torch-subucb.")
+    migrate_config(tree, of_run=False)
     config = _validated(tree)
+    config.version = CONFIG_VERSION
     sections = {name: keys for name, keys in tree.items() if isinstance(keys, dict)}
     config.given = {*tree, *(f"{name}.{key}" for name, keys in sections.items() for key in keys)}
     for part in (config.model, config.data):
@@ -208,10 +222,8 @@ def load_config(path: Path | None, overrides: Sequence[str] = ()) -> Config:
         raise UsageError("model.name is missing: give a hub name or a folder.")
     if not (data := config.data.name or config.data.train):
         raise UsageError("data.name is missing: give a hub name, a folder or a file.")
-    if config.data.quote is not None and len(config.data.quote) != 1:
-        raise UsageError("data.quote must be one character.")
-    if config.rules > LATEST:
-        raise UsageError(f"There are no rules={config.rules}. Upgrade torch-subucb.")
+    if config.data.quote not in (None, "none") and len(config.data.quote or "") != 1:
+        raise UsageError("data.quote must be one character, or none.")
     config.output = (
         config.output or f"runs/{path.stem if path else Path(data).name.split('.')[0] or 'run'}"
     )
@@ -247,7 +259,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise UsageError(f"{path} is over the limit of {LONGEST_CONFIG:,} characters.")
     try:
         tree = parse_yaml(tidied(text).lstrip("\ufeff").rstrip("\x1a"))
-    except yaml.YAMLError as error:
+    except ValueError as error:
         problem = str(error).replace('"<unicode string>"', str(path))
         raise UsageError(f"{path} is not valid YAML: {problem}") from None
     if not isinstance(tree, dict):
@@ -271,7 +283,7 @@ def _apply(tree: dict[str, Any], override: str) -> None:
     verbatim = hint is str or (hint == str | None and text != "null")
     try:
         tree[last] = text if verbatim else parse_yaml(text)
-    except yaml.YAMLError as error:
+    except ValueError as error:
         raise UsageError(f"The value in {override[:100]!r} is not valid YAML: {error}") from None
 
 
@@ -292,7 +304,7 @@ def _explained(error: Any) -> str:
 
 
 def dump_config(config: Config) -> str:
-    return yaml.safe_dump(dataclasses.asdict(config), sort_keys=False, allow_unicode=True)
+    return dump_yaml(dataclasses.asdict(config))
 
 
 def changed_settings(config: Config) -> dict[str, Any]:

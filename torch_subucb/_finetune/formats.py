@@ -17,7 +17,7 @@ _NARROW = 512  # a narrower model spends its time outside its products
 def keep_packed(config: Config) -> dict[str, Any]:
     """Return the settings that it chose."""
     model = config.model
-    if not config.uses.picks_format or model.quantize != "none" or not is_gguf(model.name):
+    if model.quantize != "none" or not is_gguf(model.name):
         return {}
     if not is_read_by_us(model):
         name = open_gguf(model).architecture

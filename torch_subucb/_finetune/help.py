@@ -17,14 +17,14 @@ _CHOSEN = {
     "data.max_length": "256, or 1024 for chat",
     "task.kind": "found from the data",
     "optimizer.name": "subspace-ucb; other optimizer.KEYs go to its constructor",
-    "train.steps": "300, if no other budget is set",
+    "train.steps": "until validation stops improving, if no other budget is set",
     "train.batch_size": "16, or 4 for chat",
 }
 
 
 def settings_help() -> str:
     config = Config(optimizer={"name": None})
-    defaults = {"output": None, **flat_settings(config), "rules": config.rules}
+    defaults = {"output": None, **flat_settings(config)}
     lines = ["settings and their defaults (docs/command-line.md explains them):"]
     for key, value in defaults.items():
         text = _CHOSEN.get(key) or _shown(value)

@@ -10,7 +10,7 @@ import peft
 import torch
 from torch import nn
 
-from .bases import check_base
+from .bases import Base
 from .config import Config, ModelConfig, load_config
 from .data.labels import label_key
 from .data.text import locate
@@ -41,8 +41,9 @@ def follow_adapter(config: Config) -> dict[str, Any]:
                 f"it, first run: torch-subucb export {folder.parent}"
             )
     if (results := _results_of(folder)) is not None:
-        earlier = load_config(folder.parent / "config.yaml").model
-        check_base(earlier, results.get("base"))
+        earlier = load_config(folder.parent / "config.yaml", of_run=True).model
+        if change := Base(earlier).change(results.get("base")):
+            note(change)
         free = [x for x in ("quantize", "dtype", "targets") if f"model.{x}" not in config.given]
         found |= {key: getattr(earlier, key) for key in ("name", "revision", *free)}
     changed = {key: value for key, value in (found | saved).items() if getattr(model, key) != value}

@@ -10,7 +10,7 @@ from typing import Any
 
 import gguf
 
-from .._gguf.file import File, part_names, write
+from .._gguf.file import File, write
 from .errors import UsageError
 
 
@@ -19,7 +19,7 @@ def single_file(file: File) -> Iterator[Path]:
     """Give a path that transformers can read: it needs one part, and the suffix .gguf."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.gguf")
-        if part_names(str(file.path))[1:]:
+        if file.parts[1:]:
             entries = (x for key, x in file.entries.items() if not key.startswith("split."))
             write(path, map(bytes, entries), file.tensors, file.metadata.get("general.alignment"))
         else:

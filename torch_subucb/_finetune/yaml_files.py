@@ -1,72 +1,53 @@
-"""YAML as a config needs it: `no` is a word, `1e-3` a number, and nothing nests without bound."""
+"""YAML 1.2, in which `no` is a word and `1e-3` a number, with limits on a config's size."""
 
 from __future__ import annotations
 
-import re
+import io
 from typing import Any
 
-import yaml
+from ruamel.yaml import YAML
+from ruamel.yaml.composer import MaxDepthExceededError
 
 DEEPEST = 20
 MOST_VALUES = 20_000  # with every alias written out
+_TOO_DEEP = f"it is nested over the limit of {DEEPEST} levels"
 
 
-class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        seen = set()
-        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
-            if isinstance(key, yaml.ScalarNode):
-                if key.value in seen:
-                    raise yaml.MarkedYAMLError(None, None, f"`{key.value}` repeats", key.start_mark)
-                seen.add(key.value)
-        return super().construct_mapping(node, deep)
-
-
-_BOOL, _FLOAT = "tag:yaml.org,2002:bool", "tag:yaml.org,2002:float"
-_Loader.yaml_implicit_resolvers = {
-    first: [(tag, pattern) for tag, pattern in resolvers if not tag.endswith(("bool", "timestamp"))]
-    for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
-}
-_Loader.add_implicit_resolver(_BOOL, re.compile("(?i:true|false)$"), list("tTfF"))
-_Loader.add_implicit_resolver(_FLOAT, re.compile(r"\d+\.?\d*[eE][-+]?\d+$"), list("0123456789"))
+def _yaml() -> YAML:
+    yaml = YAML(typ="safe", pure=True)
+    yaml.max_depth, yaml.default_flow_style = DEEPEST + 1, False
+    yaml.representer.sort_base_mapping_type_on_output = False
+    return yaml
 
 
 def parse_yaml(text: str) -> Any:
-    """Raises only `yaml.YAMLError`."""
+    """Raise `ValueError` for any fault."""
     try:
-        _check_size(text)
-        return yaml.load(text, _Loader)
-    except (ValueError, LookupError, TypeError, AttributeError, OverflowError) as error:
-        raise yaml.YAMLError(f"a value does not suit its tag ({error})") from None
+        tree = _yaml().load(text)
+    except MaxDepthExceededError:
+        raise ValueError(_TOO_DEEP) from None
+    except Exception as error:  # a value that does not suit its tag may raise anything
+        raise ValueError(str(error).strip().partition("\n\nTo suppress")[0]) from None
+    level, total = [tree], 0
+    for _ in range(DEEPEST + 1):
+        inner = (x.values() if isinstance(x, dict) else x for x in level if _is_collection(x))
+        level = []
+        for values in inner:
+            level += values
+            total += sum(1 + len(x) // 100 if isinstance(x, str) else 1 for x in values)
+            if total > MOST_VALUES:
+                raise ValueError(
+                    f"with its aliases written out, it has over {MOST_VALUES:,} values"
+                )
+    if level:
+        raise ValueError(_TOO_DEEP)
+    return tree
 
 
-def _check_size(text: str) -> None:
-    """Measure the document from its events, before anything is built."""
-    total, anchors = 0, dict[str, tuple[int, int]]()  # an anchor's size and height
-    opened: list[list[Any]] = []  # the anchor, the total at its start, and the height so far
-    for event in yaml.parse(text, _Loader):
-        size, height, problem = 0, 0, None
-        if isinstance(event, yaml.AliasEvent):
-            size, height = anchors.get(str(event.anchor), (1, 0))
-            if any(anchor == event.anchor for anchor, *_ in opened):
-                problem = "an alias refers to a value that holds it"
-        elif isinstance(event, yaml.CollectionStartEvent):
-            opened.append([event.anchor, total, 0])
-            size = 1
-        elif isinstance(event, yaml.CollectionEndEvent):
-            anchor, start, inner = opened.pop()
-            anchors[anchor] = total - start, (height := inner + 1)
-        elif isinstance(event, yaml.ScalarEvent):
-            size = 1 + len(event.value) // 100
-            anchors[str(event.anchor)] = size, 0
-        total += size
-        if opened:
-            opened[-1][2] = max(opened[-1][2], height)
-        if len(opened) + height > DEEPEST:
-            problem = f"it is nested over the limit of {DEEPEST} levels"
-        elif total > MOST_VALUES:
-            problem = (
-                f"with its aliases written out, it is over the limit of {MOST_VALUES:,} values"
-            )
-        if problem:
-            raise yaml.MarkedYAMLError(None, None, problem, event.start_mark)  # type: ignore[arg-type]
+def _is_collection(value: Any) -> bool:
+    return isinstance(value, dict | list | tuple | set)
+
+
+def dump_yaml(tree: Any) -> str:
+    _yaml().dump(tree, stream := io.StringIO())
+    return stream.getvalue()

@@ -21,6 +21,7 @@ from peft import PeftModel
 from peft.tuners.lora import Linear
 from torch import Tensor
 
+from .._files import write_whole
 from .._packed import row_blocks
 from . import GgufError
 from .blocks import FLOATS, Blocks
@@ -145,22 +146,31 @@ def save_gguf(
 
     Args:
         model: What `add_lora` returned.
-        path: The new file.
+        path: The new file. It is written whole or not at all.
         merge: Write a whole model instead. Tensors that did not train are copied as they are.
         chat_template: For a merged file, in place of the base's.
     """
-    if not Path(model.name_or_path).is_file():
+    if not hasattr(model, "gguf_stamps"):
         raise GgufError("Only a model from `load_gguf` can be saved as GGUF.")
     if cause := unwritable(model):
         raise GgufError(cause)
-    if (path := Path(path)).exists() and path.samefile(model.name_or_path):
+    path, file = Path(path), File(Path(model.name_or_path))
+    if path.exists() and any(map(path.samefile, file.parts)):
         raise GgufError(f"{path} is the base's own file. Name another.")
-    factors = _factors(model, file := File(Path(model.name_or_path)))
+    if path.is_dir():
+        raise GgufError(f"{path} is a folder. Name a file.")
+    factors = _factors(model, file)
     if not merge:
-        return _write_adapter(path, file, factors)
+        return write_whole(path, lambda partial: _write_adapter(partial, file, factors))
+    if file.stamps != model.gguf_stamps:
+        raise GgufError(
+            f"{file.path} has changed since it was loaded, so nothing is merged into it. Save the "
+            "adapter alone, with merge=False."
+        )
     entries = {key: bytes(x) for key, x in file.entries.items() if not key.startswith("split.")}
     if chat_template is not None:
         entries = {key: x for key, x in entries.items() if not key.startswith(_TEMPLATES)}
         entries["tokenizer.chat_template"] = entry("tokenizer.chat_template", chat_template)
     alignment = file.metadata.get("general.alignment")
-    return write(path, entries.values(), _merge(file, factors), alignment)
+    tensors = _merge(file, factors)
+    return write_whole(path, lambda partial: write(partial, entries.values(), tensors, alignment))

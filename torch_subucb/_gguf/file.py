@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 from gguf import GGML_QUANT_SIZES, GGMLQuantizationType
 
+from .._files import stamp
 from . import GgufError, ollama
 
 _FORMATS = dict(zip((*range(8), 10, 11, 12), "BbHhIif?Qqd", strict=True))
@@ -99,7 +100,8 @@ class File:
         self.metadata: dict[str, Any] = {}
         self.entries: dict[str, bytes | memoryview] = {}
         self.tensors: dict[str, Stored] = {}
-        for part in map(Path, part_names(str(path))):
+        self.parts = list(map(Path, part_names(str(path))))
+        for part in self.parts:
             if not part.is_file():
                 raise GgufError(f"{part} is missing.")
             try:
@@ -110,6 +112,7 @@ class File:
                 raise GgufError(f"{part} is damaged: {error}. Download it again.") from None
         if self.metadata.get("split.tensors.count", len(self.tensors)) != len(self.tensors):
             raise GgufError(f"{path} is one of several parts. Keep the names that they came with.")
+        self.stamps = list(map(stamp, self.parts))
         self.architecture = str(self.metadata.get("general.architecture"))
         self.is_ollamas = ollama.is_ollamas(self.metadata) and "token_embd.weight" in self.tensors
         if self.is_ollamas:

@@ -109,6 +109,7 @@ def model_of(file: File, auto: Any, dtype: torch.dtype, **options: Any) -> tuple
     if model.can_generate():
         model.generation_config.eos_token_id = stop_ids(file.metadata)
     model.name_or_path = model.config.name_or_path = str(file.path.absolute())
+    model.gguf_stamps = file.stamps  # so that no merge reads another base
     return model.eval(), new
 
 

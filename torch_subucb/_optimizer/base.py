@@ -24,7 +24,7 @@ from .._hooks.replay import Replay
 from .._ranks import Ranks
 from .._rules.report import DETOURS, StepReport
 from .._tensors import full_precision, is_packed
-from .state_dict import RUN, VERSION, packed, unpacked
+from .state_dict import RUN, VERSION, keep_numbering, packed, unpacked
 
 FAILURES_BEFORE_WARNING = 10
 _GRADIENTS_IGNORED = (
@@ -225,6 +225,7 @@ class ForwardOptimizer(Optimizer, ABC):
             return super().state_dict()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        keep_numbering(state_dict, self.param_groups)
         with self.register_load_state_dict_pre_hook(lambda _, x: unpacked(x, self._header())):
             super().load_state_dict(state_dict)
         self._agreed = False

@@ -15,6 +15,8 @@ import copy
 from itertools import chain
 from typing import Any
 
+import torch
+
 VERSION = 9
 RUN = "run"  # `load_state_dict` casts what lies under a parameter's key, and nothing else
 STATES = "states"  # in a stored run: by index, what `self.state[param]` holds
@@ -42,6 +44,19 @@ def unpacked(stored: Plain, header: Plain) -> Plain:
     run = stored["state"].get(RUN) if saved["version"] <= 5 else run
     state = {RUN: run | {"version": saved["version"]}} if run else {}
     return {"state": copy.deepcopy(state), "param_groups": [first, *others]}
+
+
+def keep_numbering(stored: Plain, groups: list[Plain]) -> None:
+    """Put empty parameters in `groups` where a stored state has some that the model lacks.
+
+    The state names parameters by number, and cb3b956's `quantize` gave some layers empty ones.
+    """
+    shapes, own = stored.get("format", {}).get("shapes", []), sum(len(x["params"]) for x in groups)
+    if len(shapes) - shapes.count([0]) == own < len(shapes):
+        for group, saved in zip(groups, stored["param_groups"], strict=False):
+            for place, index in enumerate(saved["params"]):
+                if shapes[index] == [0]:
+                    group["params"].insert(place, torch.empty(0))
 
 
 def _check(saved: Plain, current: Plain) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 
 from .._checks import require_choice
@@ -63,24 +62,15 @@ def pack(layer: Any, kind: Callable[[Tensor], Matrix], source: Any = None) -> nn
             value = Packed.of(matrices, value.dtype, stacked=bool(experts), flipped=flipped)
         delattr(layer, name)
         layer.register_buffer(name, value)
-        if type(layer) is not nn.Linear and not _is_conv1d(layer):
-            # Stored optimizer states number the parameters, and earlier releases kept this one.
-            layer.register_parameter(f"{name}_slot", nn.Parameter(torch.empty(0), False))
-    layer.register_state_dict_post_hook(_drop_slots)
     layer.register_load_state_dict_pre_hook(_keep_missing)
     if experts and hasattr(layer, "config"):  # the other ways multiply by whole stacks
         layer.config._experts_implementation = "eager"
     return layer
 
 
-def _drop_slots(layer: nn.Module, state: dict[str, Tensor], prefix: str, _: Any) -> None:
-    for name, _ in layer.named_parameters(recurse=False):
-        del state[prefix + name]
-
-
 def _keep_missing(layer: nn.Module, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """Earlier releases left these layers out of a model's `state_dict`."""
-    for name, x in (*layer.named_parameters(recurse=False), *layer.named_buffers(recurse=False)):
+    """A `state_dict` that was stored before cb3b956 lacks these layers, and must still load."""
+    for name, x in layer.named_buffers(recurse=False):
         state.setdefault(prefix + name, x)
 
 

@@ -18,7 +18,7 @@ SYSTEMS = ("system", "system_prompt")
 SYSTEM_ROLES = ("system", "developer")
 NO_MEDIA = "Only text can be trained on. Remove the {} from the data."
 _ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
-_TOOL_ROLES = {"function_call": "assistant", "observation": "tool", "function": "tool"}
+_ROLES |= {"function_call": "assistant", "observation": "tool", "function": "tool"}
 _KNOWN_ROLES = ("system", "developer", "user", "assistant", "tool")
 _WEIGHTS = ("weight", "loss_weight", "train", "training")
 
@@ -85,22 +85,11 @@ def holds_turns(value: Any) -> bool:
         return True
     roles = {str(turn.get("role") or turn.get("from")).lower() for turn in turns}
     says = all({"content", "value", "tool_calls"} & turn.keys() for turn in turns)
-    return says and roles <= {*_KNOWN_ROLES, *_ROLES, *_TOOL_ROLES}
-
-
-def simple_turn(turn: Any) -> Turn:
-    """Under `rules` 1 and 2: every turn of the assistant counts, and only text is read."""
-    role, content = _role(turn, _ROLES), turn.get("content", turn.get("value"))
-    if isinstance(content, list):
-        if not all(isinstance(part, Mapping) and part.get("type") == "text" for part in content):
-            raise BadRow("a turn holds something other than text.")
-        content = "".join(as_text(part.get("text"), "text", exact=True) for part in content)
-    message = _others(turn) | {"role": role, "content": as_text(content, "content", exact=True)}
-    return Turn(message, float(role == "assistant"))
+    return says and roles <= {*_KNOWN_ROLES, *_ROLES}
 
 
 def read_turn(turn: Any) -> Turn:
-    role, content = _role(turn, _ROLES | _TOOL_ROLES), _first(turn, "content", "value")
+    role, content = _role(turn), _first(turn, "content", "value")
     calls = [*_listed(turn.get("tool_calls")), *_listed(turn.get("function_call"))]
     if "function_call" in (turn.get("role"), turn.get("from")):
         calls, content = calls + _listed(content), None
@@ -142,11 +131,11 @@ def history_turns(value: Any) -> list[Any]:
     return turns
 
 
-def _role(turn: Any, aliases: Mapping[str, str]) -> str:
+def _role(turn: Any) -> str:
     if not is_turn(turn):
         raise BadRow("a turn must have `role` and `content`, or `from` and `value`.")
     role = str(turn.get("role") or turn.get("from")).lower()
-    if (role := aliases.get(role, role)) not in _KNOWN_ROLES:
+    if (role := _ROLES.get(role, role)) not in _KNOWN_ROLES:
         raise BadRow(f"there is no role `{role}`. {suggestion(role, _KNOWN_ROLES)}")
     return role
 

@@ -65,20 +65,19 @@ def reading_for(config: Config, *, targets: bool = True, settled: bool = True) -
         data.encoding,
         data.columns,
         positional=not data.header,
-        exact=config.uses.exact_text and task.kind in GENERATING,
+        exact=task.kind in GENERATING,
         line_column=(names or ["text"])[0] if lines else None,
-        rules=config.uses,
         quote=data.quote,
     )
 
 
 def load_data(config: Config, *, chats: bool) -> Data:
     """It fills in the settings that the layout decides. `chats` is whether the model does."""
-    rules, rename = config.uses, config.data.rename
-    reading = reading_for(config, settled=not rules.finds_layout)
+    rename = config.data.rename
+    reading = reading_for(config, settled=False)
     sources = find_sources(config.data, reading)
     sample = _sample(sources["train"], config)
-    chosen = recognise(config, sample, chats=chats) if rules.finds_layout else {}
+    chosen = recognise(config, sample, chats=chats)
     if (settled := reading_for(config)) != reading and sources["train"].is_file:
         sources = find_sources(config.data, settled)
         sample = _sample(sources["train"], config)
@@ -95,12 +94,10 @@ def load_data(config: Config, *, chats: bool) -> Data:
             continue
         if limit and split == "train" and holding:
             limit += sizes["validation"] or MOST_HELD
-        rows[split], count = shuffled_rows(
-            source, rename, limit, shuffle_all=not rules.finds_layout
-        )
+        rows[split], count = shuffled_rows(source, rename, limit)
         if split == "train" and holding:
             held = sizes["validation"] or min(max(count // 10, 1), MOST_HELD)
-            if rules.chunks_documents and config.task.kind == "text" and count < 10:
+            if config.task.kind == "text" and count < 10:
                 continue  # a few documents: their chunks are split instead
             if held >= count:
                 raise UsageError(f"{count} examples are too few to hold out {held} for validation.")

@@ -1,96 +1,19 @@
-"""JSON Lines and JSON, a record at a time."""
+"""JSON Lines, which is read a line at a time, and JSON, which is read whole."""
 
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from ..errors import UsageError
 from .conversations import CONVERSATIONS, is_turn
 from .records import Broken, Reading, Records, column_key
-from .text import LONGEST, lines_of, open_text
+from .text import lines_of, open_text
 
-_SPACE = re.compile(r"[\s\ufeff\x1a]*")
 _NOT_ROWS = (*CONVERSATIONS, "contents", "answers")  # lists inside one record
-
-
-class _TooLong(Exception):
-    pass
-
-
-class _Scanner:
-    """Takes values and punctuation off the front of a stream."""
-
-    def __init__(self, stream: IO[str], path: Path) -> None:
-        self._stream, self._path, self._decoder = stream, path, json.JSONDecoder()
-        self._text, self._at, self.line = "", 0, 1
-
-    def _read_more(self) -> bool:
-        more = self._stream.read(max(len(self._text) - self._at, 2**20))
-        if more:
-            self._text, self._at = self._text[self._at :] + more, 0
-        return bool(more)
-
-    def _move(self, end: int) -> None:
-        self.line += self._text.count("\n", self._at, end)
-        self._at = end
-
-    def peek(self) -> str:
-        """The next character that is not a space, or nothing at the end."""
-        while True:
-            self._move(_SPACE.match(self._text, self._at).end())  # type: ignore[union-attr]
-            if self._at < len(self._text) or not self._read_more():
-                return self._text[self._at : self._at + 1]
-
-    def take(self, allowed: str) -> str:
-        found = self.peek()
-        if not found or found not in allowed:
-            raise self.error(f"not JSON (expected one of {allowed})")
-        self._at += 1
-        return found
-
-    def value(self) -> Any:
-        self.peek()
-        while True:
-            try:
-                value, end = self._decoder.raw_decode(self._text, self._at)
-            except json.JSONDecodeError as error:
-                cut = error.pos > len(self._text) - 12 or error.msg.startswith("Unterminated")
-                if cut and len(self._text) - self._at > LONGEST:
-                    raise _TooLong from None
-                if not (cut and self._read_more()):
-                    self._move(error.pos)
-                    raise self.error(f"not JSON ({error.msg})") from None
-            except (RecursionError, ValueError):
-                raise self.error("this value is too deep or too long") from None
-            else:
-                if end < len(self._text) or not self._read_more():  # a number may go on
-                    self._move(end)
-                    return value
-
-    def items(self) -> Iterator[Any]:
-        self.take("[")
-        more = self.peek() != "]" or self.take("]") != "]"
-        while more:
-            yield self.value()
-            more = self.take(",]") == ","
-
-    def wrapped_items(self) -> Iterator[Any]:
-        """Of the arrays in an object that is too long to hold."""
-        while self.take("{,}") != "}":
-            self.value()
-            self.take(":")
-            if self.peek() == "[":
-                yield from self.items()
-            else:
-                self.value()
-
-    def error(self, problem: str) -> UsageError:
-        return UsageError(f"{self._path}, line {self.line}: {problem}.")
 
 
 def json_records(path: Path, reading: Reading) -> Records:
@@ -104,12 +27,19 @@ def json_records(path: Path, reading: Reading) -> Records:
                 if line.strip():
                     yield f"line {number}", _as_record(_parsed(line))
             return
-        scanner = _Scanner(stream, path)
-        try:
-            yield from _values(scanner, reading)
-        except _TooLong:
-            problem = f"a value is over the limit of {LONGEST:,} characters. Use JSON Lines"
-            raise scanner.error(problem) from None
+        text = stream.read()
+    try:
+        whole = json.loads(text) if text.strip() else []
+    except json.JSONDecodeError as error:
+        raise UsageError(f"{path}, line {error.lineno}: not JSON ({error.msg}).") from None
+    except (RecursionError, ValueError):
+        raise UsageError(f"{path}: a value is too deep or too long.") from None
+    rows = _rows_in(whole, reading) if isinstance(whole, dict) else None
+    if rows is None and not isinstance(whole, list):
+        yield "line 1", _as_record(whole)
+    else:
+        for number, row in enumerate(whole if rows is None else rows, start=1):
+            yield f"item {number}", _as_record(row)
 
 
 def _parsed(line: str) -> Any:
@@ -125,26 +55,6 @@ def _as_record(value: Any) -> dict[str, Any] | Broken:
     if isinstance(value, list) and value and all(map(is_turn, value)):
         return {"messages": value}
     return value if isinstance(value, dict | Broken) else Broken("expected an object")
-
-
-def _values(scanner: _Scanner, reading: Reading) -> Records:
-    alone = True
-    while first := scanner.peek():
-        line, rows = scanner.line, None
-        try:
-            value = None if first == "[" else scanner.value()
-        except _TooLong:
-            rows = scanner.wrapped_items()
-        else:
-            if first == "[":
-                rows = scanner.items()
-            elif alone and isinstance(value, dict) and not scanner.peek():
-                rows = _rows_in(value, reading)
-        if rows is None:
-            yield f"line {line}", _as_record(value)
-        for number, row in enumerate(rows or (), start=1):
-            yield f"line {line}, item {number}", _as_record(row)
-        alone = False
 
 
 def _rows_in(whole: dict[str, Any], reading: Reading) -> Iterator[Any] | None:

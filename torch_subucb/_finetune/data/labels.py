@@ -46,9 +46,7 @@ def label_set(value: Any, name: str) -> list[Any]:
     return [label for part in parts if (label := part.strip(" '\""))]
 
 
-def find_labels(
-    rows: Iterable[Row], field: Field, *, several: bool = False, may_withhold: bool = True
-) -> list[str]:
+def find_labels(rows: Iterable[Row], field: Field, *, several: bool = False) -> list[str]:
     """The classes in order, each in its commonest spelling."""
     spellings, origins = Counter[str](), dict[str, str]()
     for row in progress(rows, "finding the labels", "rows"):
@@ -64,7 +62,7 @@ def find_labels(
     for spelling, count in spellings.most_common():
         counts[key := label_key(spelling)] += count
         names.setdefault(key, key if key.lstrip("-").isdigit() else spelling)
-    if may_withhold and "0" in counts and counts[WITHHELD] < RARELY * counts.total():
+    if "0" in counts and counts[WITHHELD] < RARELY * counts.total():
         names.pop(WITHHELD, None)
     advice = "" if several else _other_kind(spellings, len(names))
     if not 2 <= len(names) <= MOST_CLASSES:

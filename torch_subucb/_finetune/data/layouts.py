@@ -19,10 +19,16 @@ _PAIRS = (
     ("question", "sentence"),
     ("text1", "text2"),
 )
-_ANSWERS = (("prompt", "completion"), ("prompt", "response"), ("question", "answer"))
-_MORE_ANSWERS = (
-    *(("question", "response"), ("input", "output"), ("source", "target")),
-    *(("document", "summary"), ("text", "summary"), ("dialogue", "summary")),
+_ANSWERS = (
+    ("prompt", "completion"),
+    ("prompt", "response"),
+    ("question", "answer"),
+    ("question", "response"),
+    ("input", "output"),
+    ("source", "target"),
+    ("document", "summary"),
+    ("text", "summary"),
+    ("dialogue", "summary"),
     ("article", "highlights"),
 )
 _TAGS = ("ner_tags", "tags", "labels", "label", "ner", "upos", "pos_tags")
@@ -36,17 +42,16 @@ class _Layout:
 
     def __init__(self, config: Config, rows: Sequence[Row], chats: bool) -> None:
         self.task, self.given, self.rows = config.task, config.given, rows
-        self.name, self.more = config.data.name or config.data.train, config.uses.more_layouts
+        self.name = config.data.name or config.data.train
         templates = {"task.prompt", "task.completion"}
-        self.chats = chats and config.uses.as_served and not templates & config.given
+        self.chats = chats and not templates & config.given
         self.is_served = config.model.quantize == "gguf"
         self.columns = dict.fromkeys(key for row in rows for key in row.cells if key)
         cells = [(key, value) for row in rows for key, value in row.cells.items()]
         self.listed = {key for key, value in cells if isinstance(value, list)}
         self.turns = {key for key, value in cells if holds_turns(value)}
-        if self.more:
-            spelt = {key for key, value in cells if isinstance(structured(value), list)}
-            self.listed |= spelt.difference(["prompt"]) | self.turns
+        spelt = {key for key, value in cells if isinstance(structured(value), list)}
+        self.listed |= spelt.difference(["prompt"]) | self.turns
         self.label = (
             self.task.label if "task.label" in self.given else self.first("label", "labels")
         )
@@ -68,8 +73,7 @@ class _Layout:
             if chats:
                 settings["task.messages"] = self.first(*CONVERSATIONS) or task.messages
                 settings["task.turns"] = kind == "preference"
-            if self.more or not chats:
-                settings |= self._completion(kind, bare=chats)
+            settings |= self._completion(kind, bare=chats)
             return settings | (_CHAT_SIZES if chats else {})
         scores = self.first("score") if kind == "regression" else None
         settings |= self._texts(pairs=kind != "text" and not task.label_words)
@@ -100,7 +104,7 @@ class _Layout:
     def _kind(self) -> str:
         if self.task.options:
             return "choice"
-        if self.more and not self.task.label_words and (kind := self._further_kind()):
+        if not self.task.label_words and (kind := self._further_kind()):
             return kind
         if self.label is not None or self.task.label_words:
             return "multi-label" if column_key(self.label) in self.listed else "classification"
@@ -117,7 +121,7 @@ class _Layout:
 
     def _writing_kind(self) -> str:
         """A chat model is served through its template, so that is how it learns."""
-        return "chat" if self.chats or (self.more and self._is_chat()) else "completion"
+        return "chat" if self.chats or self._is_chat() else "completion"
 
     def _further_kind(self) -> str | None:
         if self._words() and ("task.label" in self.given or self.first(*_TAGS, among=self.listed)):
@@ -137,7 +141,7 @@ class _Layout:
         return None
 
     def _refuse_media(self) -> None:
-        for name in _MEDIA if self.more else ():
+        for name in _MEDIA:
             if any(structured(row.cells.get(name)) for row in self.rows):
                 raise UsageError(f"{self.name} has media. {NO_MEDIA.format(f'column `{name}`')}")
 
@@ -160,14 +164,11 @@ class _Layout:
 
     def _completion(self, kind: str, *, bare: bool = False) -> Settings:
         """A `bare` prompt is a user's turn, which needs no words around its fields."""
-        prefers, extras = (
-            kind == "preference",
-            [x for x in ("input", "context") if x in self.columns],
-        )
-        context = "{context}\n" * (self.more and "context" in self.columns)
+        prefers = kind == "preference"
+        extras = [name for name in ("input", "context") if name in self.columns]
+        context = "{context}\n" if "context" in self.columns else ""
         answer = "chosen" if prefers else self.first("output", "response")
         if "instruction" in self.columns and (answer or self.task.is_rewarded):
-            extras = extras if self.more else extras[:1]
             if bare:
                 prompt = "\n".join(f"{{{name}}}" for name in ("instruction", *extras))
             else:
@@ -179,7 +180,7 @@ class _Layout:
             prompt = "{context}\n{question}" if bare else "{context}\nQuestion: {question}\nAnswer:"
             found = _templates(prompt, "answers.text[0]", space=not bare)
             return found | {"task.answers": "answers.text"}
-        pairs: list[tuple[str, str | None]] = [*_ANSWERS, *_MORE_ANSWERS * self.more]
+        pairs: list[tuple[str, str | None]] = list(_ANSWERS)
         if prefers or self.task.is_rewarded:
             pairs += [
                 (name, answer if prefers else None) for name in ("prompt", "question", "input")

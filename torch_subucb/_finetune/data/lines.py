@@ -35,7 +35,7 @@ def labelled_format(path: Path, reading: Reading) -> Callable[[Path, Reading], R
     filled = [line for line in lines if line.strip() and not _REMARK.match(line)]
     if 2 * sum(bool(_LABEL.search(line)) for line in filled) > len(filled):
         return _fasttext_records
-    filled = [line for line in filled if not (reading.rules.keeps_rows and line[0] == "#")]
+    filled = [line for line in filled if line[0] != "#"]
     tags = [
         cells[-1] for cells in map(str.split, filled) if _TAG.fullmatch(cells[-1]) and cells[1:]
     ]
@@ -57,10 +57,8 @@ def conll_records(path: Path, reading: Reading) -> Records:
         block = list(lines) if filled else []
         if universal:
             block = [(number, line) for number, line in block if re.match(r"\d+\t", line)]
-        elif reading.rules.keeps_rows:
-            block = _without_comments(block)
         else:
-            block = [(number, line) for number, line in block if not _REMARK.match(line)]
+            block = _without_comments(block)
         words = [(n, line.strip().split("\t" if "\t" in line else None)) for n, line in block]
         if words:
             yield f"line {words[0][0]}", _sentence(words, universal)

@@ -13,12 +13,13 @@ from typing import Any
 
 from ..._extras import require
 from ..errors import UsageError, note
-from .delimited import HEADER_WITHIN, delimited_records, find_header, first_row, table_records
+from .delimited import delimited_records
 from .folders import companions, paired_source
 from .json_files import json_records
 from .lines import CONLL, conll_records, labelled_format, line_records
 from .nested import unnested
 from .records import ClassName, Reading, Records, Source
+from .tables import HEADER_WITHIN, find_header, first_row, table_records
 from .text import COMPRESSIONS, kind_of, no_such, open_bytes
 
 SUFFIXES = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".txt", ".parquet", ".xlsx", *CONLL)
@@ -28,7 +29,7 @@ _BATCH = 256  # rows converted from Arrow at a time
 def file_source(path: Path, reading: Reading) -> Source:
     if not path.exists():
         raise UsageError(no_such(path))
-    if reading.rules.more_files and companions(path):
+    if companions(path):
         return paired_source(path, reading)
     if kind_of(path) not in SUFFIXES:
         with suppress(UsageError):  # fastText's files end in .train, and CoNLL's in .testa
@@ -45,7 +46,7 @@ def _file_records(path: Path, reading: Reading) -> Records:
     kind = kind_of(path)
     if kind in CONLL:
         return conll_records(path, reading)
-    sniffed = reading.rules.more_files and kind in (".txt", ".tsv") and not reading.headless
+    sniffed = kind in (".txt", ".tsv") and not reading.headless
     if sniffed and (reader := labelled_format(path, reading)):
         return reader(path, reading)
     if kind == ".txt" and reading.line_column is not None:
@@ -80,7 +81,7 @@ def _sheet_records(path: Path, reading: Reading) -> Records:
         sheet.reset_dimensions()  # some programs write wrong ones
         rows = sheet.iter_rows(values_only=True)
         first = list(islice(rows, 2 * HEADER_WITHIN)) or [()]
-        start = find_header([first], reading)[1]
+        start = find_header(first, reading)
         header, start = first[start], first_row(first, start, reading, path)
         width = len(reading.columns or header)
         padded = ((*row, *[None] * (width - len(row))) for row in chain(first[start:], rows))
@@ -97,8 +98,7 @@ def _parquet_records(path: Path, reading: Reading) -> Records:
     try:
         with pq.ParquetFile(_seekable(path), buffer_size=2**20, pre_buffer=False) as file:
             described = b"huggingface" in (file.schema_arrow.metadata or {})
-            named = described and reading.rules.class_names
-            features = datasets.Features.from_arrow_schema(file.schema_arrow) if named else {}
+            features = datasets.Features.from_arrow_schema(file.schema_arrow) if described else {}
             yield from _arrow_records(file.iter_batches(_BATCH), features)
     except (pa.ArrowException, OSError) as error:
         raise UsageError(f"{path} is not a readable Parquet file: {error}") from None

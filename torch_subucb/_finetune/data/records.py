@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-from ..rules import Rules
 from .text import tidied
 
 
@@ -42,7 +41,6 @@ class Reading:
     positional: bool = False  # it has no header, and the names are 0, 1, ...
     exact: bool = False  # whether a cell's spaces are its own
     line_column: str | None = "text"  # where a plain text file's lines go; None if it is a table
-    rules: Rules = field(default_factory=Rules)
     quote: str | None = None
 
     @property

@@ -32,9 +32,7 @@ def filled_records(source: Source) -> Iterator[tuple[str, Mapping[str, object] |
             yield place, record
 
 
-def shuffled_rows(
-    source: Source, rename: Mapping[str, str], limit: int | None, *, shuffle_all: bool = False
-) -> tuple[Rows, int]:
+def shuffled_rows(source: Source, rename: Mapping[str, str], limit: int | None) -> tuple[Rows, int]:
     """The first `limit` rows of a shuffle that no run's seed changes, and how many there are."""
     stream, rows = random.Random(0), Rows(source, rename)
 
@@ -48,7 +46,7 @@ def shuffled_rows(
         stream.shuffle(rows.order)
     else:
         count = sum(1 for _ in records())
-        if count <= _SHUFFLED or shuffle_all:
+        if count <= _SHUFFLED:
             stream.shuffle(order := array("I", range(count)))
         else:
             order = array("I", stream.sample(range(count), min(limit, count)))

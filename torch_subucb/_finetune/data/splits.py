@@ -7,7 +7,6 @@ from pathlib import Path
 
 from ..config import DataConfig
 from ..errors import UsageError
-from ..rules import Rules
 from .folders import class_source, companions, note_unused, split_name, visible
 from .readers import SUFFIXES, dataset_source, file_source
 from .records import Reading, Source
@@ -29,12 +28,8 @@ def find_sources(config: DataConfig, reading: Reading) -> dict[str, Source]:
     if _is_data(path) or (config.name and path.is_file()):
         found["train"] = path
     elif config.name and path.is_dir() and not saved:
-        found = _folder(path, named, reading.rules)
-        if (
-            reading.rules.more_files
-            and not (found or named)
-            and (classes := _classes(path, reading))
-        ):
+        found = _folder(path, named)
+        if not (found or named) and (classes := _classes(path, reading)):
             return classes
     if config.name and not found and not _is_data(Path(named.get("train", ""))):
         return _loaded(config, saved, reading)
@@ -49,16 +44,15 @@ def _is_data(path: Path) -> bool:
     return path.suffix.lower() in (*SUFFIXES, *COMPRESSIONS)
 
 
-def _match(split: str, names: Iterable[str], rules: Rules) -> str | None:
+def _match(split: str, names: Iterable[str]) -> str | None:
     known = {name.lower(): name for name in names}
-    wanted = NAMES[split].split() if rules.finds_layout else [split]
-    return next((known[name] for name in wanted if name in known), None)
+    return next((known[name] for name in NAMES[split].split() if name in known), None)
 
 
 def _classes(folder: Path, reading: Reading) -> dict[str, Source]:
     """A folder for each class, in a folder for each split if there is one for training."""
     inner = {path.name: path for path in visible(folder) if path.is_dir()}
-    paths = {split: inner[name] for split in NAMES if (name := _match(split, inner, reading.rules))}
+    paths = {split: inner[name] for split in NAMES if (name := _match(split, inner))}
     paths = paths if "train" in paths else {"train": folder}
     found = {
         split: source for split, path in paths.items() if (source := class_source(path, reading))
@@ -68,20 +62,19 @@ def _classes(folder: Path, reading: Reading) -> dict[str, Source]:
     return found if "train" in found else {}
 
 
-def _folder(folder: Path, named: dict[str, str], rules: Rules) -> dict[str, Path]:
-    paired = rules.more_files
+def _folder(folder: Path, named: dict[str, str]) -> dict[str, Path]:
     files: dict[str, list[Path]] = {}
     for path in filter(_is_data, sorted(folder.iterdir())):
-        name = split_name(path) if paired and companions(path) else path.name.partition(".")[0]
+        name = split_name(path) if companions(path) else path.name.partition(".")[0]
         files.setdefault(name.lower(), []).append(path)
     found = {}
     for split in NAMES.keys() - named.keys():
-        if (stem := _match(split, files, rules)) is not None:
+        if (stem := _match(split, files)) is not None:
             if len(files[stem]) > 1:
                 raise UsageError(f"{folder} has two {stem} files. Name one with data.{split}.")
             found[split] = files[stem][0]
     used = {*(path.name for path in found.values()), *(Path(name).name for name in named.values())}
-    used |= {x.name for path in found.values() if paired for x in companions(path)}
+    used |= {x.name for path in found.values() for x in companions(path)}
     if found:
         note_unused(folder, (x for paths in files.values() for x in paths if x.name not in used))
     return found
@@ -104,7 +97,7 @@ def _loaded(config: DataConfig, saved: bool, reading: Reading) -> dict[str, Sour
         raise UsageError(f"data.name: {no_such(path)} Nor did the hub give it: {error}") from None
     loaded, sources = loaded if isinstance(loaded, dict) else {"train": loaded}, {}
     for split in NAMES:
-        name = getattr(config, split) or _match(split, loaded, reading.rules)
+        name = getattr(config, split) or _match(split, loaded)
         if name in loaded:
             sources[split] = dataset_source(f"{config.name} ({name})", loaded[name], reading)
         elif name is not None or split == "train":

@@ -91,16 +91,11 @@ def names_in(template: str) -> list[str]:
 class Template:
     """`{name}` stands for a field. Any other brace, and every brace in the data, is text."""
 
-    def __init__(
-        self, text: str, columns: Collection[str], *, exact: bool, simple: bool = False
-    ) -> None:
-        """If `simple`, only names made of words can be fields."""
+    def __init__(self, text: str, columns: Collection[str], *, exact: bool) -> None:
         self.text, self.exact, self._columns = text, exact, columns
         fields = (Field(name, columns) for name in _BRACES.findall(text))
         self.fields = {
-            field.name: field
-            for field in fields
-            if _WORDS.fullmatch(field.name) or (field.known and not simple)
+            field.name: field for field in fields if _WORDS.fullmatch(field.name) or field.known
         }
 
     def check(self, rows: Iterable[Mapping[str, Any]], origin: str) -> None:

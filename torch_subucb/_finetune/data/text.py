@@ -2,32 +2,27 @@
 
 from __future__ import annotations
 
-import bz2
-import codecs
 import difflib
-import gzip
 import io
 import lzma
 import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
+
+import charset_normalizer
+import fsspec
+import zstandard
 
 from ..errors import UsageError
 
 LONGEST = 2**25  # characters in a line, a cell or a JSON record
 COMPRESSIONS = (".gz", ".bz2", ".xz", ".zst", ".zip")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def locate(name: str) -> Path:
@@ -59,19 +54,6 @@ def no_such(path: Path) -> str:
     return f"There is no file or folder {path}.{hint}"
 
 
-def _unpacked(path: Path, stack: ExitStack) -> IO[bytes]:
-    suffix = path.suffix.lower()
-    if suffix == ".zip":
-        archive = stack.enter_context(zipfile.ZipFile(path))
-        return stack.enter_context(archive.open(_member(archive, path)))
-    if suffix == ".zst":
-        import pyarrow as pa
-
-        return stack.enter_context(io.BufferedReader(pa.input_stream(path, compression="zstd")))
-    openers: dict[str, Any] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
-    return stack.enter_context(openers.get(suffix, open)(path, "rb"))
-
-
 def _member(archive: zipfile.ZipFile, path: Path) -> str:
     names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX/" not in n]
     if len(names) != 1:
@@ -93,7 +75,14 @@ def _reading(path: Path) -> Iterator[None]:
     of_archives = (zipfile.BadZipFile, RuntimeError) if path.suffix.lower() == ".zip" else ()
     try:
         yield
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, *of_archives) as error:
+    except (
+        OSError,
+        EOFError,
+        zlib.error,
+        lzma.LZMAError,
+        zstandard.ZstdError,
+        *of_archives,
+    ) as error:
         raise UsageError(f"Could not read {path}: {error}") from None
 
 
@@ -101,45 +90,43 @@ def _reading(path: Path) -> Iterator[None]:
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
     if not path.is_file():
         raise UsageError(f"{path} is a folder." if path.is_dir() else no_such(path))
-    with _reading(path), ExitStack() as stack:
-        yield _unpacked(path, stack)
+    with _reading(path):
+        if path.suffix.lower() == ".zip":
+            with zipfile.ZipFile(path) as archive, archive.open(_member(archive, path)) as stream:
+                yield stream
+        else:
+            compression = fsspec.utils.infer_compression(path.name)
+            with fsspec.filesystem("file").open(path, compression=compression) as stream:
+                yield stream
 
 
 @contextmanager
 def open_text(path: Path, encoding: str | None = None) -> Iterator[IO[str]]:
-    """Line ends are left as they are. A byte-order mark overrides `encoding`."""
+    """Line ends are left as they are. A code page is never guessed, since many fit any file."""
     with open_bytes(path) as stream:
-        head = stream.read(64)
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
-    if marked is None and 4 * head.count(0) > len(head):  # UTF-16 with no mark
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    encoding = marked or encoding or "utf-8"
+        head = stream.read(2**10)
+    match = charset_normalizer.from_bytes(head, cp_isolation=_UNICODE, threshold=1).best()
+    if match is not None and (match.bom or b"\0" in head):
+        encoding = match.encoding.replace("utf_8", "utf-8-sig")
     with open_bytes(path) as stream:
         try:
-            text = io.TextIOWrapper(stream, encoding, newline="")
+            text = io.TextIOWrapper(stream, encoding or "utf-8", newline="")
         except LookupError:
             raise UsageError(f"There is no encoding named {encoding!r}.") from None
         try:
             yield text
-        except UnicodeError:
+        except UnicodeError as error:
             raise UsageError(
-                f"{path}, {_bad_byte(path, encoding)} is not {encoding}. Save the file as UTF-8, "
-                "or for data name its code page, as in data.encoding=cp1252."
+                f"{path} is not {text.encoding}: {_near(error)}. Save the file as UTF-8, or for "
+                "data name its code page, as in data.encoding=cp1252."
             ) from None
 
 
-def _bad_byte(path: Path, encoding: str) -> str:
-    decoder, line = codecs.getincrementaldecoder(encoding)(), 1
-    with open_bytes(path) as stream:
-        try:
-            while chunk := stream.read(2**20):
-                line += decoder.decode(chunk).count("\n")
-        except UnicodeDecodeError as error:
-            line += error.object[: error.start].decode(encoding, "replace").count("\n")
-            return f"line {line}: byte 0x{error.object[error.start]:02x}"
-        except UnicodeError:
-            pass
-    return f"line {line}: the last character"
+def _near(error: UnicodeError) -> str:
+    if not isinstance(error, UnicodeDecodeError):
+        return str(error)
+    before = error.object[max(error.start - 30, 0) : error.start].decode("ascii", "ignore")
+    return f"it has the byte 0x{error.object[error.start]:02x} after {before!r}"
 
 
 def lines_of(stream: IO[str], path: Path) -> Iterator[str]:

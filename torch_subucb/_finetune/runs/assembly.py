@@ -7,8 +7,8 @@ from typing import Any
 
 import peft
 
-from ..._served.targets import best_targets, linear_targets
-from ..config import Config
+from ..._served.targets import linear_targets
+from ..config import Config, ModelConfig
 from ..data.dataset import Data
 from ..data.labels import find_labels
 from ..data.templates import Field
@@ -42,9 +42,9 @@ def labels_of(config: Config, data: Data) -> list[str] | None:
     # A small file's held-out rows may be the only ones with a rare tag.
     splits = ["train", *["validation"] * (task.kind == "tagging" and "validation" in data.rows)]
     parts = (data.rows[split][: data.sizes[split]] for split in splits)
-    rows = (row for part in parts for row in (part.unshuffled() if config.uses.streams else part))
+    rows = (row for part in parts for row in part.unshuffled())
     several = task.kind != "classification"
-    return find_labels(rows, label, several=several, may_withhold=config.uses.class_names)
+    return find_labels(rows, label, several=several)
 
 
 def assemble(config: Config, head: Head, stop: int | None) -> Assembled:
@@ -52,42 +52,35 @@ def assemble(config: Config, head: Head, stop: int | None) -> Assembled:
     settings, chosen, order, earlier = config.model, {}, None, list[str]()
     if settings.adapter in ("prefix", "prompt") and head.task_type not in ("CAUSAL_LM", "SEQ_CLS"):
         raise UsageError("This task takes model.adapter=lora or model.adapter=none.")
-    checks_head = head.labels is not None and config.uses.keeps_head
-    if head.labels is not None and checks_head:
+    if head.labels is not None:
         order = matched(head.labels, earlier := earlier_labels(settings))
         head = replace(head, labels=order or head.labels)
     base, missing, resized = load_base(settings, head)
     new, last = missing + resized, None
-    if checks_head:
+    if head.labels is not None:
         last = output_layer(base)[0]
         loaded = bool(settings.start and earlier) or f"{last}.weight" not in missing
         settle_head(base, loaded, earlier, keep=order is not None)
         new.append(f"{last}.weight")
-    if (
-        settings.adapter == "lora"
-        and settings.targets is None
-        and not settings.start
-        and config.uses.picks_targets
-    ):
-        targets = linear_targets if config.uses.all_linear else best_targets
-        # Where a checkpoint has a vision tower, only its text side trains.
-        sees = config.uses.whole_checkpoint and hasattr(base.config, "vision_config")
-        settings.targets = targets(base.get_decoder() if sees else base) or "peft"
-        if config.uses.as_served and stop is not None and trained_stop(base, stop) is None:
-            if settings.quantize == "gguf" and base.config.tie_word_embeddings:
-                raise UsageError(_CANNOT_STOP)
-            note("The model was never trained to write its stop token, so its head is adapted too.")
-            outputs = base.get_output_embeddings()
-            settings.targets = [
-                *settings.targets,
-                *(n for n, x in base.named_modules() if x is outputs),
-            ]
-        chosen["model.targets"] = settings.targets
+    if settings.adapter == "lora" and settings.targets is None and not settings.start:
+        settings.targets = chosen["model.targets"] = _default_targets(base, settings, stop)
     # `bert.pooler.dense.weight` belongs to `pooler`, and `classifier.bias` to `classifier`.
     whole = [x.removeprefix(f"{base.base_model_prefix}.").partition(".")[0] for x in new]
-    if settings.start is not None and config.uses.whole_checkpoint:
+    if settings.start is not None:
         whole += peft.PeftConfig.from_pretrained(settings.start).modules_to_save or ()
     model = add_adapter(base, replace(settings, targets=settings.targets or "peft"), whole, head)
     if settings.start is not None:
         load_start(model, settings.start, without=None if order else last)
     return Assembled(model, head, new, chosen)
+
+
+def _default_targets(base: Any, settings: ModelConfig, stop: int | None) -> Any:
+    """Where a checkpoint has a vision tower, only its text side trains."""
+    targets = linear_targets(base.get_decoder() if hasattr(base.config, "vision_config") else base)
+    if not targets or stop is None or trained_stop(base, stop) is not None:
+        return targets or "peft"
+    if settings.quantize == "gguf" and base.config.tie_word_embeddings:
+        raise UsageError(_CANNOT_STOP)
+    note("The model was never trained to write its stop token, so its head is adapted too.")
+    head = base.get_output_embeddings()
+    return targets + [name for name, module in base.named_modules() if module is head]

@@ -30,6 +30,7 @@ from .run import Run
 from .storage import locked, read_json, write_json
 
 BLOW_UP = 3  # times the starting validation loss, beyond which a run has diverged
+DEFAULT_STEPS = 300
 MOST_EXTENSIONS = 4
 TIE = 1.005
 Result = dict[str, Any]
@@ -49,14 +50,12 @@ def compare(config: Config, only: Sequence[str] = ()) -> str:
         check_method(
             {k: v for k, v in options.items() if "." not in k} if options else {"name": label}
         )
+    config.train.steps = config.train.steps if config.train.has_budget else DEFAULT_STEPS
+    config.train.keep_best &= "train.keep_best" in config.given
     folder = Path(config.output) / "compare"
     if folder.is_dir() and any(folder.iterdir()) and not (folder / "runs").is_dir():
         raise UsageError(f"{folder} holds something other than a comparison. Set another `output`.")
     (folder / "runs").mkdir(parents=True, exist_ok=True)
-    rules = [read_json(path).get("rules", 1) for path in (folder / "runs").glob("*.json")]
-    if min(rules, default=config.rules) < config.rules:
-        config.rules = min(rules)
-        note(f"{folder} was begun by an earlier release. Its runs and its rules are kept.")
     with locked(folder):
         chosen = (label for label in methods if not only or label in only)
         searches = {x: _search(config, x, methods[x], folder / "runs") for x in chosen}
@@ -187,7 +186,6 @@ def _train(config: Config, test_below: float, first: bool) -> Result:
     record = {key: value for key, value in run.record().items() if key != "train_loss"}
     return {
         "settings": settings,
-        "rules": config.rules,
         "chance_loss": _chance_loss(run),
         "seed": config.train.seed,
         "diverged": diverged,

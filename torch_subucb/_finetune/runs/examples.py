@@ -36,11 +36,7 @@ class Examples:
         self._skips = {split: Skips(self._strict) for split in data.rows}
         rows, step = data.rows["train"], config.train.batch_size * config.train.accumulate
         self._rows, self._shards = rows[: data.sizes["train"]], [rows]
-        if (
-            config.uses.streams
-            and len(rows) * rows.row_bytes > AT_ONCE
-            and "validation" in data.rows
-        ):
+        if len(rows) * rows.row_bytes > AT_ONCE and "validation" in data.rows:
             size = step * math.ceil(SHARD / rows.row_bytes / step)
             shards = [self._rows[n : n + size] for n in range(0, len(self._rows), size)]
             first = random.Random(config.train.seed).randrange(max(len(shards) - 1, 1))

@@ -2,26 +2,31 @@
 
 from __future__ import annotations
 
-import hashlib
 import signal
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from ..._files import PARTIAL, write_together
 from ..._rewards import RewardError
-from ..bases import fingerprint
-from ..config import Config, dump_config
-from ..data.splits import NAMES
+from ..bases import Base
+from ..config import Config, dump_config, load_config
 from ..errors import UsageError, escaped
-from ..models import absolute
-from ..named import portable
-from .run import Run
-from .saving import fits_gguf, rehearse_saving, save_model, write_for_server
+from .answers import Answers, written_answers
+from .identity import identity_of, portable_config, require_same, with_stored
+from .run import PATIENCE, Run
+from .saving import (
+    TEMPLATE,
+    fits_gguf,
+    rehearse_saving,
+    save_model,
+    serving_command,
+    write_for_server,
+)
 from .storage import (
     LOCK,
     load_checkpoint,
@@ -33,18 +38,8 @@ from .storage import (
 )
 from .tracking import tracking
 
-# A resumed run may change these, since they leave every step as it was.
-_FREE = {"steps", "forwards", "seconds", "evaluations", "checkpoint_every", "threads", "device"}
-_FREE |= {
-    "epochs",
-    "keep_best",
-    "score_answers",
-    "local",
-    "tensorboard",
-    "revision",
-    "trust_remote_code",
-}
-_METRICS = {"loss": ".3f", "accuracy": ".1%", "exact_match": ".1%"}
+_OUTPUTS = ["model", "adapter.gguf", TEMPLATE, "loss.png", "metrics.json"]
+_METRICS = {"loss": ".3f", "accuracy": ".1%", "token_accuracy": ".1%", "exact_match": ".1%"}
 _METRICS |= dict.fromkeys(("f1", "pearson", "reward"), ".3f")
 
 
@@ -55,26 +50,49 @@ def finetune(config: Config, *, resume: bool = False) -> int:
 
 
 def _finetune(config: Config, folder: Path, state: dict[str, Any] | None) -> int:
-    any_dtype = "model.dtype" not in config.given
-    if state is not None:
-        config.rules = state["identity"].get("rules", 1)
-        config.model.dtype = state["identity"]["model.dtype"] if any_dtype else config.model.dtype
-        config.task.date = config.task.date or state["identity"].get("task.date")
-    run = Run(config, chooses_dtype=any_dtype and state is None and config.uses.picks_format)
-    identity = _identity(run)
-    if state is not None:
-        stored = state["identity"] | {"model.name": absolute(state["identity"]["model.name"])}
-        if changed := [key for key, value in stored.items() if identity.get(key) != value]:
-            raise UsageError(f"Cannot resume {folder}: it was run with other {', '.join(changed)}.")
-        run.load_state_dict(state)
+    run = _new_or_resumed(config, folder, state)
+    base = Base(run.config.model)
+    identity = identity_of(run, base)
     run.announce()
-    rehearse_saving(run, folder, as_gguf=(writes_gguf := fits_gguf(run)))
-    write_text(folder / "config.yaml", dump_config(_portable(config)))
+    rehearse_saving(run, folder, as_gguf=(as_gguf := fits_gguf(run)))
+    write_text(folder / "config.yaml", dump_config(portable_config(run.config)))
+    before = written_answers(run, shown=0) if state is None else None
+    kept: dict[str, Any] = {
+        "identity": identity,
+        "exact_before": before.exact_match if before else None,
+    }
+    if state is not None:
+        kept["exact_before"] = state.get("exact_before")
 
     def save() -> None:
-        save_checkpoint(folder, run.spent.steps, {"identity": identity, **run.state_dict()})
+        if change := base.change(identity["base model"]):
+            raise UsageError(change)
+        save_checkpoint(folder, run.spent.steps, kept | run.state_dict())
 
-    style = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+    if number := _train(run, folder, save):
+        print(f"Saved at step {run.spent.steps}. Add --resume to go on.", file=sys.stderr)
+        return 128 + number
+    _finish(run, folder, identity["base model"], kept["exact_before"], as_gguf=as_gguf)
+    return 0
+
+
+def _new_or_resumed(config: Config, folder: Path, state: dict[str, Any] | None) -> Run:
+    if state is None:
+        return Run(config, chooses_dtype="model.dtype" not in config.given)
+    own = load_config(folder / "config.yaml", of_run=True)
+    config = with_stored(config, state["identity"], own)
+    run = Run(config, accept=lambda run: require_same(run, state, folder))
+    run.load_state_dict(state)
+    if "validation data" not in state["identity"]:  # it may have been other data
+        run.measure_best_again()
+    return run
+
+
+def _train(run: Run, folder: Path, save: Callable[[], None]) -> int | None:
+    """Return the number of the signal that stopped the run, if one did."""
+    train, style = run.config.train, "{elapsed}{postfix}"
+    if train.has_budget:
+        style = "{percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
     with (
         _stop_signals() as received,
         tqdm(total=1.0, bar_format=style, mininterval=1) as bar,
@@ -90,7 +108,7 @@ def _finetune(config: Config, folder: Path, state: dict[str, Any] | None) -> int
                 track()
                 if received:
                     break
-                if run.spent.steps % config.train.checkpoint_every == 0 and not run.diverged:
+                if run.spent.steps % train.checkpoint_every == 0 and not run.diverged:
                     save()
         except RewardError as error:
             save()
@@ -98,37 +116,18 @@ def _finetune(config: Config, folder: Path, state: dict[str, Any] | None) -> int
             raise UsageError(f"{error}\n{advice}") from None
         if not run.diverged:
             save()
-    if received:
-        print(f"Saved at step {run.spent.steps}. Add --resume to go on.", file=sys.stderr)
-        return 128 + received[0]
-    _write_results(run, folder, identity["base model"], as_gguf=writes_gguf)
-    return 0
-
-
-def _portable(config: Config) -> Config:
-    """With paths that mean the same from any folder."""
-    data, task = config.data, config.task
-    splits = {name: path for name in NAMES if (path := getattr(data, name))}
-    paths: Any = {name: absolute(path) for name, path in splits.items() if Path(path).suffix}
-    named = {"name": portable(str(config.optimizer["name"]))} if "name" in config.optimizer else {}
-    return replace(
-        config,
-        model=replace(config.model, name=absolute(config.model.name)),
-        data=replace(data, name=data.name and absolute(data.name), **paths),
-        task=replace(task, objective=portable(task.objective)),
-        optimizer=config.optimizer | named,
-    )
+    return received[0] if received else None
 
 
 def _state_of(folder: Path, config: Config, *, resume: bool) -> dict[str, Any] | None:
     """The checkpoint to go on from. Only a later step of its own run may replace a model."""
-    names = {x.name for x in folder.glob("*") if not x.name.startswith(".partial-")}
+    names = {x.name for x in folder.glob("*") if not x.name.startswith(PARTIAL)}
     if (names := names - {"compare", LOCK}) and not resume:
         raise UsageError(f"{folder} is not empty. Add --resume, or set output=ANOTHER_FOLDER.")
     if names and "config.yaml" not in names:
         raise UsageError(f"{folder} does not hold a run to resume.")
     state = load_checkpoint(folder)
-    if "model" in names:
+    if {"model", "metrics.json"} <= names:
         done = read_json(folder / "metrics.json")["spent"]["steps"]
         if state is None or max(state["spent"]["steps"], config.train.steps or 0) < done:
             raise UsageError(
@@ -136,26 +135,6 @@ def _state_of(folder: Path, config: Config, *, resume: bool) -> dict[str, Any] |
                 f"lose it. To train it further, set model.name={folder / 'model'} and a new output."
             )
     return state
-
-
-def _identity(run: Run) -> dict[str, Any]:
-    """All that decides a run's steps."""
-    config = asdict(_portable(run.config))
-    settings = {
-        f"{section}.{key}": value
-        for section in ("model", "task", "train")
-        for key, value in config[section].items()
-        if key not in _FREE
-    }
-    digest = hashlib.sha256()
-    for example in run.examples["train"]:
-        digest.update(repr((example.ids, [] if example.parts else example.targets)).encode())
-        digest.update(repr(example.options).encode() if run.config.uses.nested_fields else b"")
-        digest.update(repr(example.weights).encode() if example.weights else b"")
-    if run.encoded.shards > 1:
-        digest.update(run.data.rows["train"].digest.digest())
-    settings |= {"rules": run.config.rules, "base model": fingerprint(run.config.model)}
-    return {**settings, "optimizer": config["optimizer"], "training data": digest.hexdigest()}
 
 
 @contextmanager
@@ -180,37 +159,74 @@ def _stop_signals() -> Iterator[list[int]]:
         restore()
 
 
-def _write_results(run: Run, folder: Path, base: str, *, as_gguf: bool) -> None:
-    from .plots import plot_run  # not before, since it would add to the steps' memory
-
+def _finish(
+    run: Run, folder: Path, base: str, exact_before: float | None, *, as_gguf: bool
+) -> None:
     run.encoded.report_later_shards()
-    before, after = run.curve[0], run.curve[-1]
-    if run.best is not None and not run.diverged:
-        run.set_weights(run.best["weights"])
-        after = run.best["point"]
-    test = run.evaluate("test") if "test" in run.examples and not run.diverged else None
-    results = {"diverged": run.diverged, "labels": run.labels, "columns": run.columns, "test": test}
-    counts = {"base": base, "kept_step": after["step"], **run.encoded.counts()}
-    write_json(folder / "metrics.json", results | counts | run.record())
-    plot_run(folder / "loss.png", run.losses, run.curve)
+    after, test, answers = run.curve[-1], None, None
+    if not run.diverged:
+        if run.best is not None:
+            run.set_weights(run.best["weights"])
+            after = run.best["point"]
+        test = run.evaluate("test") if "test" in run.examples else None
+        answers = written_answers(run)
+    results: dict[str, Any] = {
+        "diverged": run.diverged,
+        "labels": run.labels,
+        "columns": run.columns,
+        "test": test,
+    }
+    results |= {"base": base, "kept_step": after["step"], **run.encoded.counts(), **run.record()}
+    if answers is not None:
+        results["answers"] = {"exact_match_before": exact_before, **answers._asdict()}
+
+    def write(stage: Path) -> None:
+        from .plots import plot_run  # not before, since it would add to the steps' memory
+
+        write_json(stage / "metrics.json", results)
+        plot_run(stage / "loss.png", run.losses, run.curve)
+        if not run.diverged:
+            save_model(run, stage / "model", folder / "model")
+        if as_gguf and not run.diverged:
+            write_for_server(run, stage)
+
+    if not (run.diverged and (folder / "model").exists()):  # an earlier model is worth more
+        write_together(folder, _OUTPUTS, write)
     if run.diverged:
         raise UsageError(
             f"The loss was not finite at step {run.spent.steps}, so no model was written. Lower "
             "optimizer.lr, or use a wider model.dtype."
         )
-
-    save_model(run, folder / "model")
-    serving = write_for_server(run, folder) if as_gguf else None
-    spent = run.spent
-    print(f"{spent.steps} steps in {spent.seconds:.0f} s, or {spent.forwards:.0f} forward passes")
-    if run.best is not None:
-        print(f"kept the weights of step {after['step']}, the best in validation")
-    for name in [name for name in _METRICS if name in after]:
-        style, tested = _METRICS[name], f", test {test[name]:{_METRICS[name]}}" if test else ""
-        start = f"{before[name]:{style}} -> " if name in before else ""
-        print(f"validation {name:<12}{start}{after[name]:{style}}{tested}")
-    print(f"written to {folder}")
-    if serving:
-        print(escaped(f"serve it with: {serving}"))
+    lines = [*_figures(run, after, test), *_answer_lines(answers, exact_before)]
+    lines.append(f"written to {folder}")
+    if as_gguf:
+        lines.append(f"serve it with: {serving_command(run, folder)}")
         if run.config.task.kind != "chat" and not run.config.task.turns:
-            print("It learnt without a chat template, so send it prompts at /v1/completions.")
+            lines.append("It learnt without a chat template, so send prompts to /v1/completions.")
+    print(escaped("\n".join(lines)))
+
+
+def _figures(run: Run, after: dict[str, float], test: dict[str, float] | None) -> Iterator[str]:
+    spent, before = run.spent, run.curve[0]
+    yield f"{spent.steps} steps in {spent.seconds:.0f} s, or {spent.forwards:.0f} forward passes"
+    if run.has_converged:
+        yield f"stopped, since the last {PATIENCE} validations had not improved"
+    if run.best is not None and after["step"] == 0:
+        yield "kept the weights of step 0: training did not improve validation"
+    elif run.best is not None:
+        yield f"kept the weights of step {after['step']}, the best in validation"
+    for name, style in _METRICS.items():
+        if name in after:
+            start = f"{before[name]:{style}} -> " if name in before else ""
+            tested = f", test {test[name]:{style}}" if test else ""
+            yield f"validation {name.replace('_', ' '):<15}{start}{after[name]:{style}}{tested}"
+
+
+def _answer_lines(answers: Answers | None, exact_before: float | None) -> Iterator[str]:
+    if answers is None:
+        return
+    start = "" if exact_before is None else f"{exact_before:.1%} -> "
+    yield f"exact match on {answers.rows} validation rows: {start}{answers.exact_match:.1%}"
+    for answer, reference in answers.examples:
+        yield f"  answer     {answer!r:.200}"
+        yield f"  reference  {reference!r:.200}"

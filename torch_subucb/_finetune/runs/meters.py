@@ -5,11 +5,13 @@ from __future__ import annotations
 import contextlib
 import re
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
 import torch
 
 RETIME_AFTER = 16  # forward passes
@@ -49,7 +51,6 @@ class Meter:
         spent = self.spent
         if spent.forwards - self._timed_at >= RETIME_AFTER:
             self._recent, self._timed_at = [self._recent[-1], self._time_forward()], spent.forwards
-        reset_peak_memory(self._device)
         start = self._now()
         yield
         seconds = self._now() - start
@@ -65,16 +66,28 @@ def synchronize(device: torch.device) -> None:
         torch.accelerator.synchronize(device)
 
 
-def reset_peak_memory(device: torch.device) -> None:
+@contextlib.contextmanager
+def watching_memory(device: torch.device) -> Iterator[list[int]]:
+    """Give a list whose largest item is the block's peak. The process's own peak is not reset."""
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
-    else:
-        with contextlib.suppress(OSError):
-            Path("/proc/self/clear_refs").write_text("5")
+    process, done, seen = psutil.Process(), threading.Event(), [0]
+
+    def watch() -> None:
+        while device.type != "cuda" and not done.wait(0.002):
+            seen.append(process.memory_info().rss)
+
+    (watcher := threading.Thread(target=watch)).start()
+    try:
+        yield seen
+    finally:
+        done.set()
+        watcher.join()
+    seen.append(peak_memory(device) if device.type == "cuda" else process.memory_info().rss)
 
 
 def peak_memory(device: torch.device) -> int:
-    """Allocated bytes on CUDA, else resident bytes: since the reset on Linux, 0 on Windows."""
+    """Return the peak of allocated bytes on CUDA, and otherwise of resident ones."""
     if device.type == "cuda":
         return torch.cuda.max_memory_allocated(device)
     with contextlib.suppress(OSError):

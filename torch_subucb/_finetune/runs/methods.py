@@ -75,9 +75,9 @@ def step_through_closure(optimizer: Any, loss_of: Callable[[], Any]) -> float:
 
 def is_black_box(config: Config) -> bool:
     """Whether an objective other than the loss is differenced, and not learnt from samples."""
-    name, oracle = check_method(config.optimizer), config.optimizer.get("oracle")
-    differences = name not in (DEFAULT, "forward-gradient", *BACKPROP)
-    return differences or oracle == "finite-difference" or not config.uses.samples_rewards
+    name, oracle = str(config.optimizer.get("name", DEFAULT)), config.optimizer.get("oracle")
+    differences = name.lower() not in (DEFAULT, "forward-gradient", *BACKPROP)
+    return differences or oracle == "finite-difference"
 
 
 def make_optimizer(

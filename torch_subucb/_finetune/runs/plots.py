@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from .storage import write_atomically
+from ..._files import write_whole
 
 AXES = {"seconds": "wall time (s)", "forwards": "cost in forward passes"}
 
@@ -19,7 +19,7 @@ def _save(figure: Figure, path: Path) -> None:
         axes.spines[["top", "right"]].set_visible(False)
     for text in figure.axes[-1].legend(frameon=False).get_texts():
         text.set_parse_math(False)
-    write_atomically(path, lambda partial: figure.savefig(partial, dpi=120))
+    write_whole(path, lambda partial: figure.savefig(partial, dpi=120))
 
 
 def plot_run(path: Path, losses: list[float], curve: list[dict[str, float]]) -> None:

@@ -1,7 +1,8 @@
-"""`torch-subucb predict`: use a finished run."""
+"""`torch-subucb predict`: use a run, whether it has finished or was stopped."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
@@ -9,37 +10,43 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..._served.lora import add_lora
-from ..bases import check_base
+from ..bases import Base
 from ..config import Config, load_config
-from ..data.dataset import SAMPLE, input_templates, reading_for
+from ..data.dataset import SAMPLE, input_templates, load_data, reading_for
 from ..data.readers import file_source
 from ..data.records import Broken, Row, column_key
 from ..data.sampling import filled_records
 from ..data.templates import Template, as_row
 from ..errors import BadRow, UsageError, note, suggestion
-from ..models import load_base, load_model_config, load_tokenizer
+from ..models import Head, load_base, load_model_config, load_tokenizer
 from ..tasks.base import Task
 from ..tasks.kinds import head_of, kind_of
 from ..tasks.masked import MASK
-from .storage import read_json
+from .assembly import assemble, labels_of
+from .identity import with_stored
+from .storage import is_finished, load_checkpoint, read_json
 
 Input = tuple[Mapping[str, Any], Row]  # as it was given, and as the task reads it
 
 
-def run_config(folder: Path, overrides: Sequence[str] = ()) -> Config:
-    config = load_config(folder / "config.yaml", overrides)
-    config.rules = config.rules if "rules" in config.given else 1
-    return config
-
-
 def read_run(folder: Path, *, trusts: bool) -> tuple[Config, dict[str, Any]]:
-    """Its config and its results. Only the user can say that a model's own code may run."""
-    if not (folder / "model").is_dir():
-        raise UsageError(f"{folder} is not the output folder of a finished run.")
-    config = run_config(folder, [f"model.trust_remote_code={trusts}"])
-    return config, read_json(folder / "metrics.json")
+    """Return its config, and its results. Those of a stopped run are its latest checkpoint."""
+    if not (folder / "config.yaml").is_file():
+        raise UsageError(f"{folder} is not the output folder of a run.")
+    config = load_config(folder / "config.yaml", [f"model.trust_remote_code={trusts}"], of_run=True)
+    if is_finished(folder):
+        return config, read_json(folder / "metrics.json")
+    if (state := load_checkpoint(folder)) is None:
+        raise UsageError(f"The run in {folder} has no checkpoint yet.")
+    note(f"The run has not finished, so its checkpoint of step {state['spent']['steps']} is used.")
+    config = with_stored(config, state["identity"], config)
+    if "columns" not in state:  # before version 2, only the data had these
+        data = load_data(config, chats=False)
+        state |= {"columns": data.columns, "labels": labels_of(config, data), "template": None}
+    return config, state | {"base": state["identity"].get("base model")}
 
 
 def predict(
@@ -112,20 +119,44 @@ def _outputs(task: Task, rows: list[Row], max_new_tokens: int) -> list[dict[str,
     return [output for row in rows for output in _outputs(task, [row], max_new_tokens)]
 
 
-def load_task(folder: Path, config: Config, results: dict[str, Any], *, untrained: bool) -> Task:
+def load_task(
+    folder: Path,
+    config: Config,
+    results: dict[str, Any],
+    *,
+    untrained: bool = False,
+    merges: bool = False,
+) -> Task:
     columns, labels = results.get("columns", []), results["labels"]
     saved, base = folder / "model", config.model
     # The first release stored a path as it was given, from a folder that the run is likely under.
     homes = [home / base.name for home in (Path(), *folder.resolve().parents)]
     base = replace(base, name=str(next((home for home in homes if home.exists()), base.name)))
-    if base.adapter == "none" and not untrained:
+    is_stopped = "weights" in results
+    if base.adapter == "none" and not (untrained or is_stopped):
         base = replace(base, name=str(saved))
-    else:
-        check_base(base, results.get("base"))
+    elif change := Base(base).change(results.get("base")):
+        if merges:
+            raise UsageError(change)
+        note(change)
     kind = kind_of(config, columns, stored := load_model_config(base))
-    if (head := head_of(kind, labels, stored, config.uses)).labels is not None and untrained:
+    head = head_of(kind, labels, stored, text_only=base.text_only)
+    if head.labels is not None and untrained:
         raise UsageError("--untrained needs a task with no new head, which would answer at random.")
-    model = load_base(base, head)[0]
-    if base.adapter != "none" and (adapter := base.start if untrained else saved):
-        model = add_lora(model, adapter)
-    return kind(config, model.eval(), load_tokenizer(base, saved), columns, labels)
+    if is_stopped and not untrained:
+        model = _from_checkpoint(replace(config, model=base), head, results["weights"])
+    else:
+        model = load_base(base, head)[0]
+        if base.adapter != "none" and (adapter := base.start if untrained else saved):
+            model = add_lora(model, adapter)
+    tokenizer = load_tokenizer(base, base.start if is_stopped else saved)
+    tokenizer.chat_template = results.get("template") or tokenizer.chat_template
+    return kind(config, model.eval(), tokenizer, columns, labels)
+
+
+def _from_checkpoint(config: Config, head: Head, weights: dict[str, Tensor]) -> Any:
+    with warnings.catch_warnings(action="ignore"):  # the run has said what it made of the head
+        model = assemble(config, head, None).model
+    if unplaced := model.load_state_dict(weights, strict=False).unexpected_keys:
+        raise UsageError(f"The checkpoint is of another model: this one has no {unplaced[0]}.")
+    return model

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 import re
+import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import asdict
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -30,8 +32,10 @@ from .examples import Examples
 from .meters import Meter, Spent
 from .methods import BACKPROP, check_method, is_black_box, make_optimizer, step_through_closure
 
-DEFAULT_STEPS = 300
 _DATED = re.compile("strftime_now|date_string|datetime")
+PATIENCE = 3  # validations with no gain, after which a run with no budget stops
+LEAST_GAIN = 0.002  # of the first validation's score
+FEWEST_STEPS = 100
 MOST_BAD_STEPS = 20  # in a row, with a loss that is not finite
 
 
@@ -40,13 +44,26 @@ def _settings_of(model: Any, tokenizer: Any) -> tuple[Any, str]:
 
 
 class Run:
-    def __init__(self, config: Config, *, chooses_dtype: bool = False) -> None:
+    """Given `accept`, it goes on with an earlier run, so it chooses no format and no dtype.
+
+    `accept` is then called once the data is read, and before any code of the user's is loaded.
+    """
+
+    def __init__(
+        self,
+        config: Config,
+        *,
+        chooses_dtype: bool = False,
+        accept: Callable[[Run], None] | None = None,
+    ) -> None:
         self.config = config
         train, task = config.train, config.task
-        self._backprop = check_method(config.optimizer) in BACKPROP
         if train.threads:
             torch.set_num_threads(train.threads)
-        self._chosen = follow_adapter(config) | keep_packed(config)
+        self._chosen = follow_adapter(config)
+        if accept is None:
+            self._load_code()
+            self._chosen |= keep_packed(config)
         model = config.model
         stored, tokenizer = load_model_config(model), load_tokenizer(model, model.start)
         chats = bool(tokenizer.chat_template) and not stored.is_encoder_decoder
@@ -55,15 +72,13 @@ class Run:
         task.check()
         if not task.date and _DATED.search(str(tokenizer.chat_template)):
             task.date = str(date.today())  # so that a run resumes on the same tokens
-        if task.is_rewarded:
-            load_named(task.objective, "task.objective")
         if chooses_dtype and not model.start and not is_black_box(config):
             self._chosen |= fastest_dtype(model, stored)
         kind, labels = kind_of(config, self.columns, stored), labels_of(config, data)
 
         torch.manual_seed(train.seed)  # for the new head and the adapter
         stop = tokenizer.eos_token_id if task.kind in GENERATING else None
-        built = assemble(config, head_of(kind, labels, stored, config.uses), stop)
+        built = assemble(config, head_of(kind, labels, stored, text_only=model.text_only), stop)
         self.model, self.head = built.model, built.head
         self._chosen |= data.chosen | built.chosen
         self.labels = (
@@ -73,6 +88,9 @@ class Run:
         self.task = kind(config, self.model, tokenizer, self.columns, self.labels)
         self.encoded = Examples(self.task, data, config)
         self.examples = self.encoded.splits
+        if accept is not None:
+            accept(self)
+            self._load_code()
         self._black_box = task.objective != "loss" and is_black_box(config)
         self.optimizer = make_optimizer(
             config.optimizer,
@@ -87,6 +105,11 @@ class Run:
         self.rejected, self.steps_by_rule = 0, dict[str, int]()
         self.curve: list[dict[str, float]] = []
         self.best: dict[str, Any] | None = None  # a point of the curve, and its weights
+
+    def _load_code(self) -> None:
+        self._backprop = check_method(self.config.optimizer) in BACKPROP
+        if self.config.task.is_rewarded:
+            load_named(self.config.task.objective, "task.objective")
 
     def announce(self) -> None:
         count = sum(param.numel() for param in self.trainable().values())
@@ -106,16 +129,28 @@ class Run:
 
     @property
     def progress(self) -> float:
-        """The share of the budget spent. Whichever limit is nearest counts."""
+        """The share of the budget spent, by whichever limit is nearest. With none it is 0."""
         train, spent = self.config.train, self.spent
-        budgets = (train.steps, train.epochs, train.forwards, train.seconds)
         limits = (
-            (spent.steps, train.steps if any(budgets) else DEFAULT_STEPS),
+            (spent.steps, train.steps),
             (spent.steps, train.epochs and math.ceil(train.epochs * self._batches.per_epoch)),
             (spent.forwards, train.forwards),
             (spent.seconds, train.seconds),
         )
-        return max(used / limit for used, limit in limits if limit)
+        return max((used / limit for used, limit in limits if limit), default=0.0)
+
+    @property
+    def has_converged(self) -> bool:
+        """Whether it has no budget, and its latest validations are no better than earlier ones."""
+        scores = list(map(self._score, self.curve))
+        if self.config.train.has_budget or len(scores) <= PATIENCE:
+            return False
+        gain = max(scores[-PATIENCE:]) - max(scores[:-PATIENCE])
+        return self.spent.steps >= FEWEST_STEPS and gain <= LEAST_GAIN * abs(scores[0])
+
+    def _score(self, point: dict[str, float]) -> float:
+        metric = self.config.task.metric
+        return -point["loss"] if metric == "loss" else point[metric]
 
     @property
     def diverged(self) -> bool:
@@ -144,13 +179,32 @@ class Run:
                 self._keep_if_best(self.curve[-1])
 
     def _keep_if_best(self, point: dict[str, float]) -> None:
-        objective = self.config.task.metric
-        sign = -1 if objective == "loss" else 1
-        if self.best is None or sign * point[objective] > sign * self.best["point"][objective]:
-            weights = {
-                name: p.detach().to("cpu", copy=True) for name, p in self.trainable().items()
-            }
-            self.best = {"point": point, "weights": weights}
+        """The best weights wait on the disk, since all of a model's may train."""
+        if self.best is None or self._score(point) > self._score(self.best["point"]):
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                path = Path(folder, "best.pt")
+                torch.save({name: x.detach() for name, x in self.trainable().items()}, path)
+                self.best = {"point": point, "weights": torch.load(path, "cpu", mmap=True)}
+
+    def measure_best_again(self) -> None:
+        if self.best is not None:
+            latest = {name: x.detach().clone() for name, x in self.trainable().items()}
+            self.set_weights(self.best["weights"])
+            self.best["point"] = self.best["point"] | self.evaluate("validation")
+            self.set_weights(latest)
+
+    def _is_validation_due(self) -> bool:
+        """With a budget, validations are even if the best is kept, and else at ..., 1/4, 1/2, 1.
+
+        With none, they take about a sixth of the time at most, and thin out as the run goes on.
+        """
+        train, last = self.config.train, self.curve[-1]
+        if not train.has_budget:
+            batches = len(self.examples["validation"]) / (train.batch_size * train.accumulate)
+            return self.spent.steps - last["step"] >= max(20, 2 * batches, last["step"] / 10)
+        count = train.evaluations
+        marks = [(count - n) / count if train.keep_best else 0.5**n for n in range(count)]
+        return any(last["progress"] < mark <= self.progress for mark in marks)
 
     @torch.no_grad()
     def set_weights(self, weights: dict[str, Tensor]) -> None:
@@ -158,22 +212,17 @@ class Run:
             param.copy_(weights[name])
 
     def steps(self) -> Iterator[None]:
-        """Train, pausing after each step. Validate at ..., 1/4, 1/2 and all of the budget.
-
-        To keep the best weights, it validates at even intervals instead.
-        """
+        """Train, and pause after each step."""
         self._validate()
         typical = self._batches.typical()
         self.task.ready(typical)
         meter = Meter(lambda: self.task.forward(typical), self.model.device, self.spent)
-        count, even = self.config.train.evaluations, self.config.train.keep_best
-        marks = [(count - n) / count if even else 0.5**n for n in range(count)]
-        while self.progress < 1 and not self.diverged:
+        while self.progress < 1 and not (self.diverged or self.has_converged):
             batches = self._batches[self.spent.steps]
             self._use_average(False)  # before any rollouts are sampled
             with meter.step():
                 self.losses.append(self._step(batches))
-            if any(self.curve[-1]["progress"] < mark <= self.progress for mark in marks):
+            if self._is_validation_due():
                 self._validate()
             yield
         self._validate()
@@ -222,9 +271,17 @@ class Run:
         }
 
     def state_dict(self) -> dict[str, Any]:
-        weights = {name: param.detach() for name, param in self.trainable().items()}
-        optimizer = self.optimizer.state_dict()
-        return {**self.record(), "weights": weights, "optimizer": optimizer, "best": self.best}
+        """Return a checkpoint. Its weights are the averaged ones, so that `predict` can use it."""
+        self._use_average(True)
+        return {
+            **self.record(),
+            "weights": {name: param.detach() for name, param in self.trainable().items()},
+            "optimizer": self.optimizer.state_dict(),
+            "best": self.best,
+            "labels": self.labels,
+            "columns": self.columns,
+            "template": self.task.tokenizer.chat_template,
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.optimizer.load_state_dict(state["optimizer"])

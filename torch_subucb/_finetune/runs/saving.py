@@ -5,61 +5,63 @@ from __future__ import annotations
 import os
 import shlex
 import shutil
-import tempfile
 from contextlib import suppress
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import peft
 import torch
 from torch import nn
 
+from ..._files import PARTIAL, write_together, write_whole
 from ..config import ModelConfig
 from ..errors import UsageError, note
+from ..migrations import without_old_tools
 from ..models import is_gguf, load_base, load_model_config, model_file, open_gguf
 from ..tasks.base import Task
-from ..tasks.chat_requests import keeps_reasoning_on_request
+from ..tasks.chat_requests import ChatTemplate, Server, keeps_reasoning_on_request
+from ..tasks.chat_templates import require_tools
 from .predict import load_task, read_run
-from .storage import write_atomically, write_text
 
 if TYPE_CHECKING:
     from .run import Run
 
+TEMPLATE = "chat_template.jinja"
 _WEIGHTS = ("*.safetensors", "pytorch_model*.bin", "*.index.json", "*.py")
 _WHOLE = ".modules_to_save.default"  # in the names of what trains beside an adapter
 _PIECES = "tokenizer.model"
 _SHARD = "1GB"  # so that saving holds no second copy of the weights
 
 
-def save_model(run: Run, folder: Path) -> None:
-    """Stock tools take an adapter's labels, template and generation settings from its base.
+def save_model(run: Run, folder: Path, final: Path) -> None:
+    """Write the run's model in `folder`, which is to become `final`.
 
-    So where the run changed those, the adapter names a base of its own, in `base`.
+    Stock tools take an adapter's labels, template and generation settings from its base. So where
+    the run changed those, the adapter names a base of its own, in `base`.
     """
-
-    def write(partial: Path) -> None:
-        run.task.tokenizer.save_pretrained(partial)
-        if run.config.model.adapter == "none":
-            return run.model.save_pretrained(partial)
-        run.model.save_pretrained(partial, save_embedding_layers=False)
-        changed = run.head.labels is not None or run.changed_base
-        if changed and run.config.model.quantize != "gguf":
-            _save_base(run, partial / "base")
-            adapter = peft.PeftConfig.from_pretrained(str(partial))
-            adapter.base_model_name_or_path = str(folder.resolve() / "base")
-            adapter.revision = None
-            adapter.save_pretrained(str(partial))
-
-    write_atomically(folder, write)
+    run.task.tokenizer.save_pretrained(folder)
+    if run.config.model.adapter == "none":
+        return run.model.save_pretrained(folder)
+    run.model.save_pretrained(folder, save_embedding_layers=False)
+    changed = run.head.labels is not None or run.changed_base
+    if changed and run.config.model.quantize != "gguf":
+        _save_base(run, folder / "base")
+        adapter = peft.PeftConfig.from_pretrained(str(folder))
+        adapter.base_model_name_or_path, adapter.revision = str(final.resolve() / "base"), None
+        adapter.save_pretrained(str(folder))
 
 
 def rehearse_saving(run: Run, folder: Path, *, as_gguf: bool) -> None:
     """Save the model aside, so that whatever would stop that is found before any work is done."""
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as aside:
-        save_model(run, Path(aside) / "model")
+
+    def write(stage: Path) -> None:
+        save_model(run, stage / "model", folder / "model")
         if as_gguf:
-            write_gguf(run.model, Path(aside) / "adapter.gguf")
+            write_for_server(run, stage)
+
+    write_together(folder, ["rehearsal"], write)  # nothing has that name, so nothing is kept
 
 
 def _save_base(run: Run, folder: Path) -> None:
@@ -104,27 +106,26 @@ def _new_template(task: Task) -> str | None:
     return None if own == templates_of(open_gguf(task.settings.model).metadata) else own
 
 
-def write_for_server(run: Run, folder: Path) -> str:
-    """Write what llama-server needs beside the base, and return the commands that serve it."""
-    file, adapter = open_gguf(run.config.model), folder / "adapter.gguf"
-    write_gguf(run.model, adapter)
-    command = ["llama-server", "-m", str(file.path), "--lora", str(adapter)]
-    if template := _new_template(run.task):
-        write_text(folder / "chat_template.jinja", template)
-        command += ["--chat-template-file", str(folder / "chat_template.jinja")]
-    options = []
-    if keeps_reasoning_on_request(str(run.task.tokenizer.chat_template)):
-        options = ["--chat-template-kwargs", '{"preserve_reasoning": null}']  # as in every build
-    if file.is_ollamas:  # llama.cpp loads only the merged file, which has no vision tower
-        merging = shlex.join(["torch-subucb", "export", str(folder)])
-        return f"{merging} && {shlex.join([*command[:2], str(folder / 'merged.gguf')])}"
-    return shlex.join(command + options)
-
-
-def write_gguf(model: Any, path: Path, **options: Any) -> None:
+def write_for_server(run: Run, folder: Path) -> None:
+    """Write what llama-server needs beside the base."""
     from ..._gguf.export import save_gguf
 
-    write_atomically(path, lambda partial: save_gguf(model, partial, **options))
+    save_gguf(run.model, folder / "adapter.gguf")
+    if template := _new_template(run.task):
+        (folder / TEMPLATE).write_text(template, encoding="utf-8")
+
+
+def serving_command(run: Run, folder: Path) -> str:
+    file, options = open_gguf(run.config.model), []
+    if keeps_reasoning_on_request(str(run.task.tokenizer.chat_template)):
+        options = ["--chat-template-kwargs", '{"preserve_reasoning": null}']  # builds differ on it
+    if file.is_ollamas:  # llama.cpp loads only the merged file, which has no vision tower
+        serving = shlex.join(["llama-server", "-m", str(folder / "merged.gguf"), *options])
+        return f"{shlex.join(['torch-subucb', 'export', str(folder)])} && {serving}"
+    if (folder / TEMPLATE).exists():
+        options += ["--chat-template-file", str(folder / TEMPLATE)]
+    adapter = str(folder / "adapter.gguf")
+    return shlex.join(["llama-server", "-m", str(file.path), "--lora", adapter, *options])
 
 
 def export(folder: Path, target: Path | None, *, trusts: bool) -> Path:
@@ -132,7 +133,7 @@ def export(folder: Path, target: Path | None, *, trusts: bool) -> Path:
     config, results = read_run(folder, trusts=trusts)
     is_packed = config.model.quantize == "gguf"
     target = target or folder / ("merged.gguf" if is_packed else "merged")
-    if target.is_file() or any(target.glob("*")):
+    if target.is_file() or any(not x.name.startswith(PARTIAL) for x in target.glob("*")):
         raise UsageError(f"{target} is not empty. Name another.")
     if config.model.adapter in ("prefix", "prompt"):
         raise UsageError("Virtual tokens cannot be merged into weights. Load the run with peft.")
@@ -141,25 +142,28 @@ def export(folder: Path, target: Path | None, *, trusts: bool) -> Path:
     if config.model.quantize != "none" and not as_gguf:
         note(f"The run was on {config.model.quantize}. Its adapter is merged into the float model.")
     config.model = replace(config.model, quantize="gguf" if is_packed else "none", device="cpu")
-    if (
-        config.uses.picks_format and config.model.adapter != "none"
-    ):  # the run's may only have been faster
+    if config.model.adapter != "none":  # the run's dtype may only have been faster
         stored = load_model_config(config.model).dtype
         config.model.dtype = "float32" if stored == torch.float32 else config.model.dtype
-    task = load_task(folder, config, results, untrained=False)
+    task = load_task(folder, config, results, merges=True)
     if getattr(task.model.config, "quantization_config", None) is not None:
         raise UsageError(
             f"{config.model.name} is stored quantised, and merging needs float weights."
         )
+    if plain := without_old_tools(str(task.tokenizer.chat_template)):
+        task.tokenizer.chat_template = plain
+        require_tools(
+            task.tokenizer, ChatTemplate(task.tokenizer, plain, Server(is_packed, date.today()))
+        )
     target.parent.mkdir(parents=True, exist_ok=True)
     if as_gguf:
-        from ..._gguf.export import unwritable
+        from ..._gguf.export import save_gguf, unwritable
 
         if cause := unwritable(task.model):
             raise UsageError(f"{cause} Export to a folder instead.")
-        write_gguf(task.model, target, merge=True, chat_template=_new_template(task))
+        save_gguf(task.model, target, merge=True, chat_template=_new_template(task))
     else:
-        write_atomically(target, lambda partial: _save_merged(task, config.model, partial))
+        write_whole(target, lambda partial: _save_merged(task, config.model, partial))
     return target
 
 

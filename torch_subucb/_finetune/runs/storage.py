@@ -1,87 +1,42 @@
-"""Write a run's files whole or not at all."""
+"""A run's folder: its lock, its JSON files and its checkpoints."""
 
 from __future__ import annotations
 
 import json
 import math
-import os
-import shutil
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import filelock
 import torch
 
+from ... import _files
 from ..errors import UsageError
+from ..migrations import migrate_checkpoint
 
-FORMAT_VERSION = 1  # of checkpoints and of every JSON file
+FORMAT_VERSION = 2  # of checkpoints and of every JSON file
 LOCK = ".lock"
-
-
-def write_atomically(path: Path, write: Callable[[Path], object]) -> None:
-    """Have `write` make a file or a folder beside `path`, flush it, and rename it."""
-    path = path.absolute()
-    partial, old = (path.with_name(f".partial-{x}{path.name}") for x in ("", "old-"))
-    try:
-        _remove(partial)
-        write(partial)
-        os.umask(umask := os.umask(0o077))
-        for file in partial.rglob("*") if partial.is_dir() else [partial]:
-            if file.is_file() and file.stat().st_nlink == 1:  # a link was not written to
-                file.chmod(0o666 & ~umask)  # safetensors makes its files private
-                with file.open("rb+") as stream:
-                    os.fsync(stream.fileno())
-        if path.is_dir() and any(path.iterdir()):
-            _remove(old)
-            path.rename(old)
-        if path.is_dir():  # it may be a shell's working folder
-            for child in list(partial.iterdir()):
-                shutil.move(child, path)
-        else:
-            partial.replace(path)
-        _remove(partial)
-        _remove(old)
-    except Exception as error:  # torch and safetensors each wrap a full disk in their own error
-        _remove(partial)
-        free = shutil.disk_usage(path.parent).free
-        room = f" The disk has {free:,} bytes free." * (not isinstance(error, ValueError))
-        raise UsageError(
-            f"Could not write {path} ({error}).{room} What was saved before is intact."
-        ) from error
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out. The system lets go of the lock when its process dies."""
+    """Keep other runs out."""
     if folder.is_file():
         raise UsageError(f"output={folder} is a file.")
-    is_new, lock = not folder.exists(), filelock.FileLock(folder / LOCK, timeout=0)
+    is_new, refusal = not folder.exists(), f"Another run is using {folder}. Set another `output`."
     try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise UsageError(f"Another run is using {folder}. Set output=ANOTHER_FOLDER.") from None
-    try:
-        yield
+        with _files.locked(folder / LOCK, refusal):
+            yield
     finally:
-        with suppress(OSError):
-            (folder / LOCK).unlink()
-            if is_new:
+        if is_new:
+            with suppress(OSError):
                 folder.rmdir()  # if the run left nothing
-        lock.release()
-
-
-def _remove(path: Path) -> None:
-    if path.is_dir():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
 
 
 def write_text(path: Path, text: str) -> None:
-    write_atomically(path, lambda partial: partial.write_text(text, encoding="utf-8"))
+    _files.write_whole(path, lambda partial: partial.write_text(text, encoding="utf-8"))
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -116,10 +71,18 @@ def _checkpoints(folder: Path) -> list[Path]:
     return sorted(folder.glob("checkpoint-*.pt"))
 
 
+def is_finished(folder: Path) -> bool:
+    """Whether the run's outputs are there, and no checkpoint is later than they are."""
+    if not ((folder / "model").is_dir() and (folder / "metrics.json").is_file()):
+        return False
+    steps = read_json(folder / "metrics.json")["spent"]["steps"]
+    return all(path.name <= f"checkpoint-{steps:09}.pt" for path in _checkpoints(folder))
+
+
 def save_checkpoint(folder: Path, step: int, content: dict[str, Any]) -> None:
     """Keep this checkpoint and the one before."""
     path = folder / f"checkpoint-{step:09}.pt"
-    write_atomically(
+    _files.write_whole(
         path, lambda partial: torch.save({"version": FORMAT_VERSION, **content}, partial)
     )
     for old in _checkpoints(folder)[:-2]:
@@ -135,7 +98,9 @@ def load_checkpoint(folder: Path) -> dict[str, Any] | None:
         with zipfile.ZipFile(found[-1]) as archive:
             if archive.testzip() is not None:  # `torch.load` does not check the checksums
                 raise ValueError("a checksum is wrong")
-        return _versioned(torch.load(found[-1], map_location="cpu", weights_only=True), found[-1])
+        state = _versioned(torch.load(found[-1], map_location="cpu", weights_only=True), found[-1])
+        migrate_checkpoint(state)
+        return state
     except UsageError:
         raise
     except Exception as error:

@@ -46,7 +46,7 @@ class Task(ABC):
     ) -> None:
         self.config, self.model, self.tokenizer = config.task, model, tokenizer
         self.labels: list[str] = labels or []
-        self.settings, self.rules = config, config.uses
+        self.settings = config
         self.columns = columns
         self.templates: list[Template] = []
         self.prompt = self.template(self.config.prompt)
@@ -71,8 +71,7 @@ class Task(ABC):
         """Set up what one kind of task needs."""
 
     def template(self, text: str) -> Template:
-        exact, simple = self.exact and self.rules.exact_text, not self.rules.nested_fields
-        self.templates.append(Template(text, self.columns, exact=exact, simple=simple))
+        self.templates.append(Template(text, self.columns, exact=self.exact))
         return self.templates[-1]
 
     def check(self, rows: Sequence[Row]) -> None:
@@ -153,12 +152,9 @@ class Task(ABC):
     def whole_tokens(self, text: str) -> list[int]:
         """With the special tokens around it. A start token that it holds is not doubled."""
         start, end = self.around
-        if self.is_long(text):
+        if len(text) > PIECE:
             ids = start + self.lm.answer_tokens(text) + end
         else:
             ids = self.tokenizer.encode(text, verbose=False)
-        doubled = self.rules.as_served and start and ids[: 2 * len(start)] == 2 * start
+        doubled = start and ids[: 2 * len(start)] == 2 * start
         return ids[len(start) :] if doubled else ids
-
-    def is_long(self, text: str) -> bool:
-        return self.rules.bounded and len(text) > PIECE

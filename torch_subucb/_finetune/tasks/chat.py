@@ -16,8 +16,8 @@ from ..data.templates import Field, Template
 from ..errors import BadRow, note
 from ..models import is_untrained
 from .base import IGNORED, Example
-from .chat_format import ChatFormat, shared_start
-from .chat_requests import STAND_IN, Server
+from .chat_format import ChatFormat
+from .chat_requests import Server
 from .chat_templates import require_template, require_tools
 from .generation import Generation
 from .tokens import continued
@@ -30,7 +30,7 @@ class Chat(Generation):
     def prepare(self) -> None:
         self._completion, self.templates = self.template(self.config.completion), []
         self._turns, self._knows_tools = Field(self.config.messages, self.columns), False
-        starts = self.rules.as_served and self.around[0] == [self.tokenizer.bos_token_id]
+        starts = self.around[0] == [self.tokenizer.bos_token_id]
         require_template(self.tokenizer, starts=starts)
         today = date.fromisoformat(self.config.date) if self.config.date else date.today()
         server = Server(self.settings.model.quantize == "gguf", today)
@@ -40,7 +40,7 @@ class Chat(Generation):
         self._stops = self.tokenizer.convert_tokens_to_ids(self._format.stops)
         super().prepare()
         self._instead = {}
-        for stop in set(self._stops[:1] * self.rules.as_served) - {*self.end}:
+        for stop in set(self._stops[:1]) - {*self.end}:
             if self.end and is_untrained(self.model, stop):
                 self._instead[stop], old, new = self.end[0], *map(self.decode, ([stop], self.end))
                 note(f"The model was never trained to write {old}, so it learns to stop by {new}.")
@@ -60,29 +60,28 @@ class Chat(Generation):
         return [{"role": role, "content": text}] if text else []
 
     def _conversation(self, row: Row) -> Conversation:
-        cells, rich = row.cells, self.rules.rich_turns
-        read = formats.read_turn if rich else formats.simple_turn
+        cells, read = row.cells, formats.read_turn
         whole = self._turns.value(cells) or next(filter(None, map(cells.get, CONVERSATIONS)), None)
         asked, answer = [], self._part(cells, self._completion, "assistant")
         if whole is None:
             named = (Template(f"{{{x}}}", self.columns, exact=True) for x in ("prompt", "text"))
-            parts = (self._part(cells, x, "user") for x in (*[self.prompt] * rich, *named))
+            parts = (self._part(cells, x, "user") for x in (self.prompt, *named))
             asked = next(filter(None, parts), [])
         elif not (asked := turns_in(whole) or []) or self.config.kind == "chat":
             answer = []
         if not asked + answer:
             raise BadRow(f"`{self._turns.name}` must be a list of turns.")
         turns = list(map(read, asked))
-        if rich and answer:
+        if answer:
             turns = [replace(turn, weight=0.0) for turn in turns]
         start = sum(turn.message["role"] in SYSTEM_ROLES for turn in turns[:1])
-        history = formats.history_turns(cells.get("history")) if rich else []
+        history = formats.history_turns(cells.get("history"))
         turns[start:start] = map(read, history)
         turns += map(read, answer)
-        system = next(filter(None, map(cells.get, SYSTEMS[: 1 + rich])), None)
+        system = next(filter(None, map(cells.get, SYSTEMS)), None)
         if isinstance(system, str) and turns[0].message["role"] not in SYSTEM_ROLES:
             turns.insert(0, read({"role": "system", "content": system}))
-        return Conversation(turns, self._options(cells, turns) if rich else {})
+        return Conversation(turns, self._options(cells, turns))
 
     def _options(self, cells: Mapping[str, Any], turns: list[Turn]) -> dict[str, Any]:
         tools = formats.read_tools(cells.get("tools") or cells.get("functions"))
@@ -105,8 +104,6 @@ class Chat(Generation):
             raise BadRow("no answer has any weight." if said else "the assistant says nothing.")
         if conversation.turns[-1].message["role"] != "assistant":
             note("Some conversations go on after their last answer. Those turns are not used.")
-        if not self.rules.as_served:
-            return [self._texts(conversation)]
         examples = self._as_served(conversation)
         examples[-1].accepted = self.accepted_answers(row) or examples[-1].accepted
         return examples
@@ -157,32 +154,8 @@ class Chat(Generation):
 
     def _fitted(self, ids: list[int], max_tokens: int) -> tuple[list[int], int]:
         """Return the tokens that fit, and how many were dropped from the middle."""
-        over, head = max(len(ids) - max_tokens, 0), max_tokens // 4 * self.rules.as_served
+        over, head = max(len(ids) - max_tokens, 0), max_tokens // 4
         return ids[:head] + ids[head + over :], over
-
-    def _texts(self, conversation: Conversation) -> Example:
-        """Before `rules` 4, the loss covered the turns' own texts and a token that closes each."""
-        whole = self._format.render(conversation.messages, conversation.options)
-        options = {"add_special_tokens": False, "return_offsets_mapping": True, "verbose": False}
-        encoded, added = self.tokenizer(whole, **options), self.tokenizer.added_tokens_decoder
-        special = {*self.tokenizer.all_special_ids, *(n for n in added if added[n].special)}
-        ids, offsets = encoded["input_ids"], encoded["offset_mapping"]
-        weights, answers = [0.0] * len(ids), []
-        for place, turn in ((n, x) for n, x in enumerate(conversation.turns) if x.weight):
-            other = conversation.messages
-            other[place] = {"role": turn.message["role"], "content": STAND_IN}
-            rendered = self._format.render(other, conversation.options)
-            start = shared_start(whole, rendered)
-            end = len(whole) - shared_start(whole[start:][::-1], rendered[start:][::-1])
-            inside = [n for n, (a, b) in enumerate(offsets) if start < max(b, a + 1) and a < end]
-            if inside and start < end:
-                after = enumerate(ids[inside[-1] + 1 :][:2], inside[-1] + 1)
-                ends = (n + (x in special) for n, x in after if self.decode([x]).strip())
-                for n in range(inside[0], next(ends, inside[-1] + 1)):
-                    left_out = any(offsets[n][1] - 1 - start in part for part in turn.untrained)
-                    weights[n] = 0.0 if left_out else turn.weight
-                answers.append((inside[0], turn.message["content"] or whole[start:end]))
-        return self._example(ids, weights, answers)
 
     def _example(self, ids: list[int], weights: list[float], answers: list[Answer]) -> Example:
         if not (kept := [n for n, weight in enumerate(weights[: self.max_length]) if n and weight]):

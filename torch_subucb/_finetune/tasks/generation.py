@@ -13,7 +13,7 @@ from ..._rewards import reinforce
 from ..data.literals import structured
 from ..data.records import Row
 from ..data.templates import Field, as_text
-from ..errors import BadRow
+from ..errors import BadRow, note
 from ..models import trained_stop
 from .base import IGNORED, MARKS, Batch, Example, Task
 from .language_models import Tokens
@@ -29,7 +29,7 @@ class Generation(Task):
 
     def prepare(self) -> None:
         self.end = [] if self.tokenizer.eos_token_id is None else [self.tokenizer.eos_token_id]
-        if self.end and self.rules.as_served:
+        if self.end:
             trained = trained_stop(self.model, self.end[0])
             self.end = self.end if trained is None else [trained]
         self.lm.prepare_to_write(self.stops())
@@ -44,13 +44,12 @@ class Generation(Task):
 
     def encode(self, row: Row) -> list[Example]:
         self.require_prompt(row)
-        max_tokens = 2**62 if self.rules.chunks_documents else self.max_length - 1
-        ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, max_tokens)
-        ids, step = ids if dropped else ids + self.end, max(self.max_length - 1, 1)
+        ids = self.lm.prompt_tokens(self.prompt.fill(row.cells)) + self.end
+        step = max(self.max_length - 1, 1)
         if len(ids) < 2:
             raise BadRow("there is no token to predict.")
         chunks = (ids[start : start + step + 1] for start in range(0, len(ids) - 1, step))
-        return [Example(chunk, chunk[1:], dropped) for chunk in chunks]
+        return [Example(chunk, chunk[1:]) for chunk in chunks]
 
     def count(self, batch: Batch) -> int:
         return sum(len(example.targets) - example.targets.count(IGNORED) for example in batch)
@@ -75,13 +74,13 @@ class Generation(Task):
         return self.token_losses(batch).sum()
 
     def measure(self, batches: Sequence[Batch]) -> dict[str, float]:
-        """Accuracy is by token. Exact match and F1 are of generated answers."""
+        """Token accuracy is teacher-forced. Exact match and F1 are of generated answers."""
         total, right, count = 0.0, 0, sum(map(self.count, batches))
         for batch in batches:
             losses, likeliest = self.lm.losses(*(parts := self._parts(batch)))
             total += self._weighted(batch, losses).sum().item()
             right += int((likeliest == parts[2]).sum())
-        metrics = {"loss": total / count, "accuracy": right / count}
+        metrics = {"loss": total / count, "token_accuracy": right / count}
         return metrics | (self._answer_metrics(batches) if self.config.generates else {})
 
     def objective(self, batches: Sequence[Batch]) -> float:
@@ -92,7 +91,7 @@ class Generation(Task):
     def _answer_metrics(self, batches: Sequence[Batch]) -> dict[str, float]:
         scores = list[dict[str, float]]()
         for batch in batches:
-            answers = self.lm.generate(list(map(_prompt, batch)), self.config.max_new_tokens)
+            answers = self.lm.generate(list(map(prompt_of, batch)), self.config.max_new_tokens)
             scores += map(_scores, self.lm.texts(answers), batch)
         return {name: fmean(score[name] for score in scores) for name in scores[0]}
 
@@ -102,7 +101,7 @@ class Generation(Task):
             return [score[self.config.objective] for score in scores]
 
         if self.config.objective != "accuracy":
-            return self.reinforced(batches, _prompt, score)
+            return self.reinforced(batches, prompt_of, score)
         return mean_of([self._rewarded_tokens(batch) for batch in batches])
 
     def _rewarded_tokens(self, batch: Batch) -> Callable[[], Tensor]:
@@ -140,8 +139,13 @@ class Generation(Task):
 
     def predict(self, rows: Sequence[Row], max_new_tokens: int) -> list[dict[str, Any]]:
         prompts = [self.encode_prompt(row, self.max_prompt_tokens(max_new_tokens)) for row in rows]
-        texts = self.lm.texts(self.lm.generate(prompts, max_new_tokens))
-        return [{"completion": text} for text in texts]
+        answers = self.lm.generate(prompts, max_new_tokens)
+        found: list[dict[str, Any]] = [{"completion": text} for text in self.lm.texts(answers)]
+        for output, answer in zip(found, answers, strict=True):
+            if not self.lm.is_finished(answer):
+                output["cut_short"] = True
+                note("Answers marked `cut_short` reached --max-new-tokens, or data.max_length.")
+        return found
 
     def max_prompt_tokens(self, new_tokens: int) -> int:
         return max(self.max_length - new_tokens, self.max_length // 2)
@@ -162,8 +166,8 @@ class Generation(Task):
         return text
 
 
-def _prompt(example: Example) -> list[int]:
-    """What comes before the last run of trained tokens."""
+def prompt_of(example: Example) -> list[int]:
+    """Return what comes before the last run of trained tokens."""
     return example.ids[: len(example.ids) - [*example.targets[::-1], IGNORED].index(IGNORED)]
 
 
@@ -184,23 +188,21 @@ class Completion(Generation):
             self._answers.require("task.answers")
 
     def answer_text(self, row: Row) -> str:
-        if self.rules.exact_text:
-            self.require_prompt(row)
-            if (values := self._completion.values(row.cells)) and not any(values.values()):
-                raise BadRow(f"`{next(iter(values))}` is empty.")
+        self.require_prompt(row)
+        if (values := self._completion.values(row.cells)) and not any(values.values()):
+            raise BadRow(f"`{next(iter(values))}` is empty.")
         return self._completion.fill(row.cells)
 
     def encode(self, row: Row) -> list[Example]:
         """The prompt gives way first, down to half of the room. Then the completion's end does."""
         answer = self.lm.answer_tokens(text := self.answer_text(row))
-        if self.rules.exact_text:
-            # Some tokenizers put a space before whatever they are given alone.
-            prompt = self.prompt.fill(row.cells)
-            before, both = self.lm.prompt_tokens(prompt), self.lm.prompt_tokens(prompt + text)
-            answer = both[len(before) :] if both[: len(before)] == before != both else answer
+        # Some tokenizers put a space before whatever they are given alone.
+        prompt = self.prompt.fill(row.cells)
+        before, both = self.lm.prompt_tokens(prompt), self.lm.prompt_tokens(prompt + text)
+        answer = both[len(before) :] if both[: len(before)] == before != both else answer
         answer += self.end
         bare = len(self.lm.prompt_tokens(self.prompt.fill({})))
-        least = self.max_length // 2 * self.rules.exact_text
+        least = self.max_length // 2
         max_tokens = max(self.max_length - (self.reserved or len(answer)), least, bare)
         ids, dropped = self.prompt.encode(row.cells, self.lm.prompt_tokens, max_tokens)
         if not (kept := answer[: max(self.max_length - len(ids), 0)]):

@@ -37,7 +37,7 @@ class HeadClassification(Labelled):
     def encode_pair(self, first: str, second: str) -> Example:
         if self.tokenizer.num_special_tokens_to_add(pair=True) == 0:
             first += "\n"  # this tokenizer would run the two together
-        most = max(PIECE, 64 * self.max_length) if self.rules.bounded else len(first + second)
+        most = max(PIECE, 64 * self.max_length)
         unread = sum(len(self.lm.answer_tokens(x[most:])) for x in (first, second) if x[most:])
         both = partial(self.tokenizer, first[:most], second[:most], verbose=False)
         whole, cut = both(), both(truncation=True, max_length=self.max_length)

@@ -11,7 +11,6 @@ from ..config import Config
 from ..data.templates import Template
 from ..errors import UsageError
 from ..models import Head, is_encoder
-from ..rules import Rules
 from .base import Task
 from .generation import Generation
 from .heads import HeadChoice, HeadClassification, MultiLabel, Regression
@@ -33,12 +32,12 @@ _HEADED: dict[str, type[Task]] = {
 def kind_of(config: Config, columns: Collection[str], model: Any) -> type[Task]:
     """`model` is the model's config."""
     task, name = config.task, config.model.name
-    encoder = is_encoder(model) and not (model.is_encoder_decoder and config.uses.more_layouts)
+    encoder = is_encoder(model) and not model.is_encoder_decoder
     words = (task.label_words or {}).values() if task.kind == "classification" else ()
     fields = (Template(MASK.sub("", x), columns, exact=False).fields for x in words)
-    if task.kind == "choice" or (config.uses.nested_fields and any(fields)):
+    if task.kind == "choice" or any(fields):
         return HeadChoice if encoder else Choice
-    masked = task.kind == "classification" and config.uses.more_layouts and MASK.search(task.prompt)
+    masked = task.kind == "classification" and MASK.search(task.prompt)
     if masked and not encoder:
         raise UsageError(f"{name} has no mask. End task.prompt where the label word comes.")
     if words or masked:
@@ -62,7 +61,7 @@ def kind_of(config: Config, columns: Collection[str], model: Any) -> type[Task]:
     return {"preference": Preference, "text": Generation}.get(task.kind, writer)
 
 
-def head_of(kind: type[Task], labels: list[str] | None, model: Any, rules: Rules) -> Head:
+def head_of(kind: type[Task], labels: list[str] | None, model: Any, *, text_only: bool) -> Head:
     if kind is Tagging:
         return Head(transformers.AutoModelForTokenClassification, "TOKEN_CLS", labels)
     if issubclass(kind, HeadClassification):
@@ -75,6 +74,6 @@ def head_of(kind: type[Task], labels: list[str] | None, model: Any, rules: Rules
         return Head(transformers.AutoModelForSeq2SeqLM, "SEQ_2_SEQ_LM")
     sees = transformers.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING.get(type(model), None)
     writes = transformers.MODEL_FOR_CAUSAL_LM_MAPPING.get(type(model), None)
-    if rules.whole_checkpoint and sees not in (None, writes):
+    if sees not in (None, writes) and not (text_only and writes):
         return Head(transformers.AutoModelForImageTextToText, None)
     return Head()

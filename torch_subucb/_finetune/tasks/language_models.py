@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from ..._rollouts import positions, takes, through_stops
 from ..._served.blockwise import BlockwiseLoss
 from ..errors import note
-from .tokens import in_pieces
+from .tokens import PIECE, in_pieces
 
 Tokens = Sequence[list[int]]
 # The model's inputs, and what takes the places that predict the answers from its logits.
@@ -38,7 +38,7 @@ class Decoder:
         return ids or [self.task.pad_id if start is None else start]
 
     def answer_tokens(self, text: str) -> list[int]:
-        return in_pieces(self._bare, text) if self.task.is_long(text) else self._bare(text)
+        return in_pieces(self._bare, text) if len(text) > PIECE else self._bare(text)
 
     def _bare(self, text: str) -> list[int]:
         return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
@@ -95,20 +95,34 @@ class Decoder:
     def writing(self, prompts: Tokens, most: int) -> tuple[dict[str, Any], dict[str, Any]]:
         """The inputs of `generate`, and its options."""
         longest = max(min(most, self.task.max_length - self.taken(prompts)), 1)
-        options = {"max_new_tokens": longest, "pad_token_id": self.task.pad_id}
+        options: dict[str, Any] = {"max_new_tokens": longest, "pad_token_id": self.task.pad_id}
         return self.task.inputs(prompts, left=self.left), options
 
-    def generate(self, prompts: Tokens, most: int) -> list[list[int]]:
+    def generate(
+        self, prompts: Tokens, most: int, is_done: Callable[[int, list[int]], bool] | None = None
+    ) -> list[list[int]]:
+        """Decode greedily. `is_done` may end an answer, given its number and its tokens so far."""
         if self.task.virtual_tokens and len(prompts) > 1:  # generation would pad after them
             return [ids for prompt in prompts for ids in self.generate([prompt], most)]
         inputs, options = self.writing(prompts, most)
+        if is_done is not None:
+            options["stopping_criteria"] = [partial(_are_done, is_done, self.taken(prompts))]
         outputs = self.model.generate(**inputs, **options, do_sample=False)
         answers = outputs[:, self.taken(prompts) :]
         kept = through_stops(answers, self.model.generation_config.eos_token_id)
         return [row[mask].tolist() for row, mask in zip(answers, kept, strict=True)]
 
+    def is_finished(self, answer: list[int]) -> bool:
+        stops = self.model.generation_config.eos_token_id
+        return answer[-1] in (stops if isinstance(stops, list) else [stops])
+
     def texts(self, answers: Tokens) -> list[str]:
         return self.tokenizer.batch_decode(answers, skip_special_tokens=True)
+
+
+def _are_done(is_done: Any, start: int, ids: Tensor, scores: Any, **_: Any) -> Tensor:
+    done = [is_done(number, answer) for number, answer in enumerate(ids[:, start:].tolist())]
+    return torch.tensor(done, device=ids.device)
 
 
 class EncoderDecoder(Decoder):

@@ -51,7 +51,7 @@ class Preference(Task):
     def encode(self, row: Row) -> list[Example]:
         row = self._explicit(row)
         chosen, rejected = self._sides(row, 0)
-        if self.rules.as_served and any(x.dropped for x in chosen + rejected):
+        if any(x.dropped for x in chosen + rejected):
             longest = max(len(x.targets) for x in chosen + rejected)
             chosen, rejected = self._sides(row, longest)  # so that both keep the same prompt
         if chosen[-1].ids == rejected[-1].ids:

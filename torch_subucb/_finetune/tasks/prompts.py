@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..._rewards import checked_rewards
-from ..data.conversations import turns_in
+from ..data.conversations import holds_turns
 from ..data.records import Row
 from .base import MARKS, Batch, Example, Task
 from .chat import Chat
@@ -38,11 +38,7 @@ class Prompts(Task):
         rows, texts = [x.row for x in examples if x.row], self.lm.texts(answers)
         given: dict[str, list[Any]] = {"completions": texts, "completion_ids": answers}
         turns = (row.cells.get(x) for row in rows for x in ("prompt", self.config.messages))
-        if (
-            self.rules.turns_for_rewards
-            and isinstance(self._writer, Chat)
-            and any(map(turns_in, turns))
-        ):
+        if isinstance(self._writer, Chat) and any(map(holds_turns, turns)):
             given["prompts"] = [self._writer.asked(row).messages for row in rows]
             given["completions"] = [[{"role": "assistant", "content": text}] for text in texts]
         return call_function(self.config.objective, rows, **given)

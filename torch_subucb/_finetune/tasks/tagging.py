@@ -59,7 +59,7 @@ class Tagging(Labelled):
             "truncation": True,
             "max_length": self.max_length,
         }
-        shown = window[:PIECE] if self.is_long(window) and not half else window
+        shown = window[:PIECE] if len(window) > PIECE and not half else window
         kept = self.tokenizer(shown, **options)
         ends = list(accumulate((end for _, end in kept.offset_mapping), max))
         places = [min(bisect_right(ends, first - start), len(ends) - 1) for first, _ in words]
