@@ -12,7 +12,7 @@ from tests.finetune.conftest import CHAT, byte_tokenizer
 from tests.helpers import language_model
 from torch_subucb._finetune.config import load_config
 from torch_subucb._finetune.data.records import Row
-from torch_subucb._finetune.errors import BadRow
+from torch_subucb._finetune.errors import UsageError
 from torch_subucb._finetune.tasks.chat import Chat
 from torch_subucb._finetune.tasks.generation import Completion, Generation
 
@@ -72,7 +72,7 @@ def trained(task, cells):
 
 
 def rendered(task, messages, cells, **options):
-    if task._format._takes_parts:
+    if not task._format.template().takes_text:
         messages = [x | {"content": [{"type": "text", "text": x["content"]}]} for x in messages]
     return task.tokenizer.apply_chat_template(messages, tools=cells.get("tools"), **options)
 
@@ -93,8 +93,6 @@ ON_PURPOSE = {
     "phi3.*": ("A1<|end|>\n<end>", "A1<|end|>"),
     "phi4_mini.*": ("A1<|end|><end>", "A1<|end|>"),
 }
-NO_SYSTEM = ("gemma", "mistral_v3")  # nor so any tools
-NO_TOOLS = (*NO_SYSTEM, "idefics2", "idefics3", "llava_next", "smolvlm")
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -128,10 +126,6 @@ def test_reasoning_that_the_prompt_opens_is_closed_as_the_template_closes_it(nam
 @pytest.mark.parametrize("name", NAMES)
 def test_each_answer_follows_the_prompt_that_it_is_served_and_ends_in_a_stop(name, talk):
     task, cells = task_on(template(name)), TALKS[talk]
-    if name in {"three answers": NO_SYSTEM, "a tool": NO_TOOLS}.get(talk, ()):
-        with pytest.raises(BadRow, match="template refuses it"):
-            task.encode(Row(cells, ""))
-        return
     examples, messages, found = task.encode(Row(cells, "")), cells["messages"], []
     for example in examples:
         marks = [False] * (len(example.ids) - len(example.targets))
@@ -140,9 +134,11 @@ def test_each_answer_follows_the_prompt_that_it_is_served_and_ends_in_a_stop(nam
             found.append(example.ids[: run.start()])
             assert example.ids[run.end() - 1] in task.stops()
     places = [n for n, x in enumerate(messages) if x["role"] == "assistant"]
-    options = {"add_generation_prompt": True, "return_dict": False}
-    assert found == [rendered(task, messages[:n], cells, **options) for n in places]
-    assert found[-1] == task.encode_prompt(Row(cells, ""), 99999)
+    asked = (Row(cells | {"messages": messages[:n]}, "") for n in places)
+    assert found == [task.encode_prompt(row, 99999) for row in asked]
+    if talk == "one answer":  # llama-server judges the rest, in tests/gguf_files/test_prompts.py
+        options = {"add_generation_prompt": True, "return_dict": False}
+        assert found == [rendered(task, messages[:1], cells, **options)]
     text = "".join(trained(task, cells))
     assert "A1" in text
     assert not re.search(r"[QS]\d|RESULT", text)
@@ -219,3 +215,21 @@ def test_a_text_has_one_start_token(kind, text):
     task = task_on(None, kind=kind, tokenizer=tokenizer)
     (example,) = task.encode(Row({"text": text, "completion": "ho"}, ""))
     assert example.ids[0] == 1 != example.ids[1]
+
+
+@pytest.mark.parametrize("text", ["{% if %}", "{{ 1 / 0 }}", "{{ messages | length }}"])
+def test_a_broken_template_gets_one_line(text):
+    with pytest.raises(UsageError, match=r"^The model's chat template is broken: [^\n]+$"):
+        task_on(text)
+
+
+def test_a_template_s_date_is_the_run_s():
+    task = task_on("{{ strftime_now('%d %b %Y') }}" + CHAT, "task.date=2020-02-29")
+    (example,) = task.encode(Row(TALKS["one answer"], ""))
+    assert task.show(example).startswith("29 Feb 2020<open>")
+
+
+@pytest.mark.parametrize("odd", ["\ue000", "\uf8ff\0", "{{ 1 }}", "\U0010ffff"])
+def test_no_character_changes_what_is_trained(odd):
+    talk = [said("user", f"Q{odd}1"), said("assistant", f"A{odd}1")] * 2
+    assert trained(task_on(CHAT), {"messages": talk}) == [f"A{odd}1<shut>"] * 2

@@ -62,7 +62,7 @@ def test_a_checkpoint_with_a_vision_tower_trains_on_text(name, train, command, r
 def test_an_adapter_for_the_text_side_alone_goes_on(train, load, rows, tmp_path):
     config = hf.AutoConfig.for_model("qwen3_5", **SEEING["qwen3_5"])
     base = saved(hf.AutoModelForImageTextToText.from_config(config), tmp_path / "base")
-    train(rows, "rules=3", "task.kind=chat", model=base)
+    train(rows, "model.text_only=true", "task.kind=chat", model=base)
     last = json.loads((tmp_path / "out/metrics.json").read_text())["validation"][-1]["loss"]
     found = load(rows, model=tmp_path / "out/model").evaluate("validation")["loss"]
     assert found == pytest.approx(last)

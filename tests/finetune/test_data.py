@@ -36,9 +36,9 @@ SEEN = {
         [],
         "<open>user\nit broke<shut>\n<open>assistant\n« bad<shut>»",
     ),
-    "prompt and completion under earlier rules": (
+    "prompt and completion with no template": (
         {"prompt": "it broke", "completion": " bad"},
-        ["rules=3"],
+        ["task.kind=completion"],
         "it broke« bad<end>»",
     ),
     "code": (
@@ -50,6 +50,11 @@ SEEN = {
     "Alpaca": (
         {"instruction": "rate", "input": "", "output": "ok"},
         [],
+        "<open>user\nrate<shut>\n<open>assistant\n«ok<shut>»",
+    ),
+    "Alpaca with no template": (
+        {"instruction": "rate", "input": "", "output": "ok"},
+        ["task.kind=completion"],
         "Instruction: rate\nInput: \nResponse:« ok<end>»",
     ),
     "chat": ({"messages": MESSAGES}, [], CHAT),
@@ -58,7 +63,7 @@ SEEN = {
     "SQuAD's own layout": (
         {"title": "t", "paragraphs": [{"context": "c", "qas": [QUESTION]}]},
         [],
-        "c\nQuestion: how?\nAnswer:« well<end>»",
+        "<open>user\nc\nhow?<shut>\n<open>assistant\n«well<shut>»",
     ),
     "a nested field": (
         {"t": {"span": "it"}, "label": True},
@@ -101,9 +106,10 @@ def test_a_long_document_is_chunked(load, tmp_path):
 def test_a_run_shows_an_example_and_its_counts(train, tmp_path):
     rows = [{"instruction": text, "output": mood, "input": "x"} for text, mood in THINGS]
     rows += [{"instruction": "\x1b[2J", "output": "long" * 99}, {"instruction": "a", "output": ""}]
-    notes = train(write(tmp_path / "alpaca.jsonl", rows), "data.max_length=99", model="bytes")
+    data = write(tmp_path / "alpaca.jsonl", rows)
+    notes = train(data, "data.max_length=99", "task.kind=completion", model="bytes")
     over = len("Instruction: \x1b[2J\nInput: \nResponse: " + "long" * 99) + 1 - 99
-    for said in ("task.kind=completion", "Response:« ", "1 rows skipped", f"{over} tokens dropped"):
+    for said in ("Chose task.prompt=", "Response:« ", "1 rows skipped", f"{over} tokens dropped"):
         assert said in notes
     assert "lack a field" in notes
     assert "\x1b" not in notes
@@ -169,3 +175,13 @@ def test_warnings_about_settings(train, assets):
     notes = train(assets / "data", "task.prompt={text} {te-xt}", "optimizer.lr=1e-4")
     assert "{te-xt} matches no column" in notes
     assert "suits Adam" in notes
+
+
+def test_a_special_token_spelt_in_a_row_is_reported(train, tmp_path):
+    rows = [{"prompt": text, "completion": mood} for text, mood in THINGS]
+    rows[7]["completion"] = "a<shut>b"
+    assert "<shut>" in next(
+        line
+        for line in train(write(tmp_path / "rows.jsonl", rows), model="bytes").splitlines()
+        if "line 8" in line
+    )

@@ -124,7 +124,7 @@ def test_micro_batches_step_like_one_batch(config):
         ("optimizer.name=mezzo", "Did you mean `mezo`?"),
         ("optimizer.direction=3", "Did you mean `directions`?"),
         ("optimizer.lr=-1", "lr must be"),
-        ("version=2", "Upgrade"),
+        ("version=3", "Upgrade"),
         ("task.kind=text", "is an encoder"),
         ("task.prompt={txet}", "line 1: there is no `txet`"),
         ("model.targets=[nowhere]", "model.targets"),

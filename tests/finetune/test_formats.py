@@ -26,7 +26,8 @@ def rendered(*turns):
 Q, A, B = turn("user", "q"), turn("assistant", "a"), turn("assistant", "b")
 ASKED, SAID, TRAINED = "user\nq<shut>", "assistant\na<shut>", "assistant\n«b<shut>»"
 LAST, BOTH = (rendered(ASKED, x, ASKED, TRAINED) for x in (SAID, "assistant\n«a<shut>»"))
-TOOL, CALL = {"name": "f", "parameters": {}}, {"name": "f", "arguments": {"x": 1}}
+TOOL = {"name": "f", "description": "d", "parameters": {}}
+CALL = {"name": "f", "arguments": {"x": 1}}
 WRAPPED = {"type": "function", "function": TOOL}
 OPENAI_CALL = {"type": "function", "function": {"name": "f", "arguments": '{"x": 1}'}}
 CALLING = rendered(
@@ -57,7 +58,7 @@ SEEN = {
     ),
     "a context": (
         {"context": "c", "question": "q", "answer": "b"},
-        "c\nQuestion: q\nAnswer:« b<end>»",
+        rendered("user\nc\nq<shut>", TRAINED),
     ),
     "OpenAI's tools": (
         {
@@ -79,8 +80,8 @@ SEEN = {
         CALLING,
     ),
     "a preference": (
-        {"prompt": "q", "chosen": " a", "rejected": " b"},
-        "q« a<end>»\nrather than\nq« b<end>»",
+        {"prompt": "q", "chosen": "b", "rejected": "c"},
+        "\nrather than\n".join(rendered(ASKED, TRAINED.replace("b", x)) for x in "bc"),
     ),
     "a preference that repeats its prompt": (
         {"chosen": "so it is", "rejected": "so it isn't"},
@@ -180,10 +181,6 @@ def test_both_answers_of_a_long_preference_keep_the_same_prompt(load, tmp_path, 
     assert chosen.partition("«a longer one")[0] == rejected.partition("«no")[0]
 
 
-def test_an_earlier_run_s_rules_read_turns_as_it_did(load, tmp_path):
-    for name in ("OpenAI's weight", "turns in a prompt"):
-        run = load(write(tmp_path / "rows.jsonl", [SEEN[name][0]] * 12), "rules=2")
-        assert run.task.show(run.examples["train"][0]) == BOTH
 
 
 def test_a_fractional_weight_scales_the_loss(load, tmp_path):
@@ -205,7 +202,7 @@ def test_a_fractional_weight_scales_the_loss(load, tmp_path):
 )
 def test_the_trained_tokens_are_trl_s(load, assets, tmp_path, row):
     """TRL also trains on the line end that follows the token which closes the last turn."""
-    plain = ["task.kind=completion"] * (row.get("completion") == " so")
+    plain = ["task.prompt={prompt}"] if row.get("prompt") == "it is" else []  # TRL has no template
     run, prefers = load(write(tmp_path / "rows.jsonl", [row] * 12), *plain), "chosen" in row
     kind, config = (trl.DPOTrainer, trl.DPOConfig) if prefers else (trl.SFTTrainer, trl.SFTConfig)
     theirs = kind(

@@ -23,7 +23,7 @@ def finetune(command, tmp_path):
     def call(*settings, out="out", status=0):
         names = {"model.name": "base.gguf", "data.name": "chat.jsonl", "output": out}
         words = [f"{key}={tmp_path / name}" for key, name in names.items()]
-        command(
+        call.printed = command(
             "finetune", *words, "train.steps=2", "train.evaluations=1", *settings, status=status
         )
         return command.notes
@@ -86,12 +86,6 @@ def test_a_gpu_gets_bfloat16_if_it_has_it(native, dtype, monkeypatch):
     assert model.dtype == dtype
 
 
-def test_a_run_under_earlier_rules_stays_unpacked(finetune, command, tmp_path):
-    write(tmp_path / "base.gguf", keys={".vocab_size": len(load_gguf(tmp_path / "base.gguf")[1])})
-    finetune("rules=3")
-    assert "gguf'" not in finetune("train.steps=3", "--resume")
-    assert "completion" in command("predict", tmp_path / "out", "Rows 7")
-    assert "packed GGUF" in command("export", tmp_path / "out", tmp_path / "x.gguf", status=2)
 
 
 def test_what_the_format_cannot_hold_is_said_before_the_first_step(
@@ -104,11 +98,34 @@ def test_what_the_format_cannot_hold_is_said_before_the_first_step(
     assert "`score" in command("export", tmp_path / "out", status=2)
 
 
-def test_a_new_template_goes_into_the_merged_file(finetune, command, tmp_path):
+def test_a_new_template_goes_beside_the_adapter_and_into_the_merged_file(
+    finetune, command, tmp_path
+):
     write(tmp_path / "base.gguf", keys={"tokenizer.chat_template": None})
-    assert "cannot hold the new chat template" in finetune()
-    command("export", tmp_path / "out")
-    assert load_gguf(tmp_path / "out" / "merged.gguf")[1].chat_template
+    finetune()
+    out = tmp_path / "out"
+    words = ["llama-server", "-m", tmp_path / "base.gguf", "--lora", out / "adapter.gguf"]
+    words += ["--chat-template-file", out / "chat_template.jinja"]
+    assert " ".join(map(str, words)) in finetune.printed
+    command("export", out)
+    template = load_gguf(out / "merged.gguf")[1].chat_template
+    assert template == (out / "chat_template.jinja").read_text()
+
+
+def test_labels_are_learnt_as_text_and_other_heads_are_refused(finetune, assets, tmp_path):
+    assert "«positive" in finetune(f"data.name={assets / 'data'}")
+    assert (tmp_path / "out" / "adapter.gguf").exists()
+    (tmp_path / "scores.csv").write_text("text,score\n" + "a,0.5\nb,1.5\n" * 9)
+    said = finetune(f"data.name={tmp_path / 'scores.csv'}", out="other", status=2)
+    assert "llama.cpp cannot serve" in said
+
+
+def test_whole_weights_are_the_file_s_under_any_name(finetune, load, tmp_path):
+    packed = load_gguf(tmp_path / "base.gguf")[0]
+    blob = (tmp_path / "base.gguf").rename(tmp_path / "sha256-0123")
+    run = load(tmp_path / "chat.jsonl", "model.adapter=none", model=blob)
+    ids = torch.arange(8, 20)[None]
+    torch.testing.assert_close(run.model(ids).logits, packed(ids).logits, atol=1e-3, rtol=0)
 
 
 def test_a_bad_file_gets_a_message(finetune, tmp_path):

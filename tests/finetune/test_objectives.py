@@ -57,6 +57,7 @@ def test_the_objective_rises_on_the_fast_path(case, run, tmp_path):
     assert "share each" not in run(*CASES[case], "train.steps=20")
     before, after = json.loads((tmp_path / "out/metrics.json").read_text())["validation"]
     metric = "reward" if ":" in CASES[case][2] else CASES[case][2]
+    metric = "token_accuracy" if "by token" in case else metric
     assert after[metric] > before[metric] + 0.15
 
 
@@ -95,9 +96,17 @@ def test_trl_s_own_reward_functions(run, tmp_path, objective):
     assert reward == (-1 if "brief" in objective else 0)
 
 
-@pytest.mark.parametrize(("rules", "kind"), [(4, list), (3, str)])
-def test_a_conversation_s_completion_is_a_list_of_turns(run, tmp_path, rules, kind):
-    run("bytes", asked, "mine.py:sees", [f"rules={rules}"])
+def test_a_conversation_s_completion_is_a_list_of_turns(run, tmp_path):
+    run("bytes", asked, "mine.py:sees", [])
     prompt, completion = json.loads((tmp_path / "seen.json").read_text())
-    assert (prompt[0]["role"], type(completion)) == ("user", kind)
-    assert kind is str or completion[0].keys() == {"role", "content"}
+    assert prompt[0]["role"] == "user"
+    assert completion[0].keys() == {"role", "content"}
+
+
+def test_resuming_runs_no_code_before_it_has_accepted_the_run(run, command, tmp_path):
+    run(*CASES["a function of classes"])
+    (tmp_path / "theirs.py").write_text("open('ran', 'w').close()\n" + FUNCTIONS)
+    config = tmp_path / "out/config.yaml"
+    config.write_text(config.read_text().replace("mine.py", "theirs.py"))
+    assert "other task.objective" in command("finetune", "output=out", "--resume", status=2)
+    assert not (tmp_path / "ran").exists()

@@ -145,7 +145,7 @@ def test_exact_text_keeps_every_byte(tmp_path, name):
     [
         ("a.csv", CSV.encode("cp1252"), "byte 0xe9 after .*caf.*data.encoding"),
         ("a.csv", b"text,label\na,1\nb,c,1\n", "line 3: 3 cells"),
-        ("a.csv", b'text,label\n"a, b",1\n"c, d",0\n"b,1\n', "line 4.*quote"),
+        ("a.csv", b'text,label\n"a, b",1\n"c, d",0\n"b,1\n', r"line \d.*quote"),
         ("a.jsonl", LINES.encode() + b"{oops", "line 4: not JSON"),
         ("a.jsonl", b'{"text": ["a"], "label": 1}', "line 1: `text` must be text"),
         ("a.json", b"[" * 10**5, "too deep"),

@@ -4,8 +4,10 @@ import errno
 import json
 import multiprocessing
 import os
+import re
 import shutil
 import signal
+import sys
 import threading
 import time
 from pathlib import Path
@@ -138,9 +140,10 @@ def test_a_changed_base_is_noticed(assets, config, command, tmp_path):
     model = hf.AutoModel.from_pretrained(assets / "bert")
     model.embeddings.word_embeddings.weight.data[5, 0] += 1e-3
     model.save_pretrained(base)
-    for words in (["predict", out, "good"], ["export", out]):
-        command(*words)
-        assert "has changed since the run" in command.notes
+    command("predict", out, "good")
+    assert "has changed since the run" in command.notes
+    assert "has changed since the run" in command("export", out, status=2)
+    assert not (out / "merged").exists()
     assert "other base model" in command("finetune", f"output={out}", "--resume", status=2)
 
 
@@ -184,3 +187,61 @@ def test_saved_files_follow_the_umask_and_can_go_to_the_working_folder(
         (True, 0o750),
         (False, 0o640),
     }
+
+
+def test_a_base_that_changes_during_a_run_is_noticed(assets, config, command, tmp_path, monkeypatch):
+    base, step = shutil.copytree(assets / "bert", tmp_path / "base"), Run._step
+
+    def changing(run, batches):
+        settings = json.loads((base / "config.json").read_text())
+        (base / "config.json").write_text(json.dumps(settings | {"layer_norm_eps": 0.1}))
+        return step(run, batches)
+
+    monkeypatch.setattr(Run, "_step", changing)
+    assert "has changed" in command("finetune", config, f"model.name={base}", status=2)
+
+
+def test_other_validation_data_is_refused(config, command):
+    command("finetune", config)
+    said = command("finetune", config, *LONGER, "data.validation_size=8", "--resume", status=2)
+    assert "other validation data" in said
+
+
+def test_a_stopped_run_predicts_and_exports_its_checkpoint(config, command, tmp_path):
+    out = tmp_path / "out"
+    command("finetune", config, "train.keep_best=false")
+    expected = command("predict", out, "a good film")
+    shutil.rmtree(out / "model")
+    (out / "metrics.json").unlink()
+    assert command("predict", out, "a good film") == expected
+    assert "checkpoint of step 6" in command.notes
+    command("export", out)
+    found = hf.pipeline("text-classification", str(out / "merged"), device="cpu")("a good film")
+    assert found[0]["score"] == pytest.approx(json.loads(expected)["probability"], abs=1e-3)
+
+
+def test_a_failed_save_leaves_the_outputs_of_one_step(config, command, monkeypatch):
+    def outputs():
+        return weights(config.parent / "out"), (config.parent / "out/metrics.json").read_text()
+
+    def full(*_, **__):
+        if any((config.parent / "out").glob("checkpoint-*16.pt")):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    command("finetune", config)
+    before = outputs()
+    monkeypatch.setattr(hf.PreTrainedTokenizerBase, "save_pretrained", full)
+    assert "No space left" in command("finetune", config, *LONGER, "--resume", status=2)
+    assert outputs() == before
+
+
+def test_a_run_leaves_the_process_s_peak_memory_alone(config, command):
+    def peak():
+        return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+    if sys.platform != "linux":
+        pytest.skip("Only Linux lets a process reset its peak.")
+    torch.ones(2**26)
+    before = peak()
+    command("finetune", config)
+    assert peak() >= before

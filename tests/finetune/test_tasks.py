@@ -102,7 +102,7 @@ def test_epochs_and_the_best_checkpoint(config, command, assets, tmp_path):
     rows = map(json.loads, (assets / "data/train.jsonl").read_text().splitlines())
     other = {"positive": "negative", "negative": "positive"}
     opposed = write(tmp_path / "no.jsonl", [row | {"label": other[row["label"]]} for row in rows])
-    budget = ["train.steps=null", "train.epochs=2", "train.evaluations=3", "train.keep_best=true"]
+    budget = ["train.steps=null", "train.epochs=2", "train.evaluations=3"]
     command("finetune", config, *budget, f"data.validation={opposed}", f"data.test={opposed}")
     found = json.loads((tmp_path / "out/metrics.json").read_text())
     assert [point["step"] for point in found["validation"]] == [0, 4, 8, 12]
@@ -111,10 +111,29 @@ def test_epochs_and_the_best_checkpoint(config, command, assets, tmp_path):
     assert found["test"]["loss"] == pytest.approx(best["loss"])
 
 
-@pytest.mark.parametrize(("rules", "count"), [([], 7), (["rules=3"], 3)])
-def test_the_default_targets_are_all_linear_layers_from_rules_4(assets, config, rules, count):
-    run = Run(load_config(config, [f"model.name={assets / 'llama'}", "task.kind=text", *rules]))
-    assert len(run.config.model.targets) == count
+def test_a_run_with_no_budget_stops_when_validation_does_not_improve(config, command, assets):
+    unrelated = [{"text": "film", "label": mood} for mood in MOODS]
+    validation = write(config.parent / "validation.jsonl", unrelated)
+    printed = command("finetune", config, "train.steps=null", f"data.validation={validation}")
+    assert "stopped, since the last 3 validations had not improved" in printed
+    found = json.loads((config.parent / "out/metrics.json").read_text())
+    assert found["kept_step"] < found["spent"]["steps"] <= 200
+
+
+def test_a_generating_run_ends_with_answers_and_predict_marks_a_cut(assets, command, tmp_path):
+    data = write(tmp_path / "rows.jsonl", [chat(*row) for row in MOOD_ROWS])
+    names = [f"model.name={assets / 'bytes'}", f"data.name={data}", f"output={tmp_path / 'out'}"]
+    printed = command("finetune", *names, ALL, "train.steps=30")
+    assert "validation token accuracy" in printed
+    assert "0.0% -> 100.0%\n  answer     'ok'\n  reference  'ok'" in printed
+    for limit, answer in ((1, "o"), (9, "ok")):
+        found = json.loads(command("predict", tmp_path / "out", "a", "--max-new-tokens", limit))
+        assert (found["completion"], found.get("cut_short", False)) == (answer, limit == 1)
+
+
+def test_the_default_targets_are_all_linear_layers(assets, config):
+    run = Run(load_config(config, [f"model.name={assets / 'llama'}", "task.kind=text"]))
+    assert len(run.config.model.targets) == 7
 
 
 TEXT, ASKED = "Ann met Bob.", "Who met Bob?"

@@ -44,7 +44,9 @@ def _dialect(path: Path, reading: Reading) -> dict[str, Any]:
     with open_text(path, reading.encoding) as stream:
         sample = "".join(stream.readlines(_SAMPLE))[: 2 * _SAMPLE]
     first, _, rest = tidied(sample).partition("\n")
-    sample = f"{first.rstrip(',; ')}\n{rest}"  # a header may end in a delimiter that no row has
+    if {",", ";"} & set(bare := first.rstrip(",; ")):  # it may end in a delimiter that no row has
+        first = bare
+    sample = f"{first}\n{rest}"
     given = "" if reading.quote == NO_QUOTE else reading.quote
     try:
         delimiter, quote = _sniffed(sample, given) if sample.strip() else (",", '"')

@@ -69,7 +69,8 @@ class _Layout:
             return settings | {"task.tokens": self._words() or task.tokens, "task.label": tags}
         if kind in ("chat", "completion", "preference"):
             self._refuse_media()
-            chats = kind == "chat" or (kind == "preference" and (self.chats or self._is_chat()))
+            asks = self.chats and self.first("prompt", "question", "instruction", "input")
+            chats = kind == "chat" or (kind == "preference" and bool(asks or self._is_chat()))
             if chats:
                 settings["task.messages"] = self.first(*CONVERSATIONS) or task.messages
                 settings["task.turns"] = kind == "preference"
