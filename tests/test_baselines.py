@@ -49,7 +49,7 @@ def test_fzoo():
     def estimate(x, seed):
         u = torch.stack([draw(derive(seed, i), 0, x, rademacher=True) for i in range(8)])
         losses = torch.stack([f(x + EPS * row) for row in u])
-        return (losses - f(x)) @ u / (8 * losses.std())
+        return (losses - f(x)) @ u / (8 * losses.std(correction=0))
 
     assert_follows(FZOO, estimate)
 
@@ -66,6 +66,7 @@ def low_rank_steps(build, shape, steps, **options):
             return (points[-1] * g).sum()
 
         optimizer.step(closure)
+        del points[:-2]  # SubZero's first step also looks at the closure
         torch.testing.assert_close(points[0] - start, start - points[1])
         directions.append((points[0] - start) / EPS)
         moves.append((start - w.detach()) / (LR * (directions[-1] * g).sum()))
@@ -96,6 +97,15 @@ def test_subzero_keeps_both_factors_for_an_interval():
 def test_subzero_reshapes_a_narrow_matrix():
     z, _ = low_rank_steps(SubZero, (2, 72), 1, rank=3)
     assert rank_of(z.view(12, 12)) == 3
+
+
+@pytest.mark.parametrize(("name", "shape"), [("lora_A", (12, 12)), ("proj", (8, 18))])
+def test_subzero_reshapes_every_adapter_and_no_whole_weight(name, shape):
+    model = torch.nn.Sequential()
+    model.add_module(name, torch.nn.Linear(18, 8, bias=False).double())
+    before = flat(model)
+    SubZero(model.parameters(), lr=0.1, rank=2).step(lambda: model(before[:18]).sum())
+    assert rank_of((flat(model) - before).view(shape)) == 2
 
 
 @pytest.mark.parametrize("build", [LOZO, SubZero])

@@ -5,9 +5,11 @@ from pathlib import Path
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from tests.helpers import language_model
 from torch_subucb._finetune import named
 from torch_subucb._finetune.config import load_config
-from torch_subucb._finetune.runs import compare
+from torch_subucb._finetune.runs import results
+from torch_subucb._finetune.runs.inputs import Inputs
 from torch_subucb._finetune.runs.report import speedup
 from torch_subucb._finetune.runs.run import Run
 
@@ -20,7 +22,10 @@ def test_compare(config, command, monkeypatch):
     methods = json.loads((folder / "results.json").read_text())["methods"]
     grid = [run["lr"] for run in methods["head-only"]["runs"]]
     assert grid[0] < methods["head-only"]["best_lr"] < grid[-1]
-    assert "| mezo | 10000 | diverged (1 of 1)" in printed
+    assert "| mezo | 10000 | none | diverged (1 of 1)" in printed
+    assert "| subspace-ucb | default | sublayer |" in printed
+    untrained = methods["mezo"]["runs"][0]["validation"][0]["loss"]
+    assert f"| zero-shot |  | none | {untrained:.3f} |" in printed
     (ours,) = methods["subspace-ucb"]["runs"]
     assert ours["test"]["loss"] > 0
     assert ours["spent"]["peak_bytes"] > 0
@@ -29,8 +34,9 @@ def test_compare(config, command, monkeypatch):
         "loss-by-forwards.png",
     }
 
-    monkeypatch.setattr(compare, "ProcessPoolExecutor", None)  # a second call must train nothing
+    monkeypatch.setattr(results, "ProcessPoolExecutor", None)  # a second call must train nothing
     assert command("compare", config, METHODS) == printed
+    assert command("compare", config, METHODS, "--only", "mezo") == printed
 
 
 def test_speedup():
@@ -74,11 +80,11 @@ def test_grids_seeds_and_a_method_of_the_user_s(config, command):
     runs, point = found["own"]["runs"], found["own"]["best_point"]
     searched = [run for run in runs if run["seed"] == 7]
     assert len({json.dumps(run["settings"]) for run in searched}) == 4
-    assert min(searched, key=compare.final_loss)["point"] == point
+    assert min(searched, key=results.final_loss)["point"] == point
     assert [run["point"] for run in runs if run["seed"] == 3] == [point]
     assert found["pinned"]["runs"][0]["steps_by_rule"] == {"shared": 2}
     assert f"| own | 0.001, eps {point['eps']}, model.rank {point['model.rank']} |" in printed
-    assert printed.count("| 2 |\n") == 2
+    assert printed.count("| 2 |\n") == 3
     assert "one standard deviation" in printed
 
 
@@ -117,7 +123,103 @@ def test_k_examples_a_class_are_drawn_by_the_seed(assets, load):
 def test_tensorboard(config, command):
     command("finetune", config, "train.tensorboard=true", "optimizer.rule=algorithm-3")
     (events := EventAccumulator(str(config.parent / "out/tensorboard"))).Reload()
-    results = json.loads((config.parent / "out/metrics.json").read_text())
-    assert [x.value for x in events.Scalars("train/loss")] == pytest.approx(results["train_loss"])
+    found = json.loads((config.parent / "out/metrics.json").read_text())
+    assert [x.value for x in events.Scalars("train/loss")] == pytest.approx(found["train_loss"])
     assert [x.step for x in events.Scalars("validation/accuracy")] == [0, 6]
     assert len(events.Scalars("train/bound")) == 6
+
+
+def test_a_result_is_stale_once_any_of_its_inputs_has_changed(assets, config, tmp_path):
+    for name in ("bert", "data"):
+        shutil.copytree(assets / name, tmp_path / name)
+    (tmp_path / "rate_of_mine.py").write_text("RATE = 0.1")
+    (tmp_path / "mine.py").write_text("import rate_of_mine\nfrom torch.optim import SGD\n")
+    words = [f"model.name={tmp_path / 'bert'}", f"data.name={tmp_path / 'data'}"]
+
+    def digest(*more):
+        name = f"optimizer.name={tmp_path / 'mine.py'}:SGD"
+        return Inputs().digest(load_config(config, [*words, name, *more]))
+
+    digests = [digest(), digest("train.steps=7")]
+    assert digest() == digests[0]
+    edits = {
+        "mine.py": (b"\n", b"\n\n"),
+        "rate_of_mine.py": (b"0.1", b"0.2"),
+        "data/train.jsonl": (b"good", b"fine"),
+        "data/test.jsonl": (b"good", b"fine"),
+        "bert/tokenizer.json": (b"plot", b"plan"),
+        "bert/model.safetensors": (b"\0\0\x80?", b"\0\0\x81?"),
+    }
+    for name, edit in edits.items():
+        (tmp_path / name).write_bytes((tmp_path / name).read_bytes().replace(*edit))
+        digests.append(digest())
+    assert len(set(digests)) == len(digests)
+
+
+@pytest.mark.parametrize(
+    ("options", "said"),
+    [
+        ("train.seed: [1, 2]", "Give compare.seeds"),
+        ("optimizer.lr: [1, 2]", "by its own name"),
+        ("model.virtual_tokens: [1, 2]", "does not act"),
+    ],
+)
+def test_a_grid_that_would_not_act_is_refused(config, command, options, said):
+    assert said in command("compare", config, f"compare.methods={{mezo: {{{options}}}}}", status=2)
+
+
+@pytest.mark.parametrize(
+    ("settings", "passes"),
+    [
+        (["optimizer.name=mezo"], 2),
+        (["optimizer.name=mezo", "train.accumulate=2"], 2),
+        (["optimizer.name=fzoo"], 9),
+        (["optimizer.name=forward-gradient"], 2),
+        (["optimizer.rule=algorithm-3", "optimizer.directions=3", "optimizer.lr=1e-3"], 6),
+        (["optimizer.name=adamw", "model.adapter=none"], 3),
+        (["optimizer.name=adamw-checkpointing", "model.adapter=none"], 4),
+    ],
+)
+def test_forward_passes_are_counted(config, settings, passes):
+    run = Run(load_config(config, settings))
+    spent = [run.spent.forwards for _ in run.steps()]
+    assert spent[-1] - spent[-2] == pytest.approx(passes, rel=0.05)
+
+
+def test_a_budget_of_passes_gives_the_same_run_twice(config):
+    runs = [Run(load_config(config, ["train.steps=null", "train.forwards=40"])) for _ in "ab"]
+    first, second = ([run.spent.forwards for _ in run.steps()] for run in runs)
+    assert first == second
+    assert first[-2] < 40 <= first[-1]
+
+
+def test_a_rival_can_be_limited_to_our_tensors(assets, load, tmp_path):
+    deep = shutil.copytree(assets / "llama", tmp_path / "deep")
+    language_model("llama", num_hidden_layers=10).save_pretrained(deep)
+    ours = load(assets / "data", "task.kind=text", "train.steps=1", model=deep)
+    list(ours.steps())
+    settings = "task.kind=text", "optimizer.name=adamw", "train.tensors=subspace-ucb"
+    rival = load(assets / "data", *settings, model=deep)
+    assert {*rival.trainable()} == {*ours.optimizer.describe().trained} < {*ours.trainable()}
+
+
+def test_each_seed_can_have_a_split_and_the_best_check_is_tested(assets, config, command, tmp_path):
+    rows = (assets / "data/train.jsonl").read_text().splitlines(keepends=True)
+    for seed in (3, 5):
+        (tmp_path / f"train-{seed}.jsonl").write_text("".join(rows[:seed]) * 2)
+    words = [f"data.train={tmp_path}/train-{{seed}}.jsonl", "data.test=validation.jsonl"]
+    words += ["compare.seeds=[3, 5]", "train.best_by=accuracy", "train.evaluations=6"]
+    command("compare", config, *words, "train.batch_size=16", "compare.methods={subspace-ucb: }")
+    found = json.loads((tmp_path / "out/compare/results.json").read_text())
+    runs = found["methods"]["subspace-ucb"]["runs"]
+    assert [run["spent"]["examples"] for run in runs] == [36, 60]
+    for run in runs:
+        best = max(run["validation"], key=lambda point: point["accuracy"])
+        assert run["test"]["loss"] == pytest.approx(best["loss"])
+
+
+def test_a_linear_schedule_warms_up_and_falls(config):
+    words = ["optimizer.name=adamw", "optimizer.lr=1", "train.schedule=linear", "train.steps=10"]
+    run = Run(load_config(config, words))
+    rates = [run.optimizer.param_groups[0]["lr"] for _ in run.steps()]
+    assert rates == pytest.approx([0.2, 0.4, 0.6, 0.8, 1, 1, 0.8, 0.6, 0.4, 0.2])

@@ -109,7 +109,7 @@ def test_a_run_shows_an_example_and_its_counts(train, tmp_path):
     data = write(tmp_path / "alpaca.jsonl", rows)
     notes = train(data, "data.max_length=99", "task.kind=completion", model="bytes")
     over = len("Instruction: \x1b[2J\nInput: \nResponse: " + "long" * 99) + 1 - 99
-    for said in ("Chose task.prompt=", "Response:« ", "1 rows skipped", f"{over} tokens dropped"):
+    for said in ("task.kind=completion", "Response:« ", "1 rows skipped", f"{over} tokens dropped"):
         assert said in notes
     assert "lack a field" in notes
     assert "\x1b" not in notes

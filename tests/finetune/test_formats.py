@@ -181,8 +181,6 @@ def test_both_answers_of_a_long_preference_keep_the_same_prompt(load, tmp_path, 
     assert chosen.partition("«a longer one")[0] == rejected.partition("«no")[0]
 
 
-
-
 def test_a_fractional_weight_scales_the_loss(load, tmp_path):
     def loss(weight):
         run = load(write(tmp_path / "rows.jsonl", [{"messages": [Q, A | {"weight": weight}]}] * 12))

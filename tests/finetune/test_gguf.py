@@ -86,8 +86,6 @@ def test_a_gpu_gets_bfloat16_if_it_has_it(native, dtype, monkeypatch):
     assert model.dtype == dtype
 
 
-
-
 def test_what_the_format_cannot_hold_is_said_before_the_first_step(
     finetune, command, assets, tmp_path
 ):

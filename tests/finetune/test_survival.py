@@ -189,7 +189,7 @@ def test_saved_files_follow_the_umask_and_can_go_to_the_working_folder(
     }
 
 
-def test_a_base_that_changes_during_a_run_is_noticed(assets, config, command, tmp_path, monkeypatch):
+def test_a_base_that_changes_in_mid_run_is_noticed(assets, config, command, tmp_path, monkeypatch):
     base, step = shutil.copytree(assets / "bert", tmp_path / "base"), Run._step
 
     def changing(run, batches):

@@ -154,7 +154,10 @@ class TrainConfig:
     accumulate: PositiveInt = 1
     group_by_length: bool = True
     evaluations: PositiveInt = 4
+    schedule: _Word[Literal["constant", "linear"]] = "constant"
     keep_best: bool = True
+    best_by: str | None = None
+    tensors: _Word[Literal["all", "subspace-ucb"]] = "all"
     checkpoint_every: PositiveInt = 100
     threads: PositiveInt | None = None
     seed: NonNegativeInt = 0

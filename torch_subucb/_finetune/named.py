@@ -6,6 +6,7 @@ import importlib
 import runpy
 import sys
 from functools import cache
+from modulefinder import ModuleFinder
 from pathlib import Path
 from typing import Any
 
@@ -38,3 +39,14 @@ def _load(name: str, setting: str) -> Any:
         kind = "function" if setting == "task.objective" else "class"
         raise UsageError(f"{setting}: {source} has no {kind} `{attribute}`.")
     return found
+
+
+def source_files(name: str) -> list[Path]:
+    """Return the files of some loaded code: its package's, or those beside it that it imports."""
+    source = portable(name).rpartition(":")[0]
+    path = Path(source if source.endswith(".py") else str(sys.modules[source].__file__))
+    if not source.endswith(".py") and sys.modules[source].__package__:
+        return list(path.parent.rglob("*.py"))
+    finder = ModuleFinder([str(path.parent)])
+    finder.run_script(str(path))
+    return sorted(Path(x.__file__) for x in finder.modules.values() if x.__file__)  # type: ignore[attr-defined]

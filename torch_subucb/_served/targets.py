@@ -21,10 +21,14 @@ def linear_targets(model: nn.Module) -> list[str]:
     leaves out heads, poolers and routers. The list is empty if there are no such layers.
     """
     is_mamba = getattr(getattr(model, "config", None), "model_type", None) in _MAMBAS
-    names = [x for x in _linear_layers(model, "") if _IN_BLOCK.fullmatch(x) and not is_router(x)]
+    names = [name for name in linear_layers_in_blocks(model) if not is_router(name)]
     if is_mamba:  # peft refuses its `out_proj`, which fused kernels do not call
         names = [name for name in names if not name.endswith(".out_proj")]
     return sorted({_IN_BLOCK.sub(r"\1", name) for name in names})
+
+
+def linear_layers_in_blocks(model: nn.Module) -> list[str]:
+    return [name for name in _linear_layers(model, "") if _IN_BLOCK.fullmatch(name)]
 
 
 def is_router(name: str) -> bool:

@@ -26,6 +26,7 @@ class AGZO(ForwardOptimizer):
     the other arguments.
 
     Args:
+        eps: ε. By default it is its paper's: 1e-7, or 1e-4 if any parameter has 16 bits.
         rank: r.
         iterations: Of the power method.
     """
@@ -35,14 +36,14 @@ class AGZO(ForwardOptimizer):
         params: ParamsT,
         lr: float = 1e-6,
         *,
-        eps: float = 1e-3,
+        eps: float | None = None,
         rank: int = 1,
         iterations: int = 3,
         weight_decay: float = 0.0,
         seed: int | None = None,
         process_group: Any = None,
     ) -> None:
-        require_positive("eps", eps)
+        require_positive("eps", 1.0 if eps is None else eps)
         require_count("rank", rank)
         require_count("iterations", iterations)
         defaults = {"lr": lr, "eps": eps, "rank": rank, "iterations": iterations}
@@ -65,8 +66,10 @@ class AGZO(ForwardOptimizer):
             return found.T.contiguous() if index in transposed else found
 
         direction = LowRankDirections(context.params, matrix)
-        ahead = perturbed_loss(context, direction, context.seed, options["eps"])
-        result = report(context, loss, [(ahead.item() - loss.item()) / options["eps"]])
+        is_narrow = any(param.itemsize < 4 for param in context.params.values())
+        eps = options["eps"] or (1e-4 if is_narrow else 1e-7)
+        ahead = perturbed_loss(context, direction, context.seed, eps)
+        result = report(context, loss, [(ahead.item() - loss.item()) / eps])
         return descend(context, loss, result, direction)
 
     def _loss_and_inputs(self, context: Context) -> tuple[Tensor, dict[int, Tensor], set[int]]:

@@ -19,7 +19,8 @@ from ._seeded import SeededDirections
 class FZOO(ForwardOptimizer):
     """θ ← θ - lr · Σ (Lᵢ - L₀) uᵢ / (N · std(Lᵢ)), with Lᵢ = L(θ + εuᵢ) for Rademacher uᵢ.
 
-    A step takes N + 1 forward passes, run one after another.
+    A step takes N + 1 forward passes, run one after another. As in its authors' code, std is the
+    population's standard deviation.
 
     `MeZO` describes the other arguments.
 
@@ -53,7 +54,7 @@ class FZOO(ForwardOptimizer):
         result = report(context, loss, [change / eps for change in changes])
         if not result.accepted:
             return Outcome(loss, result, None)
-        spread = statistics.stdev(changes)
+        spread = statistics.pstdev(changes)
         if not 0 < spread < math.inf:
             return Outcome(loss, replace(result, reason="zero gradient", step_size=0.0), None)
         weights = {s: change / (count * spread) for s, change in zip(seeds, changes, strict=True)}

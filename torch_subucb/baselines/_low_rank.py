@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ from .._optimizer.base import Context, ForwardOptimizer, Outcome
 from ._common import descend, two_point
 from ._seeded import SeededDirections
 
-NARROW = 16  # the ratio of a matrix's sides beyond which SubZero reshapes it
+_ADAPTER = re.compile("lora|adapter|prompt|prefix", re.IGNORECASE)
 
 
 class LowRankDirections(SeededDirections):
@@ -94,8 +95,9 @@ class SubZero(ForwardOptimizer):
     """W ← W - lr · s · P, with P = √(mn) / r · UZVᵀ and s = (L(W + εP) - L(W - εP)) / 2ε.
 
     For an m × n matrix, U and V have r random orthonormal columns, and Z is Gaussian and new at
-    each step. P is as long as MeZO's direction. A narrow matrix, such as an adapter's, is first
-    reshaped to be nearly square. A step takes two forward passes.
+    each step. P is as long as MeZO's direction. As in its authors' code, an adapter's matrix is
+    first reshaped to be nearly square, and a model's own weight is not.
+    A step takes two forward passes.
 
     Vectors move as in `MeZO`, which also describes the other arguments.
 
@@ -127,7 +129,10 @@ class SubZero(ForwardOptimizer):
         for index, param in context.params.items():
             key = derive(kept, index), options["rank"], param.device, param.dtype
             if param.ndim > 1:
-                bases[index] = key, known.get(key) or _orthonormal(param, *key[:2])
+                bases[index] = (
+                    key,
+                    known.get(key) or _orthonormal(_sides(context, index), param, *key[:2]),
+                )
         self._bases = dict(bases.values())
 
         def matrix(index: int, param: Tensor, stream: torch.Generator) -> Tensor:
@@ -140,12 +145,23 @@ class SubZero(ForwardOptimizer):
         return descend(context, loss, result, p)
 
 
-def _orthonormal(param: Tensor, seed: int, rank: int) -> list[Tensor]:
-    """SubZero's U and V."""
+def _sides(context: Context, index: int) -> tuple[int, int]:
+    """Return the shape in which SubZero moves a matrix. Adapters are known by their names."""
+    param, model = context.params[index], context.replay.model
+    if not model.is_known:
+        context.replay.look()
     sides, size = matrix_shape(param.shape), param.numel()
-    if max(sides) > NARROW * min(sides):
+    is_bare = model.readers.get(index) == {None}  # no module holds it, so it has no name
+    if _ADAPTER.search(model.parameter_name(param, index)) or (
+        is_bare and max(sides) > 2 * min(sides)
+    ):
         rows = next(n for n in range(math.isqrt(size), 0, -1) if size % n == 0)
-        sides = rows, size // rows
+        return rows, size // rows
+    return sides
+
+
+def _orthonormal(sides: tuple[int, int], param: Tensor, seed: int, rank: int) -> list[Tensor]:
+    """Return SubZero's U and V."""
     stream, rank = generator(seed, param.device), min(rank, *sides)
     # MPS has no QR.
     gaussians = (normal((side, rank), stream, param).cpu() for side in sides)

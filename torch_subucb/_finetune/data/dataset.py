@@ -71,15 +71,23 @@ def reading_for(config: Config, *, targets: bool = True, settled: bool = True) -
     )
 
 
+def sources_of(config: Config, reading: Reading) -> dict[str, Source]:
+    """In a path, `{seed}` stands for the run's seed, so that each seed can have a split."""
+    for key in ("name", *NAMES):
+        if path := getattr(config.data, key):
+            setattr(config.data, key, path.replace("{seed}", str(config.train.seed)))
+    return find_sources(config.data, reading)
+
+
 def load_data(config: Config, *, chats: bool) -> Data:
     """It fills in the settings that the layout decides. `chats` is whether the model does."""
     rename = config.data.rename
     reading = reading_for(config, settled=False)
-    sources = find_sources(config.data, reading)
+    sources = sources_of(config, reading)
     sample = _sample(sources["train"], config)
     chosen = recognise(config, sample, chats=chats)
     if (settled := reading_for(config)) != reading and sources["train"].is_file:
-        sources = find_sources(config.data, settled)
+        sources = sources_of(config, settled)
         sample = _sample(sources["train"], config)
     for split in ("test", "validation"):
         if split in sources and _unlabelled(config.task, _sample(sources[split], config)):

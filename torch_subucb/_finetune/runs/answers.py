@@ -24,12 +24,14 @@ class Answers(NamedTuple):
 
 
 @torch.no_grad()
-def written_answers(run: Run, shown: int = SHOWN) -> Answers | None:
+def written_answers(
+    run: Run, split: str = "validation", most: int = ROWS, shown: int = SHOWN
+) -> Answers | None:
     """Return None if the task has no reference answers."""
-    task, rows = run.task, [x for x in run.examples["validation"] if x.accepted]
+    task, rows = run.task, [x for x in run.examples[split] if x.accepted]
     if not (isinstance(task, Generation) and rows):
         return None
-    rows = sorted(rows, key=lambda x: x.dropped > 0)[:ROWS]
+    rows = sorted(rows, key=lambda x: x.dropped > 0)[:most]
     rows[shown:] = sorted(rows[shown:], key=lambda x: len(x.ids))
     answers = list[str]()
     for batch in chunks(rows, 1 if task.virtual_tokens else run.config.train.batch_size):

@@ -11,7 +11,6 @@ from ..tasks.base import Example
 from .examples import Examples
 
 _SORTED_TOGETHER = 16  # batches
-_TYPICAL = 64  # steps
 
 
 class Batches:
@@ -58,13 +57,6 @@ class Batches:
             batches += chunks(group, self._size)
         stream.shuffle(batches)
         return batches
-
-    def typical(self) -> list[list[Example]]:
-        """The step nearest the mean number of tokens, padding included, among the first few."""
-        steps = [self[step] for step in range(min(self._steps_in(0), _TYPICAL))]
-        sizes = [sum(len(b) * max(len(e.ids) for e in b) for b in step) for step in steps]
-        mean = sum(sizes) / len(sizes)
-        return steps[min(range(len(steps)), key=lambda step: abs(sizes[step] - mean))]
 
 
 def chunks(items: list[Example], size: int) -> list[list[Example]]:

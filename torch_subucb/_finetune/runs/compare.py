@@ -1,96 +1,138 @@
-"""`torch-subucb compare`: methods × grids × seeds, each run in a process of its own."""
+"""`torch-subucb compare`: search each method's grid, and run its best point on every seed."""
 
 from __future__ import annotations
 
-import hashlib
 import inspect
-import json
 import math
-import multiprocessing
 import re
 import statistics
-from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from concurrent.futures.process import BrokenProcessPool
 from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
 
-import torch
-
-from ..._rewards import RewardError
-from ..config import CompareConfig, Config, changed_settings, takes_list, with_settings
+from ..config import CompareConfig, Config, takes_list, with_settings
 from ..errors import UsageError, note, suggestion
-from ..quiet import quiet_libraries
-from .methods import METHODS, check_method, method_of
+from .methods import METHODS, check_method, method_of, reverse_mode_of
 from .report import write_report
-from .run import Run
-from .storage import locked, read_json, write_json
+from .results import Missing, Result, Results, final_loss
+from .storage import locked
 
-BLOW_UP = 3  # times the starting validation loss, beyond which a run has diverged
 DEFAULT_STEPS = 300
 MOST_EXTENSIONS = 4
 TIE = 1.005
-Result = dict[str, Any]
+Options = dict[str, Any]  # the optimizer's own, and settings as `section.key`
+_IDLE = {  # what a method cannot set, and why
+    "train.seed": "Give compare.seeds.",
+    "output": "All methods share one.",
+    "compare.": "It applies to all methods.",
+    "optimizer.": "Give the option by its own name, as in `lr`.",
+    "model.local": "Set model.name.",
+    "data.local": "Set data.name.",
+    "train.checkpoint_every": "A comparison writes no checkpoints.",
+    "train.tensorboard": "A comparison writes no logs.",
+}
 
 
 def compare(config: Config, only: Sequence[str] = ()) -> str:
     """Run whatever has no result yet, write the report, and return its table."""
-    methods = {
-        label: {"name": label, **options} if label in METHODS else options
-        for label, options in config.compare.methods.items()
-    }
-    if not methods:
-        raise UsageError("compare.methods is empty. List some, as in `mezo: {lr: [1e-4, 1e-3]}`.")
-    for label in set(only) - methods.keys():
-        raise UsageError(f"compare.methods has no `{label}`. {suggestion(label, methods)}")
-    for label, options in methods.items():
-        check_method(
-            {k: v for k, v in options.items() if "." not in k} if options else {"name": label}
-        )
-    config.train.steps = config.train.steps if config.train.has_budget else DEFAULT_STEPS
-    config.train.keep_best &= "train.keep_best" in config.given
+    methods = _checked_methods(config, only)
     folder = Path(config.output) / "compare"
     if folder.is_dir() and any(folder.iterdir()) and not (folder / "runs").is_dir():
         raise UsageError(f"{folder} holds something other than a comparison. Set another `output`.")
     (folder / "runs").mkdir(parents=True, exist_ok=True)
     with locked(folder):
-        chosen = (label for label in methods if not only or label in only)
-        searches = {x: _search(config, x, methods[x], folder / "runs") for x in chosen}
-        return write_report(folder, config, searches)
+        results, searches = Results(folder / "runs"), {}
+        untrained = [results.untrained(_single(config, {}, seed)) for seed in _seeds(config)]
+        for label, options in methods.items():
+            fetch = partial(results.trained, stored_only=bool(only) and label not in only)
+            try:
+                searches[label] = _search(config, label, options, fetch)
+            except Missing:
+                note(f"{label} is left out of the table, since some of its runs are not stored.")
+        return write_report(folder, config, untrained, searches)
 
 
-def _search(config: Config, label: str, options: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """Choose a point of the grid on validation loss, and run the other seeds there."""
+def _checked_methods(config: Config, only: Sequence[str]) -> dict[str, Options]:
+    methods = {
+        label: {"name": label, **options} if label in METHODS or not options else options
+        for label, options in config.compare.methods.items()
+    }
+    if not methods:
+        raise UsageError("compare.methods is empty. List some, as in `mezo: {lr: [1e-4, 1e-3]}`.")
+    if config.optimizer:
+        note("`compare` does not use the `optimizer` section. Each method has its own options.")
+    for label in only:
+        if label not in methods:
+            raise UsageError(f"compare.methods has no `{label}`. {suggestion(label, methods)}")
+    for label, options in methods.items():
+        for key, (start, advice) in product(options, _IDLE.items()):
+            if key.startswith(start):
+                raise UsageError(f"compare.methods.{label} cannot set {key}. {advice}")
+        check_method({key: value for key, value in options.items() if "." not in key})
+    return methods
+
+
+def _seeds(config: Config) -> list[int]:
     seeds, first = config.compare.seeds, config.train.seed
-    seeds = list(dict.fromkeys(seeds) if isinstance(seeds, list) else range(first, first + seeds))
-    searched, runs = seeds[: config.compare.search_seeds], list[Result]()
+    return list(dict.fromkeys(seeds) if isinstance(seeds, list) else range(first, first + seeds))
 
-    def fetch(point: dict[str, Any], lr: float | None, seed: int, test_below: float) -> Result:
-        settings = options | point | ({} if lr is None else {"lr": lr})
-        single = with_settings(config, {key: x for key, x in settings.items() if "." in key})
-        single.optimizer = {key: x for key, x in settings.items() if "." not in key}
-        single.output, single.train.seed, single.compare = "", seed, CompareConfig()
+
+def _single(config: Config, options: Options, seed: int) -> Config:
+    """Return the config of one run."""
+    single = with_settings(config, {key: x for key, x in options.items() if "." in key})
+    single.optimizer = {key: x for key, x in options.items() if "." not in key}
+    single.output, single.train.seed, single.compare = "", seed, CompareConfig()
+    if not single.train.has_budget:
+        single.train.steps = DEFAULT_STEPS
+    if "train.keep_best" not in single.given:
+        single.train.keep_best = single.train.best_by is not None
+    return single
+
+
+def _search(
+    config: Config, label: str, options: Options, fetch: Callable[..., Result]
+) -> dict[str, Any]:
+    """Choose a point of the grid on validation loss, and run the other seeds there."""
+    seeds, runs = _seeds(config), list[Result]()
+    searched = seeds[: config.compare.search_seeds]
+
+    def run(point: Options, lr: float | None, seed: int, test_below: float) -> Result:
+        single = _single(config, options | point | ({} if lr is None else {"lr": lr}), seed)
         title = ", ".join([label, *(f"{key} {value}" for key, value in point.items())])
-        runs.append({"lr": lr, "point": point, **_result(single, title, folder, test_below)})
+        runs.append({"lr": lr, "point": point, **fetch(single, title, test_below)})
         return runs[-1]
 
     grids = _grids(label, options)
     points = [dict(zip(grids, values, strict=True)) for values in product(*grids.values())]
-    found = [_search_rates(partial(fetch, x), label, options, searched) for x in points]
+    found = [_search_rates(partial(run, x), label, options, searched) for x in points]
+    _refuse_idle_settings(label, grids, runs)
     (_, best, at_edge), point = min(zip(found, points, strict=True), key=lambda pair: pair[0][0])
     for seed in seeds[len(searched) :]:
-        fetch(point, best, seed, math.inf)
+        run(point, best, seed, math.inf)
     runs.sort(key=lambda run: (points.index(run["point"]), run["lr"] or 0))
     return {
         "options": options,
+        "reverse_mode": reverse_mode_of(options | point),
         "best_lr": best,
         "best_point": point,
         "best_at_edge": at_edge,
         "runs": runs,
     }
+
+
+def _refuse_idle_settings(label: str, grids: dict[str, list[Any]], runs: list[Result]) -> None:
+    """Refuse a grid whose values all gave the same run, as LoRA's rank does with no adapter."""
+    curves = [tuple(point["loss"] for point in run["validation"]) for run in runs]
+    moved = [(run, x) for run, x in zip(runs, curves, strict=True) if x[-1] not in (x[0], None)]
+    for key, values in grids.items():
+        losses = [{x for run, x in moved if run["point"][key] == value} for value in values]
+        if values[1:] and losses[0] and all(own == losses[0] for own in losses):
+            raise UsageError(
+                f"compare.methods.{label}.{key} does not act: its values all give the same losses. "
+                "Give it one value, or give each value a method of its own."
+            )
 
 
 def _grids(label: str, options: dict[str, Any]) -> dict[str, list[Any]]:
@@ -140,64 +182,3 @@ def _search_rates(
         edge, inner = grid[:-3:-1] if upwards else grid[:2]
         grid = sorted([*grid, float(f"{edge * edge / inner:.2g}")])
     return mean_loss(best), best, at_edge
-
-
-def final_loss(result: Result) -> float:
-    return math.inf if result["diverged"] else result["validation"][-1]["loss"]
-
-
-def _result(config: Config, label: str, folder: Path, test_below: float) -> Result:
-    """A run's result, from the file that its settings name or else from a new process."""
-    settings = json.dumps(changed_settings(config), sort_keys=True)
-    path = folder / f"{hashlib.sha256(settings.encode()).hexdigest()[:16]}.json"
-    title = f"{label}, lr {config.optimizer.get('lr', 'default')}, seed {config.train.seed}"
-    result = read_json(path) if path.exists() else None
-    if result is None or (not result["tested"] and final_loss(result) <= test_below):
-        first = not any(folder.glob("*.json"))
-        server = "forkserver" in multiprocessing.get_all_start_methods()
-        server &= not torch.accelerator.is_available()  # imports start CUDA, which cannot fork
-        context: Any = multiprocessing.get_context("forkserver" if server else "spawn")
-        context.set_forkserver_preload([__name__])
-        try:
-            with ProcessPoolExecutor(1, context) as pool:
-                write_json(path, pool.submit(_train, config, test_below, first).result())
-        except RewardError as error:
-            raise UsageError(str(error)) from None
-        except BrokenProcessPool:
-            raise UsageError(f"The process for {title} died, perhaps for want of memory.") from None
-        result = read_json(path)
-    outcome = "diverged" if result["diverged"] else f"validation loss {final_loss(result):.4f}"
-    print(f"{title}: {outcome}", flush=True)
-    return result
-
-
-def _train(config: Config, test_below: float, first: bool) -> Result:
-    quiet_libraries()
-    settings, run = changed_settings(config), Run(config)
-    if first:
-        run.announce()
-    blown = False
-    for _ in run.steps():
-        if blown := run.curve[-1]["loss"] > BLOW_UP * run.curve[0]["loss"] > 0:
-            break
-    diverged = blown or run.diverged
-    tested = diverged or run.curve[-1]["loss"] <= test_below
-    test = run.evaluate("test") if tested and not diverged and "test" in run.examples else None
-    record = {key: value for key, value in run.record().items() if key != "train_loss"}
-    return {
-        "settings": settings,
-        "chance_loss": _chance_loss(run),
-        "seed": config.train.seed,
-        "diverged": diverged,
-        "tested": tested,
-        "test": test,
-        **record,
-    }
-
-
-def _chance_loss(run: Run) -> float | None:
-    """Of guessing each class as often as it occurs."""
-    if run.config.task.kind not in ("classification", "choice"):
-        return None
-    counts = Counter(example.targets[0] for example in run.examples["validation"])
-    return -sum(n / counts.total() * math.log(n / counts.total()) for n in counts.values())

@@ -16,6 +16,7 @@ from ..._rewards import RewardError
 from ..bases import Base
 from ..config import Config, dump_config, load_config
 from ..errors import UsageError, escaped
+from ..tasks.metrics import METRICS
 from .answers import Answers, written_answers
 from .identity import identity_of, portable_config, require_same, with_stored
 from .run import PATIENCE, Run
@@ -39,8 +40,6 @@ from .storage import (
 from .tracking import tracking
 
 _OUTPUTS = ["model", "adapter.gguf", TEMPLATE, "loss.png", "metrics.json"]
-_METRICS = {"loss": ".3f", "accuracy": ".1%", "token_accuracy": ".1%", "exact_match": ".1%"}
-_METRICS |= dict.fromkeys(("f1", "pearson", "reward"), ".3f")
 
 
 def finetune(config: Config, *, resume: bool = False) -> int:
@@ -163,11 +162,8 @@ def _finish(
     run: Run, folder: Path, base: str, exact_before: float | None, *, as_gguf: bool
 ) -> None:
     run.encoded.report_later_shards()
-    after, test, answers = run.curve[-1], None, None
+    after, test, answers = run.use_best(), None, None
     if not run.diverged:
-        if run.best is not None:
-            run.set_weights(run.best["weights"])
-            after = run.best["point"]
         test = run.evaluate("test") if "test" in run.examples else None
         answers = written_answers(run)
     results: dict[str, Any] = {
@@ -208,14 +204,14 @@ def _finish(
 
 def _figures(run: Run, after: dict[str, float], test: dict[str, float] | None) -> Iterator[str]:
     spent, before = run.spent, run.curve[0]
-    yield f"{spent.steps} steps in {spent.seconds:.0f} s, or {spent.forwards:.0f} forward passes"
+    yield f"{spent.steps} steps in {spent.seconds:.0f} s, and {spent.forwards:.0f} forward passes"
     if run.has_converged:
         yield f"stopped, since the last {PATIENCE} validations had not improved"
     if run.best is not None and after["step"] == 0:
         yield "kept the weights of step 0: training did not improve validation"
     elif run.best is not None:
         yield f"kept the weights of step {after['step']}, the best in validation"
-    for name, style in _METRICS.items():
+    for name, style in METRICS.items():
         if name in after:
             start = f"{before[name]:{style}} -> " if name in before else ""
             tested = f", test {test[name]:{style}}" if test else ""

@@ -1,62 +1,92 @@
-"""Wall time, in seconds and in forward passes, and peak memory."""
+"""What training costs: time, forward passes, examples and peak memory."""
 
 from __future__ import annotations
 
 import contextlib
+import math
 import re
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import psutil
 import torch
+from torch.func import debug_unwrap
 
-RETIME_AFTER = 16  # forward passes
+from ..._forward_mode.duals import split
+from ..._hooks.hooks import first_tensor
+from ..._hooks.linear import sizes_of
+from ..._served.targets import linear_layers_in_blocks
+from ..tasks.base import Batch
 
 
 @dataclass
 class Spent:
-    """What training has cost, evaluation and checkpoints aside."""
+    """What training has cost, without its evaluations and checkpoints."""
 
     steps: int = 0
     seconds: float = 0.0
-    forwards: float = 0.0  # the wall time, over that of one forward pass
+    cpu_seconds: float = 0.0
+    forwards: float = 0.0
+    examples: int = 0
     peak_bytes: int = 0
 
 
 class Meter:
-    """Adds to `spent`. The forward pass is timed again and again, so a drifting machine cancels."""
+    """Adds each step to `spent`. Passes are counted at the blocks' linear layers, by their size.
 
-    def __init__(self, forward: Callable[[], object], device: torch.device, spent: Spent) -> None:
-        self._forward, self._device, self.spent = forward, device, spent
-        self._time_forward()  # the first call warms up
-        self._recent = [self._time_forward() for _ in range(2)]
-        self._timed_at = spent.forwards
+    A layer counts once when it runs, and once more for each tangent that it gives. In reverse mode
+    it counts once for its input's gradient, and once for its whole weight's.
+    """
 
-    def _now(self) -> float:
-        synchronize(self._device)
-        return time.perf_counter()
-
-    @torch.no_grad()
-    def _time_forward(self) -> float:
-        start = self._now()
-        self._forward()
-        return self._now() - start
+    def __init__(self, model: Any, forward: Callable[[], object], spent: Spent) -> None:
+        """`forward` runs one micro-batch, which is the unit."""
+        self._device, self._spent, self._work = model.device, spent, 0
+        self._layers = list(map(model.get_submodule, linear_layers_in_blocks(model)))
+        with self._counting(), torch.no_grad():
+            forward()
+        self._unit = max(self._work, 1)
 
     @contextlib.contextmanager
-    def step(self) -> Iterator[None]:
-        spent = self.spent
-        if spent.forwards - self._timed_at >= RETIME_AFTER:
-            self._recent, self._timed_at = [self._recent[-1], self._time_forward()], spent.forwards
-        start = self._now()
-        yield
-        seconds = self._now() - start
+    def _counting(self) -> Iterator[None]:
+        self._work = 0
+        with contextlib.ExitStack() as stack:
+            for layer in self._layers:
+                trains = getattr(getattr(layer, "weight", None), "requires_grad", False)
+                count = partial(self._count, math.prod(sizes_of(layer) or ()), trains)
+                stack.enter_context(layer.register_forward_hook(count))
+            yield
+
+    def _count(self, size: int, trains: bool, _: object, args: Any, result: Any) -> None:
+        x, y = first_tensor(args), first_tensor(result)
+        self._work += size
+        tangent = split(y)[1]
+        if tangent is not None:  # under `vmap` it stands for several
+            self._work += size * debug_unwrap(tangent).numel() // max(tangent.numel(), 1)
+        elif x is not None and y is not None and y.requires_grad:
+            y.register_hook(partial(self._count_reverse, size * (x.requires_grad + trains)))
+
+    def _count_reverse(self, work: int, _: object) -> None:
+        self._work += work
+
+    @contextlib.contextmanager
+    def step(self, batches: Sequence[Batch]) -> Iterator[None]:
+        spent = self._spent
+        synchronize(self._device)
+        start, cpu_start = time.perf_counter(), time.process_time()
+        with self._counting():
+            yield
+        synchronize(self._device)
         spent.steps += 1
-        spent.seconds += seconds
-        spent.forwards += seconds * len(self._recent) / sum(self._recent)
+        spent.seconds += time.perf_counter() - start
+        spent.cpu_seconds += time.process_time() - cpu_start
+        spent.forwards += max(self._work / (self._unit * len(batches)), 1.0)
+        spent.examples += sum(map(len, batches))
         spent.peak_bytes = max(spent.peak_bytes, peak_memory(self._device))
 
 

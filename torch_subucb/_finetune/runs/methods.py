@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from ..._optimizer.subspace_ucb import SubspaceUCB
+from ..._rules.default import allows_by_example
 from ...baselines import AGZO, FZOO, LOZO, ForwardGradient, MeZO, SubZero
 from ..config import Config
 from ..errors import UsageError, note, suggestion
@@ -51,8 +52,9 @@ def check_method(options: dict[str, Any]) -> str:
     taken = inspect.signature(kind).parameters
     known = [key for key in taken if key not in _NOT_OPTIONS]
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in taken.values()):
-        for key in options.keys() - {"name", *known}:
-            raise UsageError(f"{name} has no option `{key}`. {suggestion(key, known)}")
+        for key in options:
+            if key not in ("name", *known):
+                raise UsageError(f"{name} has no option `{key}`. {suggestion(key, known)}")
     return name
 
 
@@ -78,6 +80,27 @@ def is_black_box(config: Config) -> bool:
     name, oracle = str(config.optimizer.get("name", DEFAULT)), config.optimizer.get("oracle")
     differences = name.lower() not in (DEFAULT, "forward-gradient", *BACKPROP)
     return differences or oracle == "finite-difference"
+
+
+def freeze_what_we_leave(model: Any, closure: Callable[[], Any]) -> None:
+    """Leave trainable only the tensors that `SubspaceUCB` would move at its defaults."""
+    trained = set(SubspaceUCB(model.parameters()).describe(closure).trained)
+    for name, param in model.named_parameters():
+        param.requires_grad &= name in trained
+
+
+def reverse_mode_of(options: dict[str, Any]) -> str:
+    """Say how far the method uses reverse mode. A user's own may do anything."""
+    name = method_of(options)[0]
+    if name not in METHODS:
+        return "unknown"
+    if name in BACKPROP:
+        return "head" if name == "head-only" else "all"
+    rule, sketch = options.get("rule", "adaptive"), options.get("sketch", "gaussian")
+    exact = options.get("oracle", "jvp") == "jvp"
+    if name == DEFAULT and allows_by_example(rule, sketch, exact=exact):
+        return options.get("reverse", "sublayer")
+    return "none"
 
 
 def make_optimizer(

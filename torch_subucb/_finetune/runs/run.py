@@ -20,6 +20,7 @@ from ..._optimizer.base import ForwardOptimizer
 from ..._optimizer.subspace_ucb import SubspaceUCB
 from ..config import GENERATING, Config
 from ..data.dataset import load_data
+from ..errors import UsageError, suggestion
 from ..formats import fastest_dtype, keep_packed
 from ..models import load_model_config, load_tokenizer
 from ..named import load_named
@@ -30,12 +31,20 @@ from .assembly import assemble, labels_of
 from .batches import Batches, chunks
 from .examples import Examples
 from .meters import Meter, Spent
-from .methods import BACKPROP, check_method, is_black_box, make_optimizer, step_through_closure
+from .methods import (
+    BACKPROP,
+    check_method,
+    freeze_what_we_leave,
+    is_black_box,
+    make_optimizer,
+    step_through_closure,
+)
 
 _DATED = re.compile("strftime_now|date_string|datetime")
 PATIENCE = 3  # validations with no gain, after which a run with no budget stops
 LEAST_GAIN = 0.002  # of the first validation's score
 FEWEST_STEPS = 100
+WARM_UP = 5  # steps of the linear schedule
 MOST_BAD_STEPS = 20  # in a row, with a loss that is not finite
 
 
@@ -92,6 +101,11 @@ class Run:
             accept(self)
             self._load_code()
         self._black_box = task.objective != "loss" and is_black_box(config)
+        self._batches = Batches(self.encoded, train)
+        if train.tensors == "subspace-ucb":
+            first = self._batches[0]
+            self.task.ready(first)
+            freeze_what_we_leave(self.model, lambda: self.task.loss(first))
         self.optimizer = make_optimizer(
             config.optimizer,
             self.model,
@@ -99,7 +113,6 @@ class Run:
             seed=train.seed,
             differentiable=not self._black_box,
         )
-        self._batches = Batches(self.encoded, train)
         self.spent = Spent()
         self.losses: list[float] = []
         self.rejected, self.steps_by_rule = 0, dict[str, int]()
@@ -149,7 +162,9 @@ class Run:
         return self.spent.steps >= FEWEST_STEPS and gain <= LEAST_GAIN * abs(scores[0])
 
     def _score(self, point: dict[str, float]) -> float:
-        metric = self.config.task.metric
+        metric = self.config.train.best_by or self.config.task.metric
+        if metric not in point:
+            raise UsageError(f"This task does not measure {metric}. {suggestion(metric, point)}")
         return -point["loss"] if metric == "loss" else point[metric]
 
     @property
@@ -180,11 +195,19 @@ class Run:
 
     def _keep_if_best(self, point: dict[str, float]) -> None:
         """The best weights wait on the disk, since all of a model's may train."""
-        if self.best is None or self._score(point) > self._score(self.best["point"]):
+        best = -math.inf if self.best is None else self._score(self.best["point"])
+        if self._score(point) > best:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                 path = Path(folder, "best.pt")
                 torch.save({name: x.detach() for name, x in self.trainable().items()}, path)
                 self.best = {"point": point, "weights": torch.load(path, "cpu", mmap=True)}
+
+    def use_best(self) -> dict[str, float]:
+        """Put the weights that the run ends with in the model, and return their validation."""
+        if self.best is None or self.diverged:
+            return self.curve[-1]
+        self.set_weights(self.best["weights"])
+        return self.best["point"]
 
     def measure_best_again(self) -> None:
         if self.best is not None:
@@ -214,18 +237,24 @@ class Run:
     def steps(self) -> Iterator[None]:
         """Train, and pause after each step."""
         self._validate()
-        typical = self._batches.typical()
-        self.task.ready(typical)
-        meter = Meter(lambda: self.task.forward(typical), self.model.device, self.spent)
+        first = self._batches[0][:1]
+        self.task.ready(first)
+        meter = Meter(self.model, lambda: self.task.forward(first), self.spent)
         while self.progress < 1 and not (self.diverged or self.has_converged):
             batches = self._batches[self.spent.steps]
             self._use_average(False)  # before any rollouts are sampled
-            with meter.step():
+            if self.config.train.schedule == "linear":
+                self._set_rate(min((self.spent.steps + 1) / WARM_UP, 1, 2 * (1 - self.progress)))
+            with meter.step(batches):
                 self.losses.append(self._step(batches))
             if self._is_validation_due():
                 self._validate()
             yield
         self._validate()
+
+    def _set_rate(self, share: float) -> None:
+        for group in self.optimizer.param_groups:
+            group["lr"] = share * group.setdefault("initial_lr", group["lr"])
 
     def _step(self, batches: Sequence[Batch]) -> float:
         optimizer: Any = self.optimizer

@@ -111,7 +111,7 @@ class Task(ABC):
         """Work out, outside the closure, whatever their loss needs of another model."""
 
     def forward(self, batches: Sequence[Batch]) -> object:
-        """One pass, to be timed."""
+        """Run one plain pass, which is the unit of cost."""
         return self.loss(batches)
 
     def objective(self, batches: Sequence[Batch]) -> float:

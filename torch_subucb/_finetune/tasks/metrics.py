@@ -10,6 +10,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+# How each is shown.
+METRICS = {"loss": ".3f", "accuracy": ".1%", "token_accuracy": ".1%", "exact_match": ".1%"}
+METRICS |= dict.fromkeys(("f1", "pearson", "reward"), ".3f")
+
 
 def macro_f1(predicted: Tensor, targets: Tensor) -> float:
     """The mean F1 of the classes that are predicted or present."""
