@@ -1,4 +1,4 @@
-"""Both derivatives of an affine map that can only be run, as an inference kernel can."""
+"""Give both derivatives of an affine map that can only be run, as an inference kernel can."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Checks on settings, with errors that name the setting."""
+"""Check settings, with errors that name the setting."""
 
 from __future__ import annotations
 

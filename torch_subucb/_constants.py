@@ -1,4 +1,4 @@
-"""Every number that steers a minibatch step. docs/method.md describes the step."""
+"""These numbers steer a minibatch step. docs/method.md describes the step."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Guessing:
-    """How guessed gradients become steps."""
+    """These constants say how guessed gradients become steps."""
 
     reliability: float  # the power of a response's explained share that weighs its layers
     speed: float  # times the rate

@@ -1,4 +1,4 @@
-"""The public face of the forward-mode oracle."""
+"""Provide the public face of the forward-mode oracle."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def directional_derivatives(
     *,
     chunk_size: int | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """The loss, and its slope `directions @ gradient`, by forward-mode differentiation.
+    """Return the loss, and its slope `directions @ gradient`, by forward-mode differentiation.
 
     Args:
         closure: Takes no arguments and returns a scalar loss.

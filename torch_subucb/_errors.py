@@ -1,4 +1,4 @@
-"""The error for a closure whose true slope cannot be found."""
+"""Define the error for a closure whose true slope cannot be found."""
 
 import re
 

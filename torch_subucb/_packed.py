@@ -1,4 +1,4 @@
-"""Frozen weights that stay packed. To a model each is a float tensor, so no layer is replaced."""
+"""Keep frozen weights packed. To a model each is a float tensor, so no layer is replaced."""
 
 from __future__ import annotations
 
@@ -25,20 +25,23 @@ _UNPACKED_WHOLE = "The model uses a quantised weight in `{}`, so it is unpacked 
 
 
 class Matrix(ABC):
-    """One way to store W, of shape (outputs, inputs). It never changes, so copies share it."""
+    """This is one way to store W, of shape (outputs, inputs).
+
+    It never changes, so copies share it.
+    """
 
     shape: tuple[int, int]
     parts: list[Tensor]  # all that is stored
 
     @abstractmethod
     def rows(self, index: slice | Tensor, dtype: torch.dtype) -> Tensor:
-        """`W[index]`, unpacked."""
+        """Return `W[index]`, unpacked."""
 
     @abstractmethod
     def to(self, device: torch.device) -> Matrix: ...
 
     def like(self, weight: Tensor) -> Matrix:
-        """Another weight, rounded in the same way."""
+        """Return another weight, rounded in the same way."""
         return type(self)(weight)  # type: ignore[call-arg]
 
     @property
@@ -46,14 +49,14 @@ class Matrix(ABC):
         return sum(part.nbytes for part in self.parts)
 
     def product(self, x: Tensor) -> Tensor:
-        """`x Wᵀ`, for a matrix `x`."""
+        """Return `x Wᵀ`, for a matrix `x`."""
         result = x.new_empty(len(x), self.shape[0])
         for block in row_blocks(self.shape, x):
             torch.mm(x, self.rows(block, x.dtype).T, out=result[:, block])
         return result
 
     def transposed(self, g: Tensor) -> Tensor:
-        """`g W`. The blocks are summed in 32 bits."""
+        """Return `g W`. The blocks are summed in 32 bits."""
         total = g.new_zeros(len(g), self.shape[1], dtype=torch.promote_types(g.dtype, torch.float))
         for block in row_blocks(self.shape, g):
             total += g[:, block] @ self.rows(block, g.dtype)
@@ -69,7 +72,7 @@ def row_blocks(shape: Sequence[int], like: Tensor) -> list[slice]:
 
 
 class Packed(Tensor):
-    """A matrix, or a `stacked` one for each expert. If `flipped`, it is their transpose.
+    """This is a matrix, or a `stacked` one for each expert. If `flipped`, it is their transpose.
 
     Products and embeddings run on what is stored. Any other operator gets the unpacked values.
     """
@@ -88,7 +91,7 @@ class Packed(Tensor):
         return packed
 
     def apply_to(self, x: Tensor) -> Tensor:
-        """`F.linear(x, self)`, with no graph."""
+        """Return `F.linear(x, self)`, with no graph."""
         (matrix,), rows = self.matrices, x.detach().reshape(-1, x.shape[-1])
         # A product with many inputs takes long enough to hide the cost of that.
         make_room(len(rows) * self.numel() * x.element_size() // min(x.shape[-1], 512), x.device)
@@ -147,7 +150,7 @@ def _unpickled(
 def as_linear(
     func: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]
 ) -> tuple[Tensor, Packed, Tensor | None] | None:
-    """The arguments of `F.linear`, if that is what the call comes to, with a packed weight."""
+    """Return the arguments of `F.linear`, if the call comes to that with a packed weight."""
     if func is F.linear and len(args) > 1:
         x, weight, bias = (*args, kwargs.get("bias"))[:3]
     elif not kwargs and (func in _PRODUCTS or func is torch.addmm):
@@ -175,7 +178,7 @@ def _is_number(index: Any) -> bool:
 
 
 def _on_stored(func: Callable[..., Any], args: Sequence[Any], kwargs: dict[str, Any]) -> Any:
-    """The call's result, or None if it is left to torch."""
+    """Return the call's result, or None if it is left to torch."""
     if linear := as_linear(func, args, kwargs):
         x, weight, bias = linear
         result = _product(x, weight)

@@ -1,4 +1,4 @@
-"""Every private part of torch that this package uses.
+"""Gather the private parts of torch that this package calls.
 
 A release may remove one. Importing still works then, and using it raises an error that names it.
 """
@@ -65,14 +65,17 @@ def foreach(name: str, *lists: Sequence[Tensor], **options: Any) -> list[Tensor]
 
 
 def cpu_has_bfloat16() -> bool:
-    """Whether the CPU multiplies in bfloat16 itself. Early releases have no public way to ask."""
+    """Return whether the CPU multiplies in bfloat16 itself.
+
+    Early releases have no public way to ask.
+    """
     if hasattr(torch.cpu, "get_capabilities"):
         return bool(torch.cpu.get_capabilities().get("avx512_bf16"))
     return bool(_find("torch.cpu:_is_avx512_bf16_supported")())
 
 
 def in_autograd_function() -> bool:
-    """Whether the `forward` of a custom `autograd.Function` is running."""
+    """Return whether the `forward` of a custom `autograd.Function` is running."""
     return not (_is_forward_mode_on() or torch.is_inference_mode_enabled())
 
 

@@ -1,4 +1,4 @@
-"""Data parallelism: each rank measures its own batch, and all get the same sums."""
+"""Each rank measures its own batch, and all get the same sums."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _LOST = (
 
 
 class Ranks:
-    """The processes that step together. One that is alone sends nothing.
+    """These are the processes that step together. One that is alone sends nothing.
 
     `group` is None for all of `torch.distributed`, and False for this process alone.
     """

@@ -28,7 +28,10 @@ class RewardError(ValueError):
 
 @dataclass
 class RewardClosure:
-    """What `reinforce` returns. `rewards` has a row for each example, with NaN for None."""
+    """It holds what `reinforce` returns.
+
+    `rewards` has a row for each example, with NaN for None.
+    """
 
     loss: Callable[[], Tensor]
     rewards: Tensor
@@ -97,7 +100,7 @@ def reinforce(
 
 
 def _distinct(logits: Tensor, samples: int) -> Tensor:
-    """Without replacement, so that a model that is sure of a wrong class still meets the right one.
+    """Draw without replacement, so that a model that is sure of a wrong class meets the right one.
 
     That is the top of the logits plus Gumbel noise. A class that is masked out is never drawn.
     """
@@ -123,7 +126,7 @@ def _scored(reward: Reward, outputs: list[Any], samples: int) -> Tensor:
 
 
 def checked_rewards(call: Callable[[], Any], outputs: Sequence[Any]) -> Tensor:
-    """In float64, on the CPU. None becomes NaN."""
+    """Return the rewards in float64, on the CPU. None becomes NaN."""
     try:
         found = call()
     except Exception as error:

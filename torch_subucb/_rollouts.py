@@ -34,7 +34,10 @@ def _plain_sampling(settings: Any) -> Iterator[None]:
 
 
 def through_stops(answers: Tensor, stops: Any, ends: Tensor | bool = False) -> Tensor:
-    """Which tokens were written: the rest pad an answer after a stop token, or another end."""
+    """Return which tokens were written.
+
+    The rest pad an answer after a stop token, or another end.
+    """
     stopped = torch.isin(answers, answers.new_tensor([] if stops is None else stops)) | ends
     return stopped.cumsum(1) - stopped.long() == 0
 
@@ -49,7 +52,7 @@ def takes(model: Any, argument: str) -> bool:
 
 
 class Rollouts:
-    """`samples` answers to each prompt, in a row each."""
+    """It holds `samples` answers to each prompt, in a row each."""
 
     def __init__(
         self, model: Any, inputs: Any, samples: int, tokenizer: Any, generation: Mapping[str, Any]
@@ -83,7 +86,7 @@ class Rollouts:
         )
 
     def _ends(self, tokenizer: Any, strings: Any) -> Tensor:
-        """Whether each token completes one of the strings."""
+        """Return whether each token completes one of the strings."""
         from transformers import StopStringCriteria
 
         stops, ends = (
@@ -96,7 +99,7 @@ class Rollouts:
         return [row[mask].tolist() for row, mask in zip(self._answers, self._real, strict=True)]
 
     def weighted_loss(self, weights: Tensor) -> Callable[[], Tensor]:
-        """The answers' negative log-probabilities, times `weights`, which has a row a prompt."""
+        """Return the answers' negative log-probabilities, times each prompt's `weights`."""
         flat = weights.flatten().float().to(self._answers.device)
 
         def part(rows: Tensor) -> Tensor:
@@ -119,7 +122,10 @@ class Rollouts:
         return all(map(self._is_by_token, self._inputs.values()))
 
     def _groups(self, counts: Tensor) -> list[Tensor]:
-        """The rows of each pass. Images may not lie in rows, so with those each has all prompts."""
+        """Return the rows of each pass.
+
+        Images may not lie in rows, so with those each has all prompts.
+        """
         if self._is_text:
             words = self._model.config.get_text_config().vocab_size
             rows = counts.nonzero()[:, 0] if counts.any() else self._answers.new_zeros(1)
@@ -144,7 +150,7 @@ class Rollouts:
         return model(**options | inputs, use_cache=False).logits[:, -count:]
 
     def _continued(self, name: str, value: Any, rows: Tensor) -> Any:
-        """An input, with a place for each token of the answers but the last."""
+        """Return an input, with a place for each token of the answers but the last."""
         if not self._is_by_token(self._inputs[name]):
             return value
         more = self._answers[rows, :-1]

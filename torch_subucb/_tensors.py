@@ -1,4 +1,4 @@
-"""Small questions about tensors, and about the memory that they take."""
+"""Answer small questions about tensors, and about the memory that they take."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def tensors_in(values: Iterable[Any]) -> list[Tensor]:
 
 
 def is_packed(tensor: Tensor) -> bool:
-    """Whether it is a tensor subclass with storage of its own kind, as quantised weights are."""
+    """Return whether it is a subclass with storage of its own kind, as quantised weights are."""
     kind = type(tensor)
     if kind is Tensor or kind is nn.Parameter:
         return False

@@ -1,1 +1,1 @@
-"""The sliding-window linear UCB bandit. It knows directions and slopes, and nothing of models."""
+"""This is the sliding-window linear UCB bandit. It knows directions and slopes, and no models."""

@@ -1,4 +1,4 @@
-"""A linear bandit with a context, for one sublayer.
+"""A linear bandit with a context learns how one sublayer moves the model's output.
 
 Pushing the sublayer's write along u moves the model's output by about F u. In the context c, the
 gradient of the loss at that output, the arm u therefore has the mean reward cᵀF u, and the best
@@ -24,7 +24,10 @@ from .._directions.sums import solve_positive
 
 
 class Samples(NamedTuple):
-    """What a direction showed of one sublayer. Each tensor has a row for each token or example."""
+    """It holds what a direction showed of one sublayer.
+
+    Each tensor has a row for each token or example.
+    """
 
     pushes: Tensor  # u, on the write
     tangents: Tensor  # of the model's output
@@ -44,7 +47,7 @@ class Response:
     tests: Tensor | None = None  # running sums of ⟨measured, predicted⟩ and ‖predicted‖²
 
     def is_young(self, size: int) -> bool:
-        """Whether it needs more samples at once, for a write with `size` outputs."""
+        """Return whether it needs more samples at once, for a write with `size` outputs."""
         return self.samples < STEP.enough * size and self.directions < STEP.first_directions
 
     def updated(self, samples: Samples, window: int | None = None) -> Response:

@@ -1,4 +1,4 @@
-"""The confidence subproblem, solved exactly in the window's coordinates.
+"""Solve the confidence subproblem exactly, in the window's coordinates.
 
     maximise  gᵀs + √λ U ‖s‖_{C⁻¹}  over ‖s‖ = 1,    C = λI + W Wᵀ,  g = C⁻¹ W r.
 
@@ -31,7 +31,7 @@ class Maximiser:
 
 
 def spectrum(gram: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """The eigenpairs of a Gram matrix that stand above its rounding error, ascending."""
+    """Return the eigenpairs of a Gram matrix that stand above its rounding error, ascending."""
     values, vectors = torch.linalg.eigh(gram)
     kept = values > tolerance * values[-1].clamp_min(0)
     return values[kept], vectors[:, kept]
@@ -62,7 +62,7 @@ def maximise_confidence(
     pull = axes.sqrt() * g
 
     def unit_point(shift: float) -> Tensor:
-        """The point of the unit ball that maps to y, at ν = longest + shift."""
+        """Return the point of the unit ball that maps to y, at ν = longest + shift."""
         return torch.where(pull == 0, 0.0, pull / (gaps + shift))
 
     shift, slack = 0.0, 1 - unit_point(0.0).square().sum().item()

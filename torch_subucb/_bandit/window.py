@@ -1,4 +1,4 @@
-"""The sliding window of measured directions and their slopes."""
+"""Keep the sliding window of measured directions and their slopes."""
 
 from __future__ import annotations
 
@@ -17,13 +17,13 @@ def _zeros(*shape: int) -> Tensor:
 
 
 def gram_tolerance(directions: Directions) -> float:
-    """The share of a Gram matrix's largest eigenvalue below which the others are rounding."""
+    """Return the share of a Gram matrix's largest eigenvalue below which all is rounding."""
     dtypes = {piece.tensors[0].dtype for piece in directions.pieces.values()}
     return 1e-13 if dtypes == {torch.float64} else 1e-5
 
 
 def least_squares_coefficients(directions: Directions, slopes: Tensor) -> Tensor:
-    """c such that Σ cᵢ sᵢ is the gradient's projection onto the span of the directions."""
+    """Return c such that Σ cᵢ sᵢ is the gradient's projection onto the span of the directions."""
     gram = directions.inner(directions)
     scale = gram.diagonal().rsqrt().nan_to_num(posinf=0.0)
     values, vectors = spectrum(gram * scale.outer(scale), gram_tolerance(directions))
@@ -32,7 +32,7 @@ def least_squares_coefficients(directions: Directions, slopes: Tensor) -> Tensor
 
 @dataclass
 class Window:
-    """The last few rounds' directions W, their responses r, and the Gram matrix WᵀW."""
+    """A window holds recent directions W, their responses r, and the Gram matrix WᵀW."""
 
     directions: Directions = field(default_factory=lambda: Directions(0, {}))
     responses: Tensor = field(default_factory=lambda: _zeros(0))
@@ -67,12 +67,12 @@ class Window:
         self.directions = self.directions.like(params)
 
     def estimate(self, regulariser: float) -> Directions:
-        """The ridge estimate of the gradient, g = C⁻¹ W r = W (WᵀW + λI)⁻¹ r."""
+        """Return the ridge estimate of the gradient, g = C⁻¹ W r = W (WᵀW + λI)⁻¹ r."""
         shifted = self.gram + regulariser * torch.eye(len(self.gram), device="cpu").double()
         return self.directions.combine(torch.linalg.solve(shifted, self.responses))
 
     def uncertainty(self, direction: Directions, regulariser: float) -> float:
-        """√λ ‖s‖ in the norm of C⁻¹, for a unit s. It is 1 outside the window's span."""
+        """Return √λ ‖s‖ in the norm of C⁻¹, for a unit s. It is 1 outside the window's span."""
         overlap = self.directions.inner(direction)[:, 0]
         shifted = self.gram + regulariser * torch.eye(len(self.gram), device="cpu").double()
         return (1 - overlap @ torch.linalg.solve(shifted, overlap)).clamp_min(0).sqrt().item()
@@ -80,7 +80,7 @@ class Window:
     def choose(
         self, explorer: Directions | None, *, regulariser: float, bound: float, dimension: int
     ) -> Directions:
-        """The unit direction of highest upper confidence bound, for ‖∇f‖ ≤ `bound`.
+        """Return the unit direction of highest upper confidence bound, for ‖∇f‖ ≤ `bound`.
 
         Directions outside the window's span all tie. The part of `explorer` that lies there
         breaks the tie; it may be None if `bound` is zero.

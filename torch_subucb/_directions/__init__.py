@@ -1,1 +1,1 @@
-"""Directions in parameter space: how they are stored, drawn, shaped and applied."""
+"""Store, draw, shape and apply directions in parameter space."""

@@ -1,4 +1,4 @@
-"""A batch of directions and its linear algebra, none of which forms a vector of length d."""
+"""Do linear algebra on a batch of directions, and never form a vector of length d."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ Params = Mapping[int, Tensor]  # trainable parameters, by their position in the 
 def gathered(
     parts: Iterable[tuple[list[int], list[int], Tensor]], height: int, width: int
 ) -> Tensor:
-    """A float64 matrix on the CPU: the sum of blocks, each given with its rows and columns.
+    """Return a float64 matrix on the CPU: the sum of blocks, each given with its rows and columns.
 
     Blocks in the same place are added on their device, which is then read once.
     """
@@ -40,7 +40,7 @@ def gathered(
 
 @dataclass
 class Directions:
-    """`count` directions, zero on every parameter that has no piece.
+    """It holds `count` directions, zero on every parameter that has no piece.
 
     Pieces live on their parameters' devices. Coefficients and inner products, which are
     small, are float64 on the CPU.
@@ -72,7 +72,7 @@ class Directions:
         return Directions(count, pieces)
 
     def inner(self, other: Directions) -> Tensor:
-        """The (count, other.count) matrix of inner products."""
+        """Return the (count, other.count) matrix of inner products."""
         parts = (
             (piece.owners, partner.owners, piece.term_products(partner))
             for index, piece in self.pieces.items()
@@ -81,11 +81,11 @@ class Directions:
         return gathered(parts, self.count, other.count)
 
     def norm(self) -> float:
-        """The length of a single direction."""
+        """Return the length of a single direction."""
         return math.sqrt(max(self.inner(self).item(), 0.0))
 
     def combine(self, coefficients: Tensor) -> Directions:
-        """The single direction Σ coefficients[i] · self[i]."""
+        """Return the single direction Σ coefficients[i] · self[i]."""
 
         @cache  # so that a device gets one copy, not one for each piece
         def weights(owners: tuple[int, ...], device: torch.device, dtype: torch.dtype) -> Tensor:
@@ -98,7 +98,7 @@ class Directions:
         return Directions(1, pieces)
 
     def __add__(self, other: Directions) -> Directions:
-        """The sum of two single directions."""
+        """Return the sum of two single directions."""
         return Directions.cat([self, other]).combine(torch.ones(2, device="cpu"))
 
     def __mul__(self, factor: float) -> Directions:
@@ -129,7 +129,7 @@ class Directions:
         return Directions(stop - start, pieces)
 
     def truncated(self, rank: int) -> Directions:
-        """A single direction with at most `rank` terms in each factored piece."""
+        """Return a single direction with at most `rank` terms in each factored piece."""
         return Directions(
             1,
             {
@@ -139,7 +139,7 @@ class Directions:
         )
 
     def like(self, params: Params) -> Directions:
-        """On the devices and in the working dtypes of `params`, and zero elsewhere."""
+        """Return them on the devices and in the working dtypes of `params`, and zero elsewhere."""
         pieces = {}
         for index, piece in self.pieces.items():
             if (param := params.get(index)) is not None:

@@ -1,4 +1,4 @@
-"""The weights after a step, one tensor at a time, rounded without bias."""
+"""Compute the weights after a step, one tensor at a time, and round them without bias."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _DROPPED_BITS = {torch.bfloat16: 16, torch.float16: 13}
 
 @dataclass
 class Move:
-    """New values for some parameters. A trial and its commit get the same bits.
+    """It holds new values for some parameters. A trial and its commit get the same bits.
 
     A large parameter's are made on demand, and written to the tensor that is given, if any.
     """
@@ -43,7 +43,7 @@ class Move:
 
 
 class Rounder:
-    """Stochastic rounding to 16 bits, so that updates below one ulp survive on average."""
+    """It rounds to 16 bits stochastically, so that updates below one ulp survive on average."""
 
     def __init__(self, seed: int) -> None:
         self._seed = seed

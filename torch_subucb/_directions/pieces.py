@@ -1,4 +1,4 @@
-"""One parameter's share of a batch of directions.
+"""Hold one parameter's share of a batch of directions.
 
 A piece is a list of terms, each shaped like the parameter, and `owners` names the direction
 each term belongs to. A direction is the sum of its terms.
@@ -17,7 +17,7 @@ DENSE_LIMIT = 2**16  # elements; a larger tensor's directions are factored
 
 
 def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:
-    """The matrix a tensor is viewed as: rows by the rest, or near square for a vector."""
+    """Return the matrix a tensor is viewed as: rows by the rest, or near square for a vector."""
     size = math.prod(shape)
     if len(shape) >= 2 and 1 < shape[0] < size:
         return shape[0], size // shape[0]
@@ -28,19 +28,19 @@ def matrix_shape(shape: Sequence[int]) -> tuple[int, int]:
 
 
 def is_factored(param: Tensor) -> bool:
-    """Whether factors are much smaller than a dense copy of `param`."""
+    """Return whether factors are much smaller than a dense copy of `param`."""
     return param.numel() > DENSE_LIMIT and min(matrix_shape(param.shape)) > 32
 
 
 def _rows(matrix: Tensor, rows: list[int]) -> Tensor:
-    """A copy of these ascending rows. A list as an index would be uploaded to the device."""
+    """Return a copy of these ascending rows. A list as an index would be uploaded to the device."""
     whole = rows[-1] - rows[0] + 1 == len(rows)
     return matrix[rows[0] : rows[-1] + 1].clone() if whole else matrix[rows]
 
 
 @dataclass
 class Dense:
-    """Terms written out in full, as the rows of `values`."""
+    """It holds terms written out in full, as the rows of `values`."""
 
     values: Tensor  # (terms, numel)
     owners: list[int]
@@ -51,7 +51,7 @@ class Dense:
         return self.values @ other.values.T
 
     def weighted(self, weights: Tensor) -> Dense:
-        """One direction: the terms summed with these weights."""
+        """Return one direction: the terms summed with these weights."""
         return Dense((weights.to(self.values) @ self.values)[None], [0])
 
     def scaled(self, factor: float) -> Dense:
@@ -64,7 +64,7 @@ class Dense:
         return weights.to(self.values) @ self.values
 
     def added_to(self, matrix: Tensor, rows: slice) -> Tensor:
-        """`matrix`, which holds these rows of the parameter, plus the terms."""
+        """Return `matrix`, which holds these rows of the parameter, plus the terms."""
         return matrix + self.values.view(-1, matrix.shape[1])[rows]
 
     @property
@@ -74,7 +74,7 @@ class Dense:
 
 @dataclass
 class Factored:
-    """Rank-one terms: the outer products of the rows of `left` and `right`."""
+    """It holds rank-one terms: the outer products of the rows of `left` and `right`."""
 
     left: Tensor  # (terms, rows)
     right: Tensor  # (terms, columns)
@@ -106,7 +106,7 @@ class Factored:
         return torch.addmm(matrix, self.left[:, rows].T, self.right)
 
     def truncated(self, rank: int) -> Factored:
-        """The `rank` largest terms."""
+        """Return the `rank` largest terms."""
         if len(self.owners) <= rank:
             return self
         sizes = self.left.norm(dim=1) * self.right.norm(dim=1)
@@ -122,7 +122,7 @@ Piece = Dense | Factored
 
 
 def outer(left: Tensor, right: Tensor, param: Tensor) -> Piece:
-    """The one direction Σ leftᵢ rightᵢᵀ, in the form that `param`'s directions take."""
+    """Return the one direction Σ leftᵢ rightᵢᵀ, in the form that `param`'s directions take."""
     if is_factored(param):
         return Factored(left, right, [0] * len(left))
     return Dense((left.T @ right).view(1, -1), [0])
@@ -138,7 +138,7 @@ def as_piece(values: Tensor, param: Tensor) -> Piece:
 
 
 def joined(pieces: Sequence[Piece], offsets: Sequence[int]) -> Piece:
-    """The terms of all `pieces`, which are of one kind, with each one's owners shifted."""
+    """Return the terms of all `pieces`, which are of one kind, with each one's owners shifted."""
     owners = [
         owner + offset
         for piece, offset in zip(pieces, offsets, strict=True)

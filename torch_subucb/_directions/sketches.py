@@ -1,4 +1,4 @@
-"""The paper's random sketches: Gaussian, hashing and Haar."""
+"""Draw the paper's random sketches: Gaussian, hashing and Haar."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ SKETCHES = ("gaussian", "hashing", "haar")
 
 
 def sketch_matrix(kind: str, count: int, dimension: int, seed: int) -> Tensor:
-    """Sᵀ as a float64 (count, dimension) matrix on the CPU, scaled so that E S Sᵀ = I."""
+    """Return Sᵀ as a float64 (count, dimension) matrix on the CPU, scaled so that E S Sᵀ = I."""
     stream = generator(seed, torch.device("cpu"))
     noise = torch.randn(count, dimension, generator=stream, dtype=torch.float64, device="cpu")
     if kind == "hashing":
@@ -32,7 +32,10 @@ def sketch_matrix(kind: str, count: int, dimension: int, seed: int) -> Tensor:
 
 
 def dense_sketch(kind: str, count: int, params: Params, seed: int) -> Directions:
-    """A sketch exactly as the paper defines it. It takes `count` copies of the parameters."""
+    """Return a sketch exactly as the paper defines it.
+
+    It takes `count` copies of the parameters.
+    """
     dimension = sum(param.numel() for param in params.values())
     return Directions.from_matrix(sketch_matrix(kind, count, dimension, seed), params)
 
@@ -40,7 +43,7 @@ def dense_sketch(kind: str, count: int, params: Params, seed: int) -> Directions
 def gaussian_sketch(
     count: int, params: Params, seed: int, inputs: Mapping[int, InputStatistics]
 ) -> Directions:
-    """Gaussian directions that take little memory, shaped by the layers' `inputs` if given.
+    """Return gaussian directions that take little memory, shaped by the layers' `inputs` if given.
 
     A large tensor gets `u vᵀ` with Gaussian factors, which has the same covariance as a
     dense draw. Each tensor has a stream of its own.
@@ -64,7 +67,7 @@ def gaussian_sketch(
 
 
 def _natural_scale(param: Tensor) -> Tensor | float:
-    """A size for entries that moves a layer's output about as far as a whitened direction."""
+    """Return an entry size that moves a layer's output as far as a whitened direction does."""
     if param.ndim < 2:
         return 0.5
     sample = param.detach()[:256].to(working_dtype(param))

@@ -1,4 +1,4 @@
-"""Private random streams, so that torch's global generator is never touched."""
+"""Derive private random streams, so that torch's global generator is never touched."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from torch import Generator
 
 
 def derive(seed: int, *path: int | str) -> int:
-    """An independent seed for each `path`, the same on every machine and rank."""
+    """Return an independent seed for each `path`, the same on every machine and rank."""
     digest = hashlib.blake2b(repr((seed, *path)).encode(), digest_size=8).digest()
     return int.from_bytes(digest, "little") >> 1
 

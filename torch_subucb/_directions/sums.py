@@ -1,4 +1,4 @@
-"""What a batch says of a linear layer: its gradient, and the sizes of its inputs and outputs.
+"""Sum what a batch says of a linear layer: its gradient, and the sizes of its inputs and outputs.
 
 With rows g of ∂L/∂y and rows x of inputs, the gradient is Σ g xᵀ. All these sums add across
 micro-batches and ranks, and `update.py` makes a step of them.
@@ -19,7 +19,10 @@ from .whitening import input_sums
 
 
 class Use(NamedTuple):
-    """One call of a layer, with a row for each token. Leading dimensions are for several layers."""
+    """This is one call of a layer, with a row for each token.
+
+    Leading dimensions are for several layers.
+    """
 
     x: Tensor
     g: Tensor

@@ -1,4 +1,4 @@
-"""The default step's update: from a layer's gradient to the change in its weights.
+"""Turn a layer's gradient into the change in its weights. This is the default step's update.
 
 At a rate of 1, a change moves the layer's outputs by their own length, whatever the size of the
 gradient. There is no momentum, which would add up the bias of a guessed gradient.

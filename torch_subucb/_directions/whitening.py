@@ -1,4 +1,4 @@
-"""Running statistics of a linear layer's inputs, and the metric they define.
+"""Keep running statistics of a linear layer's inputs, and the metric they define.
 
 A weight change `u vᵀ` moves the layer's output by `u (v·x)`. Language models' inputs `x` have
 a large mean and a few huge coordinates, so an isotropic `v` spends nearly all its effect on
@@ -27,13 +27,16 @@ class InputStatistics:
 
     @staticmethod
     def from_sums(sums: Tensor) -> InputStatistics:
-        """From the rows (count, Σx, Σx²) that `input_sums` gives."""
+        """Return the statistics of the rows (count, Σx, Σx²) that `input_sums` gives."""
         count, total, squares = sums.unbind(-2)
         count = count.clamp_min(1e-30)
         return InputStatistics(1, total / count, squares / count)
 
     def is_unlike(self, other: InputStatistics) -> Tensor:
-        """Whether the inputs are of very different sizes. The last dimension has a length of 1."""
+        """Return whether the inputs are of very different sizes.
+
+        The last dimension has a length of 1.
+        """
         ratio = other.square.sum(-1, keepdim=True) / self.square.sum(-1, keepdim=True)
         return ~((1 / STEP.outlier < ratio) & (ratio < STEP.outlier))
 
@@ -55,7 +58,7 @@ class InputStatistics:
         return InputStatistics(self.batches, self.mean.to(*place), self.square.to(*place))
 
     def diagonal(self) -> Tensor:
-        """The variance, with a ridge so that inputs which the data seldom shows stay bounded."""
+        """Return the variance, with a ridge that bounds inputs which the data seldom shows."""
         variance = (self.square - self.mean.square()).clamp_min(0)
         ridge = (STEP.ridge * variance + 1e-4 * self.square).mean(-1, keepdim=True)
         return variance + torch.where(ridge > 1e-30, ridge, 1.0)

@@ -1,1 +1,1 @@
-"""The `torch-subucb` command: configs, data, tasks, runs and reports."""
+"""This is the `torch-subucb` command: its configs, data, tasks, runs and reports."""

@@ -15,7 +15,7 @@ _PROVENANCE = ("transformers_version", "_name_or_path")
 
 
 class Base:
-    """A base model's config and weights, as files."""
+    """It stands for the files of a base model's config and weights."""
 
     def __init__(self, config: ModelConfig) -> None:
         self._name, self._first = config.name, model_file(config, "config.json")

@@ -1,4 +1,4 @@
-"""`torch-subucb check`: slopes, speed and memory on this machine's device, against backprop."""
+"""`torch-subucb check` measures slopes, speed and memory on a device, against backprop."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ def _loss(model: Any, ids: Tensor) -> Tensor:
 
 
 def slope_errors(device: torch.device, dtype: torch.dtype) -> tuple[float, float]:
-    """Ours and backprop's, on a small model, relative to backprop in float64 on the CPU."""
+    """Return our error and backprop's on a small model, against backprop in float64 on the CPU."""
     torch.manual_seed(0)
     model, ids = _llama(2, 64, 256).to(dtype), torch.randint(256, (2, 32))
     directions = torch.randn(16, sum(param.numel() for param in model.parameters()))
@@ -54,7 +54,7 @@ def slope_errors(device: torch.device, dtype: torch.dtype) -> tuple[float, float
 
 
 def _cost(step: Step, model: Any, tokens: int) -> tuple[float, int]:
-    """The median seconds of a step, and the peak bytes."""
+    """Return the median seconds of a step, and the peak bytes."""
     gc.collect()
     seconds = []
     with watching_memory(model.device) as peak:
@@ -70,7 +70,7 @@ def _cost(step: Step, model: Any, tokens: int) -> tuple[float, int]:
 
 @torch.no_grad()
 def _losses_around_a_step(model: Any, params: list[Tensor], tokens: int) -> tuple[float, float]:
-    """By plain passes, whatever the optimizer reports."""
+    """Return the losses around a step, by plain passes and not the optimizer's report."""
     closure = partial(_loss, model, torch.randint(200, (2, tokens), device=model.device))
     before = closure().item()
     SubspaceUCB(params).step(closure)
@@ -78,7 +78,7 @@ def _losses_around_a_step(model: Any, params: list[Tensor], tokens: int) -> tupl
 
 
 def check(device_name: str, model_name: str | None, tokens: int) -> Iterator[tuple[str, bool]]:
-    """Lines to print, each with whether it is as it should be."""
+    """Yield the lines to print, each with whether it is as it should be."""
     device = find_device(device_name)
     yield f"torch {torch.__version__} on {device}", True
     for dtype in (torch.float32, torch.bfloat16, torch.float16):

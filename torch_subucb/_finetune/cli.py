@@ -1,4 +1,4 @@
-"""The command line."""
+"""Parse the command line, and run its command."""
 
 from __future__ import annotations
 

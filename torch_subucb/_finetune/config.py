@@ -1,4 +1,4 @@
-"""A run's settings, from YAML and command-line overrides."""
+"""Read a run's settings, from YAML and command-line overrides."""
 
 from __future__ import annotations
 
@@ -43,6 +43,13 @@ _Option = Annotated[Any, BeforeValidator(_as_number)]
 _Labelling = Literal["classification", "choice", "regression", "multi-label", "tagging"]
 _Generating = Literal["completion", "text", "chat", "preference"]
 GENERATING = get_args(_Generating)
+_OBJECTIVES = {  # beside the loss, for the kinds of task that lack some
+    "regression": "",
+    "preference": "",
+    "text": "accuracy",
+    "multi-label": "accuracy f1",
+    "tagging": "accuracy f1",
+}
 
 
 @dataclass
@@ -111,7 +118,7 @@ class TaskConfig:
 
     @property
     def is_rewarded(self) -> bool:
-        """Whether the objective names a function of the user's."""
+        """Return whether the objective names a function of the user's."""
         return ":" in self.objective
 
     @property
@@ -122,13 +129,12 @@ class TaskConfig:
 
     @property
     def generates(self) -> bool:
-        """Whether evaluation scores generated answers."""
+        """Return whether evaluation scores generated answers."""
         asked = self.score_answers or self.answers or self.objective in ("f1", "exact_match")
         return bool(asked) and self.kind in ("completion", "chat")
 
     def check(self) -> None:
-        usual = "accuracy f1" + " reward" * (self.kind not in ("multi-label", "tagging"))
-        allowed = {"regression": "", "preference": "", "text": "accuracy"}.get(self.kind, usual)
+        allowed = _OBJECTIVES.get(self.kind, "accuracy f1 reward")
         if self.samples < 2:
             raise UsageError("task.samples must be at least 2.")
         known = ["loss", *allowed.split(), *(["exact_match"] if self.generates else [])]
@@ -241,7 +247,7 @@ def _validated(tree: dict[str, Any]) -> Config:
 
 
 def with_settings(config: Config, settings: dict[str, Any]) -> Config:
-    """A copy with these values, each under its `section.key`."""
+    """Return a copy with these values, each under its `section.key`."""
     tree = dataclasses.asdict(config)
     for name, value in settings.items():
         section, _, key = name.partition(".")
@@ -291,7 +297,7 @@ def _apply(tree: dict[str, Any], override: str) -> None:
 
 
 def _explained(error: Any) -> str:
-    """One of pydantic's errors, in the words of a config."""
+    """Return one of pydantic's errors, in the words of a config."""
     *section, key = map(str, error["loc"][:2])
     name, value = ".".join([*section, key]), error["input"]
     if name not in HINTS:
@@ -311,7 +317,10 @@ def dump_config(config: Config) -> str:
 
 
 def changed_settings(config: Config) -> dict[str, Any]:
-    """The settings that differ from their defaults. One added by a later release is not listed."""
+    """Return the settings that differ from their defaults.
+
+    One added by a later release is not listed.
+    """
     defaults = flat_settings(Config())
     return {
         key: value for key, value in flat_settings(config).items() if defaults.get(key) != value

@@ -1,4 +1,4 @@
-"""Faults in what a user gave the command. They are shown without a traceback."""
+"""These errors are in what a user gave the command. They are shown without a traceback."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class Unlabelled(BadRow):
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """The nearest known word, or else all of them."""
+    """Return the nearest known word, or else all of them."""
     known = list(known)
     near = difflib.get_close_matches(str(word).lower(), known, n=1)
     return f"Did you mean `{near[0]}`?" if near else f"Choose from: {', '.join(known[:30])}."
@@ -33,6 +33,6 @@ def note(message: str) -> None:
 
 
 def escaped(text: object) -> str:
-    """With its control characters written as in JSON, so that a terminal does not obey them."""
+    """Write control characters as in JSON, so that a terminal does not obey them."""
     controls = r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]"
     return re.sub(controls, lambda found: f"\\u{ord(found[0]):04x}", str(text))

@@ -1,4 +1,4 @@
-"""How a new run holds its model: packed if it is a GGUF file, and in the device's fastest dtype."""
+"""Choose whether a new run keeps its GGUF file packed, and which dtype it computes in."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ def _has_bfloat16(device: torch.device) -> bool:
 
 
 def fastest_dtype(model: ModelConfig, stored: Any) -> dict[str, Any]:
-    """Likewise. `stored` is the model's own config. Whole weights that train keep their 32 bits."""
+    """Choose the dtype, and return it as a setting. Whole weights that train keep their 32 bits."""
     wide = getattr(stored.get_text_config(), "hidden_size", 0) >= _NARROW
     if not (wide and model.adapter != "none" and _has_bfloat16(device_of(model))):
         return {}

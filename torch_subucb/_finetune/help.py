@@ -1,4 +1,4 @@
-"""The settings and their defaults, for `--help`."""
+"""List the settings and their defaults, for `--help`."""
 
 from __future__ import annotations
 

@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Head:
-    """What a task needs at the end of a model."""
+    """It holds what a task needs at the end of a model."""
 
     auto: Any = transformers.AutoModelForCausalLM
     task_type: str | None = "CAUSAL_LM"  # peft's name for it
@@ -102,7 +102,10 @@ def _is_offline(error: BaseException | None) -> bool:
 
 
 def absolute(name: str) -> str:
-    """A name that means the same from any folder. A GGUF file's own name tells of its parts."""
+    """Return a name that means the same from any folder.
+
+    A GGUF file's own name tells of its parts.
+    """
     if name.startswith("package:") or not (path := locate(name)).exists():
         return name
     return str(path.parent.resolve() / path.name if path.suffix == ".gguf" else path.resolve())
@@ -116,7 +119,7 @@ def open_gguf(config: ModelConfig) -> File:
 
 
 def model_file(config: ModelConfig, name: str) -> Path:
-    """That file of a checkpoint, on this disk. A GGUF model has only its own."""
+    """Return that file of a checkpoint, on this disk. A GGUF model has only its own."""
     if not is_gguf(config.name):
         return Path(cached_file(absolute(config.name), name, revision=config.revision))
     require("gguf", "gguf")
@@ -133,7 +136,7 @@ def is_gguf(name: str) -> bool:
 
 
 def is_read_by_us(config: ModelConfig) -> bool:
-    """Whether it is a GGUF file of one of our own architectures."""
+    """Return whether it is a GGUF file of one of our own architectures."""
     if config.quantize == "gguf" or not is_gguf(config.name):
         return config.quantize == "gguf"
     name = open_gguf(config).architecture
@@ -158,7 +161,7 @@ def is_encoder(config: Any) -> bool:
 
 
 def load_tokenizer(config: ModelConfig, saved: str | Path | None = None) -> Any:
-    """The one that is `saved` beside an adapter, if there is one."""
+    """Load the tokenizer that is `saved` beside an adapter, or else the model's own."""
     if saved and (Path(saved) / "tokenizer_config.json").is_file():
         config = replace(config, name=str(saved), quantize="none")
     if is_read_by_us(config):
@@ -170,7 +173,7 @@ def load_tokenizer(config: ModelConfig, saved: str | Path | None = None) -> Any:
 
 @torch.no_grad()
 def is_untrained(model: Any, token: int) -> bool:
-    """Whether the head's row for it is the same as an unused token's, so that neither can win."""
+    """Return whether its row in the head equals an unused token's, so that neither can win."""
     weight = getattr(model.get_output_embeddings(), "weight", None)
     if not (isinstance(weight, torch.Tensor) and weight.is_floating_point()) or token >= len(
         weight
@@ -213,7 +216,7 @@ def device_of(config: ModelConfig) -> torch.device:
 def load_base(
     config: ModelConfig, head: Head = CAUSAL, **options: Any
 ) -> tuple[Any, list[str], list[str]]:
-    """Also the names of the weights that the checkpoint lacked, and of those of another shape."""
+    """Return the model, the weights that its checkpoint lacked, and those of another shape."""
     if head.labels is not None:
         options["id2label"] = dict(enumerate(head.labels))
         options["label2id"] = {label: index for index, label in enumerate(head.labels)}
@@ -227,7 +230,7 @@ def load_base(
 
 
 def load_model(auto: Any, config: ModelConfig, **options: Any) -> tuple[Any, Any]:
-    """The model on its device and its kernels, and its loading info."""
+    """Return the model on its device and its kernels, and its loading info."""
     quantize, device = config.quantize, device_of(config)
     dtype = options.pop("dtype", getattr(torch, config.dtype))
     if is_gguf(config.name):
@@ -296,7 +299,7 @@ def _skeleton(auto: Any, stored: Any, config: ModelConfig) -> Any:
 
 
 def enable_checkpointing(model: Any) -> None:
-    """It works only in modules that are training. Those around dropout are not."""
+    """Switch on checkpointing, which acts only in training mode, and leave dropout off."""
     with warnings.catch_warnings():  # its new name is not in transformers 4
         warnings.filterwarnings("ignore", ".*gradient_checkpointing_enable")
         model.gradient_checkpointing_enable({"use_reentrant": False})

@@ -1,4 +1,4 @@
-"""The user's own code, which a config names as `FILE.py:NAME` or `MODULE:NAME`."""
+"""Load the user's own code, which a config names as `FILE.py:NAME` or `MODULE:NAME`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .errors import UsageError
 
 
 def portable(name: str) -> str:
-    """So that it means the same from any folder."""
+    """Return the name in a form that means the same from any folder."""
     source, _, attribute = name.rpartition(":")
     return f"{Path(source).expanduser().resolve()}:{attribute}" if source.endswith(".py") else name
 

@@ -17,7 +17,7 @@ BITS = {"int8": 8, "int4": 4}
 
 
 def _places(module: nn.Module, layers: set[str], prefix: str = "") -> dict[str, str]:
-    """A device map that leaves `layers` on the disk."""
+    """Return a device map that leaves `layers` on the disk."""
     if prefix[:-1] in layers or not any(name.startswith(prefix) for name in layers):
         return {prefix[:-1]: "disk" if prefix[:-1] in layers else "cpu"}
     tensors = [*module.named_parameters(recurse=False), *module.named_buffers(recurse=False)]
@@ -28,7 +28,7 @@ def _places(module: nn.Module, layers: set[str], prefix: str = "") -> dict[str, 
 
 
 def load_quantized(load: Callable[..., Any], skeleton: nn.Module, bits: int) -> tuple[Any, Any]:
-    """The model and its loading info. `skeleton` is the same model, with no weights."""
+    """Return the model and its loading info. `skeleton` is the same model, with no weights."""
     if not (layers := block_layers(skeleton)):
         raise UsageError("model.quantize found no linear layers in this model's blocks.")
     with tempfile.TemporaryDirectory() as folder:

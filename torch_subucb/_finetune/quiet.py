@@ -1,4 +1,4 @@
-"""What reaches the terminal: no libraries' logs, warnings on one line, and progress."""
+"""Decide what reaches the terminal: no libraries' logs, warnings on one line, and progress."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def quiet_libraries() -> None:
 
 
 def progress(items: Iterable[_T], doing: str, unit: str) -> Iterable[_T]:
-    """With a bar, once it has taken a while."""
+    """Show a bar over the items, once they have taken a while."""
     from tqdm import tqdm
 
     style = {"leave": False, "mininterval": 1, "unit": f" {unit}", "unit_scale": True, "delay": 2}

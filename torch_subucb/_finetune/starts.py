@@ -1,4 +1,4 @@
-"""What a run starts from: an earlier run's adapter, and a head that the model already had."""
+"""Load what a run starts from: an earlier run's adapter, and a head that the model already had."""
 
 from __future__ import annotations
 
@@ -52,14 +52,14 @@ def follow_adapter(config: Config) -> dict[str, Any]:
 
 
 def _results_of(adapter: Path) -> dict[str, Any] | None:
-    """Those of the run that saved it, unless another program did."""
+    """Return the results of the run that saved the adapter, unless another program did."""
     is_ours = adapter.resolve().name == "model" and (adapter.parent / "config.yaml").is_file()
     path = adapter.parent / "metrics.json"
     return read_json(path) if is_ours and path.is_file() else None
 
 
 def earlier_labels(config: ModelConfig) -> list[str]:
-    """Those of the head that the run may find."""
+    """Return the labels of the head that the run may find."""
     if config.start is not None:
         adapter = peft.PeftConfig.from_pretrained(config.start)
         if adapter.task_type not in ("SEQ_CLS", "TOKEN_CLS"):
@@ -71,7 +71,7 @@ def earlier_labels(config: ModelConfig) -> list[str]:
 
 
 def matched(labels: list[str], earlier: list[str]) -> list[str] | None:
-    """`labels` in the order of a head's own, if they are its names, or its classes' numbers."""
+    """Return `labels` in a head's own order, if they are its names or its classes' numbers."""
     by_key = {label_key(label): label for label in labels}
     if len(labels) == len(earlier) == 1:  # a score
         return labels
@@ -82,7 +82,7 @@ def matched(labels: list[str], earlier: list[str]) -> list[str] | None:
 
 
 def output_layer(model: Any) -> tuple[str, nn.Linear]:
-    """The last linear layer outside the base model."""
+    """Return the last linear layer outside the base model."""
     inside = set(model.base_model.modules())
     layers = [
         x for x in model.named_modules() if isinstance(x[1], nn.Linear) and x[1] not in inside
@@ -105,7 +105,7 @@ def settle_head(model: Any, loaded: bool, earlier: list[str], *, keep: bool) -> 
 
 @torch.no_grad()
 def load_start(model: Any, folder: str, *, without: str | None = None) -> None:
-    """An earlier adapter's weights, less those of the layer named `without`."""
+    """Load an earlier adapter's weights, less those of the layer named `without`."""
     held = peft.get_peft_model_state_dict(model)
     saved = peft.load_peft_weights(folder, device="cpu")
     # An adapter may have been trained on a checkpoint's text side alone.

@@ -1,4 +1,4 @@
-"""GGUF files of architectures that we do not read, which transformers unpacks on request."""
+"""Check GGUF files of architectures that we do not read, which transformers unpacks on request."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""YAML 1.2, in which `no` is a word and `1e-3` a number, with limits on a config's size."""
+"""Read YAML 1.2, in which `no` is a word and `1e-3` a number, with limits on a config's size."""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""Forward-mode differentiation of a closure: along parameters, or along a push on a write."""
+"""Differentiate a closure in forward mode: along parameters, or along a push on a write."""

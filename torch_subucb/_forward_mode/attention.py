@@ -1,4 +1,4 @@
-"""The tangent of attention, a block of queries at a time, so that memory is linear in length.
+"""Compute attention's tangent a block of queries at a time, in memory linear in length.
 
 With P = softmax(S) and O = P V:  Ȯ = Ṗ V + P V̇,  Ṗ = P ∘ (Ṡ - rowsum(P ∘ Ṡ)),  Ṡ = [Q̇ Q] [K K̇]ᵀ.
 Scores are worked out in at least single precision, as the fused kernels do.
@@ -28,7 +28,7 @@ _PER_QUERY = 64  # scores at a time for each query and head, if that makes more
 
 
 def _query_blocks(shape: Sequence[int], like: Tensor) -> Iterator[slice]:
-    """For scores of this shape. Each block takes about as much memory as the queries do."""
+    """Split the queries into blocks, whose scores each take about as much memory as the queries."""
     *others, queries, keys = shape
     fewest = at_a_time(_FEWEST, like) // max(torch.Size(others).numel(), 1)
     height = max(fewest, _PER_QUERY * queries) // keys or 1
@@ -36,7 +36,7 @@ def _query_blocks(shape: Sequence[int], like: Tensor) -> Iterator[slice]:
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
-    """`a @ b`, where several heads of `a` may share one of `b`, with no copies of `b`."""
+    """Return `a @ b`, where several heads of `a` may share one of `b`, with no copies of `b`."""
     a, b = a.to(working_dtype(a)), b.to(working_dtype(a))
     if a.ndim < 3 or b.ndim < 3 or b.shape[-3] >= a.shape[-3]:
         return a @ b
@@ -55,7 +55,7 @@ def _block_of(mask: Tensor, queries: slice, keys: int) -> Tensor:
 
 
 def _weights(call: Kwargs, queries: slice) -> Tensor:
-    """P for some of the queries, from the arguments of `scaled_dot_product_attention`.
+    """Return P for some of the queries, from the arguments of `scaled_dot_product_attention`.
 
     It ends at the last key that a causal mask lets them see.
     """
@@ -75,7 +75,7 @@ def _weights(call: Kwargs, queries: slice) -> Tensor:
 
 
 def _score_factors(q: Tensor, dq: Tensor | None, k: Tensor, dk: Tensor | None) -> list[Tensor]:
-    """The two sides of Ṡ, so that one product writes it. Empty if it is zero."""
+    """Return the two sides of Ṡ, so that one product writes it. They are empty if it is zero."""
     terms = [(a, b) for a, b in ((dq, k), (q, dk)) if a is not None and b is not None]
     return [side[0] if len(side) == 1 else torch.cat(side, -1) for side in zip(*terms, strict=True)]
 

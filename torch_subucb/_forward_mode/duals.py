@@ -1,4 +1,4 @@
-"""Dual tensors: their primals, their tangents, and their bare values under `vmap` and `jvp`."""
+"""Take dual tensors apart: their primals, tangents, and bare values under `vmap` and `jvp`."""
 
 from __future__ import annotations
 

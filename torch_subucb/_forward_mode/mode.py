@@ -1,4 +1,4 @@
-"""The `TorchFunctionMode` under which tangents pass through a closure.
+"""Define the `TorchFunctionMode` under which tangents pass through a closure.
 
 It looks each operator up among the rules, and gives a parameter its tangent at each use, so that
 none outlives its operator. That is why directions along parameters need no model argument.
@@ -113,7 +113,7 @@ class ForwardMode(TorchFunctionMode):
         return value.detach()
 
     def _is_constant(self) -> bool:
-        """Whether backprop would take what is computed now for a constant."""
+        """Return whether backprop would take what is computed now for a constant."""
         return not (torch.is_grad_enabled() or self._replay.model.lacks_grad)
 
     def _index(self, value: Any) -> int | None:
@@ -157,7 +157,7 @@ class ForwardMode(TorchFunctionMode):
         return func(*args, **kwargs) if is_batched else _constant(func, args, kwargs)
 
     def _linear(self, x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        """ẏ = ẋ Wᵀ + x Ẇᵀ + ḃ, without the terms that are zero, and without forming Ẇ."""
+        """Compute ẏ = ẋ Wᵀ + x Ẇᵀ + ḃ, without the terms that are zero, and without forming Ẇ."""
         index = self._index(weight)
         weight = self.swap(weight) if index is None else weight.detach()
         (x, dx), (weight, dweight), (bias, tangent) = map(
@@ -231,7 +231,7 @@ def _constant(function: Any, args: Any, kwargs: Any) -> Any:
 
 
 class _NoContext:
-    """Takes the place of `ctx` in a function that will see no backward."""
+    """It takes the place of `ctx` in a function that will see no backward."""
 
     def __init__(self, inputs: int) -> None:
         self.needs_input_grad = (False,) * inputs

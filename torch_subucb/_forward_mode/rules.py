@@ -1,4 +1,4 @@
-"""Forward-mode rules that are cheaper than torch's own, or more accurate, or that it lacks.
+"""These forward-mode rules are cheaper than torch's own, or more accurate, or it lacks them.
 
 A rule is `rule(operator, *args, **kwargs)`. It may return NotImplemented to leave a call to torch,
 which fills in a zero tangent for each constant operand, and computes with it.

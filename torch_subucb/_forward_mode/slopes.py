@@ -1,4 +1,4 @@
-"""Slopes of the loss along directions in the parameters, by `torch.func.jvp` under `vmap`."""
+"""Measure the loss's slopes along directions in the parameters, by `jvp` under `vmap`."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The tangents that a step's directions inject, at each use of a parameter."""
+"""Give the tangents that a step's directions inject, at each use of a parameter."""
 
 from __future__ import annotations
 
@@ -13,7 +13,9 @@ from .duals import plus
 
 
 class Tangents:
-    """How the parameters move along one direction of a `vmap`. None means that they do not.
+    """It says how the parameters move along one direction of a `vmap`.
+
+    None means that they do not.
 
     `direction` is its number among those of `batches`. Only those in `running` are in the pass.
     """

@@ -1,4 +1,4 @@
-"""The rules that users register, and what becomes of code that has none."""
+"""Keep the rules that users register, and what becomes of code that has none."""
 
 from __future__ import annotations
 

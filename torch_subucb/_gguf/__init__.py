@@ -1,5 +1,5 @@
-"""GGUF files, as llama.cpp reads them: a model that stays packed, and its adapter written back."""
+"""Read GGUF files as llama.cpp does, keep the model packed, and write its adapter back."""
 
 
 class GgufError(ValueError):
-    """A file that is damaged, or that holds a model which would not be the one llama.cpp runs."""
+    """A file is damaged, or holds a model which would not be the one llama.cpp runs."""

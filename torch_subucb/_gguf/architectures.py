@@ -1,4 +1,4 @@
-"""The architectures that stay packed, and what each adds to Llama's settings."""
+"""List the architectures that stay packed, and what each adds to Llama's settings."""
 
 from __future__ import annotations
 

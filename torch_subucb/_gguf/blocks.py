@@ -43,7 +43,7 @@ def _fifth_bits(data: Tensor) -> Tensor:
 
 
 def _six_bit_groups(b: Tensor, levels: Tensor) -> Groups:
-    """Eight scales and eight minimums in twelve bytes. The last four of each are split."""
+    """Unpack eight scales and eight minimums from twelve bytes. The last four of each are split."""
     first, second, rest = b[:, 4:16].view(torch.int32).T.contiguous()
     low, four, two = 0x3F3F3F3F, 0x0F0F0F0F, 0x30303030
     scales = torch.stack([first & low, rest & four | first >> 2 & two], 1)
@@ -90,7 +90,7 @@ UNPACK: dict[Kind, Callable[[Tensor], Groups]] = {
 
 
 def unpack(rows: Tensor, kind: Kind) -> Tensor:
-    """From rows of bytes to rows of weights. The rarer types are left to the `gguf` package."""
+    """Turn rows of bytes into rows of weights. The rarer types are left to the `gguf` package."""
     if kind in FLOATS:
         return rows.view(FLOATS[kind])
     if kind not in UNPACK:
@@ -101,7 +101,10 @@ def unpack(rows: Tensor, kind: Kind) -> Tensor:
 
 
 class Blocks(Matrix):
-    """A tensor of the file, where it lies. `rows` and `columns` are as a `Place` has them."""
+    """This is a tensor of the file, where it lies.
+
+    `rows` and `columns` are as a `Place` has them.
+    """
 
     columns: Tensor | None = None
 
@@ -135,7 +138,7 @@ class Blocks(Matrix):
 
 
 class Joined(Matrix):
-    """Two matrices of one shape, the first above the second."""
+    """It holds two matrices of one shape, the first above the second."""
 
     def __init__(self, upper: Matrix, lower: Matrix) -> None:
         self.halves, self.parts = (upper, lower), upper.parts + lower.parts

@@ -1,4 +1,4 @@
-"""From a file's keys to transformers' config. A key that is not known is refused."""
+"""Turn a file's keys into transformers' config. A key that is not known is refused."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The container: metadata, and tensors that are mapped from the disk.
+"""Read the container: metadata, and tensors that are mapped from the disk.
 
 The `gguf` package's own reader makes several arrays for each token, which takes many seconds.
 """
@@ -29,7 +29,7 @@ _PART = re.compile(r"(.*)-(\d{5})-of-(\d{5})\.gguf")
 
 @dataclass(frozen=True)
 class Stored:
-    """A tensor. `read` gives its bytes."""
+    """This is a tensor. `read` gives its bytes."""
 
     shape: tuple[int, ...]  # in torch's order
     kind: GGMLQuantizationType
@@ -52,7 +52,7 @@ class Stored:
 
 
 class _DamageError(Exception):
-    """Says what is wrong with the part that is being read."""
+    """It says what is wrong with the part that is being read."""
 
 
 class _Cursor:
@@ -93,7 +93,10 @@ def _format(kind: int) -> str:
 
 
 class File:
-    """All the parts of one, given its first. `entries` has each key and value as it is stored."""
+    """It holds all the parts of a file, given its first.
+
+    `entries` has each key and value as it is stored.
+    """
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -192,7 +195,7 @@ def part_names(first: str) -> list[str]:
 
 
 def locate(name: str, revision: str | None = None) -> Path:
-    """A local file, or `OWNER/REPOSITORY/FILE` from the hub."""
+    """Return the path of a local file, or fetch `OWNER/REPOSITORY/FILE` from the hub."""
     path = Path(name).expanduser()
     if not re.fullmatch(r"\w[\w.-]*/[\w.-]+/.+", name) or Path(path.parts[0]).exists():
         return path
@@ -228,7 +231,7 @@ def write(
     tensors: Mapping[str, Stored],
     alignment: int | None = None,
 ) -> None:
-    """One tensor is read at a time."""
+    """Write a file, and read one tensor at a time."""
     entries, offset, alignment = list(entries), 0, alignment or _ALIGNMENT
     with path.open("wb") as stream:
         stream.writelines([struct.pack("<4sIQQ", b"GGUF", 3, len(tensors), len(entries)), *entries])

@@ -1,4 +1,7 @@
-"""The keys that describe a file's model. Each is checked as it is taken, and none may be left."""
+"""Read the keys that describe a file's model.
+
+Each is checked as it is taken, and none may be left.
+"""
 
 from __future__ import annotations
 

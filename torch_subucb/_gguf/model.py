@@ -1,4 +1,4 @@
-"""One of transformers' models, whose weights are a file's own bytes."""
+"""Build one of transformers' models, whose weights are a file's own bytes."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _SLOW = "The file has weights of type {}, which unpack several times more slowly
 
 
 class _Reader:
-    """Makes a model's tensors of a file's, and notes which of those it has read."""
+    """It makes a model's tensors of a file's, and notes which of those it has read."""
 
     def __init__(self, file: File, dtype: torch.dtype) -> None:
         self._file, self._dtype, self.read = file, dtype, set[str]()
@@ -71,7 +71,7 @@ class _Reader:
 
 
 def model_of(file: File, auto: Any, dtype: torch.dtype, **options: Any) -> tuple[Any, list[str]]:
-    """Also return the names of the weights that the file lacks, which only a new head's may be."""
+    """Return the model, and the names of a new head's weights, which the file lacks."""
     config = config_of(file)
     config.update(options)
     config._experts_implementation = "eager"  # the other ways multiply by whole stacks

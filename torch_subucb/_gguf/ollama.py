@@ -1,4 +1,4 @@
-"""Ollama's Gemma 3 files, which llama.cpp does not load as they are.
+"""Adapt Ollama's Gemma 3 files, which llama.cpp does not load as they are.
 
 They hold the vision tower too, and leave out keys that Ollama's own code supplies.
 """

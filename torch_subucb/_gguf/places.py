@@ -1,4 +1,4 @@
-"""Where each of a model's tensors lies in its file, and in which order."""
+"""Say where each of a model's tensors lies in its file, and in which order."""
 
 from __future__ import annotations
 
@@ -100,7 +100,7 @@ def _fused(place: Place, height: int, file: File) -> Place:
 
 
 def is_spare(name: str, config: Any, file: File) -> bool:
-    """Whether llama.cpp too would compute the next token without this tensor of the file."""
+    """Return whether llama.cpp too would compute the next token without this tensor of the file."""
     if not (block := re.match(r"blk\.(\d{1,9})\.", name)):
         return name in ROPE_TENSORS
     left = config.num_hidden_layers - int(block[1])

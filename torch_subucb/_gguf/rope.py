@@ -1,4 +1,4 @@
-"""A file's rotary embedding, as transformers' `rope_parameters`."""
+"""Express a file's rotary embedding, as transformers' `rope_parameters`."""
 
 from __future__ import annotations
 

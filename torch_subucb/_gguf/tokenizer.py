@@ -1,4 +1,4 @@
-"""The file's tokenizer, which gives the ids that llama.cpp's gives."""
+"""Build the file's tokenizer, which gives the ids that llama.cpp's gives."""
 
 from __future__ import annotations
 
@@ -92,7 +92,7 @@ def special_ids(metadata: Mapping[str, Any]) -> dict[str, int]:
 
 
 def stop_ids(metadata: Mapping[str, Any]) -> list[int]:
-    """The tokens at which llama.cpp stops writing."""
+    """Return the tokens at which llama.cpp stops writing."""
     keys = _keys(metadata)
     names = set(_STOPS.split())
     if "<|tool_response>" in keys["tokens"]:  # to Gemma 4, </s> is ordinary text
@@ -200,7 +200,7 @@ def tokenizer_of(metadata: Mapping[str, Any]) -> Any:
     ends = {
         name: ids[name] for name in ("bos", "eos") if keys.get(f"add_{name}_token") and name in ids
     }
-    single = [*["bos"] * ("bos" in ends), "$A", *["eos"] * ("eos" in ends)]
+    single = [name for name in ("bos", "$A", "eos") if name == "$A" or name in ends]
     core.post_processor = TemplateProcessing(
         single=single,
         pair=[*single, "$B"],

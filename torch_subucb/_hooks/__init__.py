@@ -1,1 +1,1 @@
-"""Hooks on the model that a closure calls. They survey it, observe it and try other weights."""
+"""Put hooks on the model that a closure calls, to survey it, observe it and try other weights."""

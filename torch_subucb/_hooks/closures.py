@@ -1,4 +1,4 @@
-"""What a closure may return, and what it may say to autograd."""
+"""Check what a closure may return, and what it may say to autograd."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ def settled(loss: Tensor) -> Tensor:
 
 
 class BackwardCalls(TorchFunctionMode):
-    """Takes the place of the closure's own calls to `backward`, and notes their losses."""
+    """It takes the place of the closure's own calls to `backward`, and notes their losses."""
 
     def __init__(self, params: Collection[Tensor]) -> None:
         super().__init__()
@@ -86,6 +86,6 @@ def count_targets(batch: Any, *, shifted: bool = False) -> int:
 
 
 def shifts_labels(model: Any) -> bool:
-    """Whether the model, or the one that DDP wraps, is one of transformers' causal decoders."""
+    """Return whether the model, or the one that DDP wraps, is a causal LM of transformers."""
     model = getattr(model, "module", model)
     return getattr(model, "can_generate", bool)() and not model.config.is_encoder_decoder

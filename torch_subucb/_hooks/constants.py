@@ -52,7 +52,7 @@ class Constants:
 
 
 class _Followed(Tensor):
-    """A result of the model, or anything that the closure has computed from one."""
+    """This is a result of the model, or anything that the closure has computed from one."""
 
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

@@ -1,4 +1,4 @@
-"""The side effects of a call that are put back: random generators, and modules' buffers."""
+"""Put back the side effects of a call: random generators, and modules' buffers."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from .._tensors import is_packed
 
 
 class RandomState:
-    """The global generators: Python's, NumPy's, and torch's on all devices of these types."""
+    """It saves the generators of Python, NumPy and torch, on all devices of these types."""
 
     def __init__(self, device_types: Iterable[str]) -> None:
         self._python, self._numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
@@ -40,7 +40,7 @@ class RandomState:
 
 
 class Loan:
-    """Gives a module copies of its buffers for one call.
+    """A loan gives a module copies of its buffers for one call.
 
     Its plain attributes go with them, since those often say what a buffer holds. Long-context RoPE
     notes the length for which it has computed its frequencies.

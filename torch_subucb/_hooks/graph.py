@@ -1,4 +1,4 @@
-"""The traced graph, with each linear module and its adapters drawn together into one node."""
+"""Draw each linear module and its adapters together into one node of the traced graph."""
 
 from __future__ import annotations
 
@@ -17,7 +17,10 @@ from .trace import Call, Node, Trace, parents_of, walk
 
 @dataclass(eq=False)
 class Unit:
-    """One call of a linear layer. Its adapters are part of it, if one module holds them all."""
+    """This is one call of a linear layer.
+
+    Its adapters are part of it, if one module holds them all.
+    """
 
     call: Call
     source: Node
@@ -30,7 +33,7 @@ class Unit:
 
 
 def is_product(node: Node) -> bool:
-    """Whether it may multiply by a matrix. A custom function may do anything."""
+    """Return whether it may multiply by a matrix. A custom function may do anything."""
     names = "Mm", "Addmm", "Bmm", "GroupedMm", "Convolution"
     return isinstance(node, BackwardCFunction) or node.name().startswith(names)
 
@@ -75,7 +78,7 @@ class Graph:
         return node
 
     def _is_residual(self, node: Node) -> bool:
-        """Whether it is a sum of a tensor and of what a layer has made of that tensor."""
+        """Return whether it is a sum of a tensor and of what a layer has made of that tensor."""
         if node in self.units:
             return False
         terms = [self.original(term) for term in self.trace.sums.get(node, [None])]

@@ -1,4 +1,4 @@
-"""Wrappers on a model's own modules, which last for one call of the closure.
+"""Wrap a model's own modules, for one call of the closure.
 
 torch's forward hooks can neither skip a module nor stand outside its other hooks, so these are
 attributes of the instance. Nothing outside the model changes.
@@ -22,11 +22,14 @@ _ABSENT = object()
 
 
 class Stop(BaseException):
-    """Ends a call of the closure early. Its own `except Exception` does not catch this."""
+    """It ends a call of the closure early.
+
+    The closure's own `except Exception` does not catch it.
+    """
 
 
 class Site(NamedTuple):
-    """The place of a tensor: a module's first input or result, on one in `every` of its calls."""
+    """A site is a module's first input or result, on one in `every` of its calls."""
 
     module: nn.Module
     is_result: bool = True

@@ -1,4 +1,4 @@
-"""A model's linear modules, and products with their weights, however those are stored.
+"""Find a model's linear modules, and multiply by their weights, however those are stored.
 
 A frozen module with `in_features` and `out_features` is taken to be affine. If torch cannot
 differentiate it, it is a kernel: its own `forward` gives W x, and running that on the identity
@@ -35,7 +35,7 @@ def sizes_of(module: nn.Module) -> tuple[int, int] | None:
 
 
 def is_transposed(module: nn.Module) -> bool:
-    """Whether its weight has the shape (inputs, outputs)."""
+    """Return whether its weight has the shape (inputs, outputs)."""
     return type(module).__name__ == "Conv1D"
 
 
@@ -72,7 +72,7 @@ class Linear:
 
     @torch.no_grad()
     def _uses_its_matrix(self) -> bool:
-        """Whether a subclass computes x Wᵀ + b. A cosine head and a router do not."""
+        """Return whether a subclass computes x Wᵀ + b. A cosine head and a router do not."""
         weight = self.module.weight
         x = torch.arange(2 * self.inputs).sin().view(1, 2, -1).to(weight)
         found, expected = self.module.forward(x), F.linear(x, weight, self.module.bias)
@@ -80,7 +80,7 @@ class Linear:
 
     @property
     def matrix(self) -> Tensor:
-        """W, of shape (outputs, inputs)."""
+        """Return W, of shape (outputs, inputs)."""
         return self.module.weight.T if is_transposed(self.module) else self.module.weight
 
     @property
@@ -89,7 +89,7 @@ class Linear:
 
     @property
     def nbytes(self) -> int:
-        """Its weight's memory. Where a library hides that, each entry counts as 4 bits."""
+        """Return its weight's memory. Where a library hides that, each entry counts as 4 bits."""
         held = [list(vars(x).values()) for x in self.module.modules()]
         return max(_stored_bytes(held), self.inputs * self.outputs // 2)
 

@@ -1,4 +1,4 @@
-"""Autograd through the loss and the head, one micro-batch at a time."""
+"""Run autograd through the loss and the head, one micro-batch at a time."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _LARGE = 2**22  # elements
 
 
 class LossGradients:
-    """The gradients of the loss at some targets, which are leaves or edges of autograd's graph."""
+    """It finds the loss's gradients at targets, which are leaves or edges of autograd's graph."""
 
     def __init__(self) -> None:
         self._targets: dict[Any, Any] = {}

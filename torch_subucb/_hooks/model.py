@@ -1,4 +1,4 @@
-"""The modules that a closure calls. An optimizer is given parameters, and finds these itself."""
+"""Find the modules that a closure calls, since an optimizer is given only parameters."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _DIFFERENCED = (
 
 
 class Model:
-    """What a look at the closure found. It has no part in the optimizer's stored state."""
+    """It holds what a look at the closure found. It has no part in the optimizer's stored state."""
 
     def __init__(self) -> None:
         self.roots: list[nn.Module] = []  # the outermost modules

@@ -1,4 +1,4 @@
-"""`nn.MultiheadAttention`, written so that it calls its projections as linear modules."""
+"""Run `nn.MultiheadAttention` so that it calls its projections as linear modules."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A step's first pass. It gives the loss, c = ∂L/∂h, and the way back from each write."""
+"""A step's first pass gives the loss, c = ∂L/∂h, and the way back from each write."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _ADVICE = 'That was the backward inside a sublayer. With reverse="head", none ru
 
 @dataclass(eq=False)
 class Reading:
-    """One use of the model's output h."""
+    """This is one use of the model's output h."""
 
     h: Tensor
     pictures: Tensor | None
@@ -47,7 +47,7 @@ class Reading:
 
     @cached_property
     def carried(self) -> list[Tensor]:
-        """Pᵀc, for the residual path P from before each norm, and from after the last."""
+        """Return Pᵀc, for the residual path P from before each norm, and from after the last."""
         return carry_back(self.norms, self.c)
 
 

@@ -1,4 +1,4 @@
-"""What a user says of the closure, in place of what a survey would find."""
+"""Hold what a user says of the closure, in place of what a survey would find."""
 
 from __future__ import annotations
 

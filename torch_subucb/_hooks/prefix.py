@@ -1,4 +1,4 @@
-"""The frozen prefix: the blocks that follow nothing that trains. They run once a step.
+"""Run the frozen prefix once a step. It is the blocks that follow nothing that trains.
 
 A step's first pass keeps their results, and its later passes skip them. A result that only went on
 to the next block is not kept. NaN stands for it, so that no other reader is misled.

@@ -30,7 +30,10 @@ _OVERWRITTEN = 'A sublayer overwrites a tensor that its gradient needs. Pass rev
 
 
 class Saved:
-    """A tensor that a sublayer's gradient needs. It can be let go while the graph lives on."""
+    """This is a tensor that a sublayer's gradient needs.
+
+    It can be let go while the graph lives on.
+    """
 
     def __init__(self, x: Tensor) -> None:
         self.tensor = x.detach()
@@ -61,7 +64,7 @@ class LayerCall:
 
 @dataclass(eq=False)
 class Write:
-    """One run of a sublayer."""
+    """This is one run of a sublayer."""
 
     sublayer: Sublayer
     calls: list[LayerCall] = field(default_factory=list)
@@ -86,7 +89,7 @@ class Write:
 
 
 class Recorder:
-    """Hands each finished `Write` to `take`, and the head's calls to `take_head`."""
+    """A recorder hands each finished `Write` to `take`, and the head's calls to `take_head`."""
 
     def __init__(
         self,

@@ -28,7 +28,7 @@ _TURN = threading.RLock()  # the generators belong to the process, so threads ta
 
 
 class Replay:
-    """The context of one step. Every call finds the same generators and buffers.
+    """This is the context of one step. Every call finds the same generators and buffers.
 
     `finish` applies the first call's changes to those. Without it, the step leaves no trace.
     """
@@ -163,7 +163,7 @@ def without_activations() -> saved_tensors_hooks:
 
 
 class _Look(TorchFunctionMode):
-    """Finds the modules that run, by a global hook, and which of them read each parameter."""
+    """A look finds the modules that run, and which of them read each parameter."""
 
     def __init__(self, replay: Replay, hooks: Hooks, prepare: Callable[[], None]) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The layer norms that lie on the residual stream itself, as in BERT.
+"""Carry tangents and gradients through the layer norms on the residual stream, as in BERT.
 
 With every sublayer left out, a write reaches the model's output through those norms alone. That is
 the residual path P. Where norms lie inside the sublayers, as in most decoders, it is the identity.
@@ -15,7 +15,7 @@ from torch import Tensor
 
 @dataclass
 class Norm:
-    """One call of a layer norm."""
+    """This is one call of a layer norm."""
 
     x: Tensor  # its input, with a row for each token
     weight: Tensor | float

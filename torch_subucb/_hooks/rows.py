@@ -1,4 +1,4 @@
-"""Which rows of a write go with which rows of the model's output h."""
+"""Find which rows of a write go with which rows of the model's output h."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .model import Model
 
 
 class Batch:
-    """What the model's arguments say of its tokens: which pad, and which stand for a picture."""
+    """It notes from the model's arguments which tokens pad, and which stand for a picture."""
 
     def __init__(self, hooks: Hooks, model: Model) -> None:
         self._masks: dict[int, Tensor] = {}  # by their size
@@ -42,7 +42,7 @@ class Batch:
 
 @dataclass
 class Match:
-    """Sorts a write's rows and the scored rows of h into groups: tokens, or else examples.
+    """A match sorts a write's rows and the scored rows of h into groups: tokens, or else examples.
 
     An example's rows are pushed alike, and share its estimated gradient evenly.
     """

@@ -17,7 +17,7 @@ from .trace import Call, Node
 
 @dataclass
 class Stream:
-    """The residual stream that ends at one h."""
+    """This is the residual stream that ends at one h."""
 
     writes: dict[Unit, tuple[Call, Site]] = field(default_factory=dict)  # its end, and its joint
     norms: list[nn.Module] = field(default_factory=list)

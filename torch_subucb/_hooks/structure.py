@@ -1,4 +1,4 @@
-"""What a survey finds: the model's output h, its head, and the sublayers that train.
+"""Describe what a survey finds: the model's output h, its head, and the sublayers that train.
 
 Parameters are named by their index in the optimizer.
 """
@@ -21,7 +21,7 @@ Reverse = Literal["head", "sublayer", "all"]
 
 @dataclass(eq=False)
 class Layer:
-    """A linear module whose whole weight trains, or an adapter `B A`, whose `weight` is B."""
+    """A layer is a linear module that trains whole, or an adapter `B A`, whose `weight` is B."""
 
     module: nn.Module  # whose outputs a step moves; for an adapter, they include the base's
     up: Linear | None  # holds `weight`; None if a fused loss multiplies `module`'s result by it
@@ -34,7 +34,7 @@ class Layer:
 
     @property
     def factors(self) -> tuple[int, int]:
-        """An adapter's A and B."""
+        """Return an adapter's A and B."""
         assert self.down_weight is not None
         return self.down_weight, self.weight
 
@@ -45,7 +45,7 @@ class Layer:
 
 @dataclass(eq=False)
 class Sublayer:
-    """A writer, such as `o_proj` or `down_proj`, and the layers that feed nothing else.
+    """This is a writer, such as `o_proj` or `down_proj`, and the layers that feed nothing else.
 
     One bandit serves them all, and learns how the write moves h. Under `reverse="all"`, all the
     layers that lead to h make one sublayer, whose write is h itself.
@@ -64,7 +64,7 @@ class Sublayer:
 
     @property
     def key(self) -> int:
-        """The parameter that names it in the optimizer's state."""
+        """Return the parameter that names it in the optimizer's state."""
         return self.layers[-1].weight if self.layers else self.rows[0]
 
     @property

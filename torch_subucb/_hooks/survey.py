@@ -1,4 +1,4 @@
-"""From one traced call of the closure to its `Structure`."""
+"""Turn one traced call of the closure into its `Structure`."""
 
 from __future__ import annotations
 
@@ -299,7 +299,7 @@ class _Survey:
 
 
 def _is_slow(linear: Linear) -> bool:
-    """Whether it pays to leave the rows with no gradient out of its backward."""
+    """Return whether it pays to leave the rows with no gradient out of its backward."""
     is_large = min(linear.inputs, linear.outputs) ** 2 > DENSE_LIMIT
     return is_large and linear.has_matrix and linear.module.weight.is_cpu
 

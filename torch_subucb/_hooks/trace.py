@@ -1,4 +1,4 @@
-"""One call of the closure that records its modules' calls, and autograd's graph between them.
+"""Record one call of the closure: its modules' calls, and autograd's graph between them.
 
 The graph is given no activations. It is read, and never run.
 """
@@ -69,8 +69,9 @@ class Trace(TorchFunctionMode):
         self.loss = replay.trace(self._install)
         sources = (call.source for call in self.calls if call.module in self._model.linear)
         hidden = walk(sources, parents_of) if self._blockers else ()
-        for module in [self._blockers[node] for node in self._blockers if node in hidden][:1]:
-            replay.notes.append(_BLOCKED.format(self._model.name(module)))
+        blockers = [module for node, module in self._blockers.items() if node in hidden]
+        if blockers:
+            replay.notes.append(_BLOCKED.format(self._model.name(blockers[0])))
 
     def _install(self, hooks: Hooks) -> None:
         for module in self._model.names.keys() - self._model.in_linear:
@@ -120,7 +121,7 @@ class Trace(TorchFunctionMode):
         return result
 
     def _is_blocked(self, call: Call, x: Tensor, y: Tensor) -> bool:
-        """Whether the module has lost a graph, and is more than a stop-gradient."""
+        """Return whether the module has lost a graph, and is more than a stop-gradient."""
         if y.requires_grad or not (call.has_grad and y.is_floating_point()):
             return False
         had_graph = x.requires_grad or any(own.requires_grad for own in call.module.parameters())

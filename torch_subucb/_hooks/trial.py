@@ -1,4 +1,4 @@
-"""The loss at a trial point, with the parameters left bit for bit as they were."""
+"""Find the loss at a trial point, with the parameters left bit for bit as they were."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _LARGEST_COPY = 2**22  # elements; a larger weight's change is applied to the ac
 
 
 class Moved(NamedTuple):
-    """The loss after a move, and what the move did to the model's output h."""
+    """This is the loss after a move, and what the move did to the model's output h."""
 
     loss: float
     change: float  # c·Δh
@@ -133,7 +133,7 @@ def _compared(
 
 
 def may_skip(seen: Observation) -> bool:
-    """Whether the closure gives the same without the frozen prefix, as far as kernels repeat."""
+    """Return whether the closure gives the same without the frozen prefix, up to rounding."""
     observed = seen.loss.item()
     try:
         skipped = _compared(seen, Move(), skips=True)

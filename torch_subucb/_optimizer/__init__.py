@@ -1,1 +1,1 @@
-"""`SubspaceUCB` and its step rules."""
+"""This is the `torch.optim` interface: options, whole steps, descriptions and stored state."""

@@ -1,4 +1,4 @@
-"""A running average of the weights, which is better than the weights themselves.
+"""Keep a running average of the weights, which is better than the weights themselves.
 
 Steps of a fixed length leave the weights jittering about a minimum, and the average removes that.
 """

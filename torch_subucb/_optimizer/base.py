@@ -1,4 +1,4 @@
-"""What `SubspaceUCB` and the baselines share: a step is all or nothing, and says why."""
+"""`SubspaceUCB` and the baselines share this base: a step is all or nothing, and says why."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ _OFFLOADED = (
 
 @dataclass
 class Context:
-    """The inputs of one step."""
+    """It holds the inputs of one step."""
 
     replay: Replay
     params: Params
@@ -67,7 +67,7 @@ class Outcome:
 
 
 class ForwardOptimizer(Optimizer, ABC):
-    """An optimizer that calls a closure for its loss, and reads no `.grad`."""
+    """This optimizer calls a closure for its loss, and reads no `.grad`."""
 
     _PER_GROUP: ClassVar[tuple[str, ...]] = ("lr", "weight_decay")
     _step_supports_amp_scaling = True  # so that a GradScaler calls `step`, which can explain
@@ -218,7 +218,7 @@ class ForwardOptimizer(Optimizer, ABC):
         return {"version": VERSION, "optimizer": name, "shapes": shapes}
 
     def state_dict(self) -> dict[str, Any]:
-        """The state, in containers that default `torch.load` accepts."""
+        """Return the state, in containers that default `torch.load` accepts."""
         self._run()
         header = self._header()  # as a hook, so that the user's own see the stored layout
         with self.register_state_dict_post_hook(lambda _, x: packed(x, header), prepend=True):

@@ -1,4 +1,4 @@
-"""A closure's structure, for people to read."""
+"""Describe a closure's structure, for people to read."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _MIB = 2**20
 
 @dataclass(frozen=True)
 class Description:
-    """What `SubspaceUCB.describe` found. Print it.
+    """A description holds what `SubspaceUCB.describe` found. Print it.
 
     Attributes:
         output: The layers whose input is read as the model's output.
@@ -42,11 +42,11 @@ class Description:
 
     @property
     def summary(self) -> str:
-        """What trains, in one sentence."""
+        """Return what trains, in one sentence."""
         in_blocks = {name: found for name in self.trained if (found := _BLOCK.search(name))}
         parts = [_few(name for name in self.trained if name not in in_blocks)]
         if numbers := [int(found[1]) for found in in_blocks.values()]:
-            blocks = "block" + "s" * (len(set(numbers)) > 1)
+            blocks = "blocks" if len(set(numbers)) > 1 else "block"
             parts.append(f"{_few(in_blocks)} in {blocks} {_ranges(numbers).strip('{}')}")
         count = f"{len(self.trained)} of {len(self.trained) + len(self.untrained)} tensors"
         base = f", in a model with {len(self.kernels)} inference kernels" if self.kernels else ""
@@ -85,7 +85,7 @@ class Description:
 
 
 def _few(names: Iterable[str]) -> str:
-    """The layers that hold these parameters, by the last part of their names.
+    """Return the layers that hold these parameters, by the last part of their names.
 
     >>> _few(["h.2.q.lora_A.default.weight", "h.3.q.lora_A.default.weight", "h.2.v.bias"])
     'q and v'

@@ -1,4 +1,4 @@
-"""What the optimizer tells its user: a description on request, and warnings unasked."""
+"""Tell the optimizer's user what it does: by a description on request, and by warnings unasked."""
 
 from __future__ import annotations
 

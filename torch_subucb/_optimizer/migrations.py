@@ -1,4 +1,4 @@
-"""From a run's state as an earlier release stored it to today's schema, version by version."""
+"""Bring a run's state from an earlier release's schema to today's, version by version."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The stored format of a run: plain containers, which default `torch.load` accepts.
+"""Define the stored format of a run: plain containers, which default `torch.load` accepts.
 
 A record is a dataclass, and is stored as a dict of its fields and its name. To rename or change
 one, raise `state_dict.VERSION`, and add a step to `migrations.py`. A field that is gone is ignored.

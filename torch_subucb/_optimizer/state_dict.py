@@ -1,4 +1,4 @@
-"""The layout of an optimizer's `state_dict`.
+"""Define the layout of an optimizer's `state_dict`.
 
 A run's state belongs to no one parameter, and torch has no place for such state. Its checkpoint
 helpers keep only each parameter's entry and the groups, and take lists and dicts apart. So the run
@@ -24,7 +24,7 @@ Plain = dict[str, Any]
 
 
 def packed(plain: Plain, header: Plain) -> Plain:
-    """From torch's own layout of the optimizer's attributes."""
+    """Turn torch's own layout of the optimizer's attributes into the stored one."""
     run, (first, *others) = plain["state"][RUN], plain["param_groups"]
     if states := {index: state for index, state in plain["state"].items() if index != RUN}:
         run = run | {STATES: {index: dict(state) for index, state in states.items()}}
@@ -37,7 +37,7 @@ def packed(plain: Plain, header: Plain) -> Plain:
 
 
 def unpacked(stored: Plain, header: Plain) -> Plain:
-    """Back to torch's layout, unless it was saved by an optimizer that `header` does not fit."""
+    """Return torch's layout, unless the state is of an optimizer that `header` does not fit."""
     first, *others = map(dict, stored.get("param_groups") or [{}])
     saved, run = first.pop(RUN, ({}, None))
     _check(saved := stored.get("format", saved), header)

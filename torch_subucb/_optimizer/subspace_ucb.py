@@ -1,4 +1,4 @@
-"""The optimizer."""
+"""`SubspaceUCB` checks its options, keeps its state, and hands each step to a rule."""
 
 from __future__ import annotations
 
@@ -172,7 +172,7 @@ class SubspaceUCB(ForwardOptimizer):
     def from_paper(
         cls, params: ParamsT, directions: int | Sequence[int], **options: Any
     ) -> SubspaceUCB:
-        """Algorithm 3 as printed: λ = 1/d, M = d/p, μ = 0.8, β = 0.5, σ = 1e-8, α ≤ 1.
+        """Return Algorithm 3 as printed: λ = 1/d, M = d/p, μ = 0.8, β = 0.5, σ = 1e-8, α ≤ 1.
 
         Its directions are dense and its window grows to d of them, so it suits small deterministic
         problems. `rule="algorithm-3"` suits any size. `options` are the constructor's.

@@ -1,1 +1,1 @@
-"""The step rules. Each finds a step and updates its own state, and changes no parameter."""
+"""Each step rule finds a step and updates its own state, and changes no parameter."""

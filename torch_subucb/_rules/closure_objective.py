@@ -1,4 +1,4 @@
-"""The objective that a PyTorch closure defines."""
+"""Evaluate the objective that a PyTorch closure defines."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The size of a step along shared directions.
+"""Choose the size of a step along shared directions.
 
 Each trial shows a parabola along the step. Pooled over the run, they give the learning rate that
 would minimise a batch. That rate fits the batch's noise too, so its share falls as 1/√steps.
@@ -23,7 +23,7 @@ Multiples = Sequence[float]  # one for each part
 
 @dataclass
 class Part:
-    """A direction of its own kind: the bandit's, or the Gaussian directions' estimate."""
+    """This is a direction of its own kind: the bandit's, or the Gaussian directions' estimate."""
 
     name: str
     direction: Directions  # a step subtracts a multiple
@@ -33,7 +33,7 @@ class Part:
 
 @dataclass
 class Line:
-    """What a step may choose from."""
+    """It holds what a step may choose from."""
 
     objective: Objective
     parts: Sequence[Part]
@@ -53,7 +53,7 @@ class Line:
     def parabola(
         self, units: Multiples, multiples: Multiples, value: float
     ) -> tuple[float, float, float]:
-        """The rate that was tried, and the loss's slope and curvature with respect to the rate."""
+        """Return the rate that was tried, and the loss's slope and curvature in the rate."""
         descent = self.descent(multiples)
         rate = descent / self.descent(units)
         change = value - self.objective.loss  # zero if the step was too short to register
@@ -104,7 +104,10 @@ class Controller:
         return None
 
     def _units(self, parts: Sequence[Part]) -> list[float]:
-        """The multiples at a rate of 1. An outlier's step is no longer than a hard batch's."""
+        """Return the multiples at a rate of 1.
+
+        An outlier's step is no longer than a hard batch's.
+        """
         if ratios := [x.slope / self.slopes[x.name].value for x in parts if x.name in self.slopes]:
             self.recent.append(self.level * geometric_mean(ratios))
         if self._has_jumped() or self.failures >= STEP.window:
@@ -124,7 +127,7 @@ class Controller:
         ]
 
     def _has_jumped(self) -> bool:
-        """Whether the latest slopes all lie far from those before, as if the loss was rescaled."""
+        """Return whether the latest slopes all lie far from the earlier, as after a rescaling."""
         old, new = self.recent[: -STEP.window], self.recent[-STEP.window :]
         gap = STEP.outlier
         return bool(old) and (min(new) > gap * max(old) or gap * max(new) < min(old))
@@ -145,7 +148,7 @@ class Controller:
         self.rate, self.descent, self.curvature = rate, Mean(whole, 1), Mean(whole / rate, 1)
 
     def _learn(self, tried: float, descent: float, curvature: float, share: float) -> None:
-        """From a parabola at the rate `tried`, which was this `share` of what is safe."""
+        """Learn from a parabola at the rate `tried`, which was this `share` of what is safe."""
         if math.isfinite(descent):
             most = STEP.outlier * abs(self.descent.value)
             descent = self.descent.add(min(max(descent, 0.0), most))  # no step goes uphill
@@ -155,7 +158,7 @@ class Controller:
 
 
 def _minimum(descent: float, curvature: float, lowest: float, highest: float) -> float:
-    """Of a parabola, within bounds."""
+    """Return a parabola's minimum, within bounds."""
     if not descent > 0:
         return lowest
     return max(min(descent / curvature, highest) if curvature > 0 else highest, lowest)

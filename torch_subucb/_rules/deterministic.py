@@ -1,4 +1,4 @@
-"""The step rule for an objective that is the same at every step: go as far as pays."""
+"""Step as far as pays, on an objective that is the same at every step."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ def _search(
 
 
 def _horizon(sample: Sample) -> int:
-    """How many steps to remember: an eighth of a gradient's worth.
+    """Return how many steps to remember: an eighth of a gradient's worth.
 
     Where one step measures half of it, remembering only that step gives conjugate gradients.
     """

@@ -1,4 +1,4 @@
-"""Slopes from values of the loss alone."""
+"""Find slopes from values of the loss alone."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _RETRIES = 5
 
 @dataclass
 class Differencer:
-    """Central differences, over a radius that widens until the loss can tell the points apart.
+    """It takes central differences, and widens them until the loss tells the points apart.
 
     That serves a loss that is a step function, such as accuracy, as well as a coarsely rounded one.
     """
@@ -56,7 +56,7 @@ class Differencer:
 
 
 def _radius(param: Tensor) -> float:
-    """The length of a probe on this tensor."""
+    """Return the length of a probe on this tensor."""
     sample = param.detach().flatten()[:4096]
     typical = max(sample.float().square().mean().sqrt().item(), 0.1)
     return _RADII.get(param.dtype, 1e-2) * typical * math.sqrt(param.numel())

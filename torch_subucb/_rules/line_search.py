@@ -1,4 +1,4 @@
-"""Searches along a line, and over a plane, on an objective that does not change between steps."""
+"""Search along a line, or over a plane, on an objective that does not change between steps."""
 
 from __future__ import annotations
 
@@ -16,14 +16,17 @@ _MOST_TRIALS = 20
 
 @dataclass
 class Scale:
-    """How far to go along one kind of direction."""
+    """It says how far to go along one kind of direction."""
 
     step: float = 0.0  # the multiple of the direction that minimises a batch; 0 until measured
 
 
 @dataclass
 class Component:
-    """An estimate of the gradient from one kind of direction. A step subtracts a multiple."""
+    """This is an estimate of the gradient from one kind of direction.
+
+    A step subtracts a multiple.
+    """
 
     direction: Directions
     slope: float
@@ -31,7 +34,7 @@ class Component:
     size: float = 0.0  # how far `direction` moves the layers' outputs
 
     def probe(self, objective: Objective) -> float:
-        """A multiple near the best one, and large enough for the change to show.
+        """Return a multiple near the best one, and large enough for the change to show.
 
         The first is a step of unit length.
         """
@@ -40,7 +43,7 @@ class Component:
 
 
 def parabola_minimum(start: float, slope: float, t: float, value: float) -> float:
-    """Where the parabola with f(0) = `start`, f'(0) = -`slope`, f(t) = `value` is lowest."""
+    """Return where the parabola with f(0) = `start`, f'(0) = -`slope`, f(t) = `value` is lowest."""
     if value == start:  # too short a step to register
         return math.inf
     excess = value - start + slope * t
@@ -48,7 +51,7 @@ def parabola_minimum(start: float, slope: float, t: float, value: float) -> floa
 
 
 def scaled_step(objective: Objective, best: Trial, lr: float) -> Trial | None:
-    """`lr` times the `best` step along a line, halved until its decrease is sufficient."""
+    """Return `lr` times the `best` step along a line, halved until its decrease is sufficient."""
     descent = objective.loss - best.value  # its slope promises that much at least, if it is convex
     for backtracks in range(_MOST_TRIALS):
         value = objective.value(step := best.step * lr)
@@ -89,7 +92,7 @@ def search_line(
 def search_plane(
     objective: Objective, first: Component, second: Component, ceiling: float
 ) -> tuple[Trial | None, float]:
-    """A Newton step over two components, from three probes.
+    """Take a Newton step over two components, from three probes.
 
     Also returns the decrease that the model gives `first` alone.
     """

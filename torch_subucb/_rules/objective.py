@@ -1,4 +1,4 @@
-"""The function a step minimises, as seen from the current point."""
+"""Define the function a step minimises, as seen from the current point."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .plan import Plan
 
 @dataclass
 class Objective(ABC):
-    """The loss, plus ½ · decay · ‖θ‖² less that penalty's value at the current point.
+    """This is the loss, plus ½ · decay · ‖θ‖² less that penalty's value at the current point.
 
     Directions are in scaled coordinates: parameter `i` moves `rates[i]` times as far.
     """
@@ -52,20 +52,23 @@ class Objective(ABC):
 
     @property
     def unchanged(self) -> bool:
-        """Whether the loss is where the last step left it. Other kernels may round otherwise."""
+        """Return whether the loss is where the last step left it.
+
+        Other kernels may round otherwise.
+        """
         tolerance = min(64 * self.precision, 1e-5) * abs(self.loss)
         return self.last_loss is not None and abs(self.loss - self.last_loss) <= tolerance
 
     @property
     def ceiling(self) -> float:
-        """The loss that a step must beat."""
+        """Return the loss that a step must beat."""
         if self.steady and self.last_loss is not None and self.unchanged:
             return min(self.loss, self.last_loss)
         # A step function is often level at a short step, and the steps must add up all the same.
         return self.loss if self.differencer is None else math.nextafter(self.loss, math.inf)
 
     def is_sufficient(self, value: float, descent: float) -> bool:
-        """Armijo's test of a step whose first-order decrease is `descent`.
+        """Apply Armijo's test of a step whose first-order decrease is `descent`.
 
         A difference's slope may be that of a step function, which promises nothing.
         """

@@ -1,4 +1,4 @@
-"""Algorithm 3 of the paper, with the constants of its experiments.
+"""Run Algorithm 3 of the paper, with the constants of its experiments.
 
 Given a plan, it runs at any size: a large tensor's Gaussian directions are held as two factors,
 and the window is as long as a budget allows.
@@ -102,7 +102,10 @@ def paper_step(
 
 
 def _affordable(sketch: Directions, settings: Settings) -> int:
-    """The longest window within the budget. In factors, each round holds a copy of all before."""
+    """Return the longest window within the budget.
+
+    In factors, each round holds a copy of all before.
+    """
     rounds = (settings.memory or WINDOW_BYTES) // sketch.nbytes
     if any(isinstance(piece, Factored) for piece in sketch.pieces.values()):
         rounds = math.isqrt(rounds)

@@ -1,4 +1,4 @@
-"""What the rules with directions in the parameters need to know of the closure."""
+"""Find what the rules with directions in the parameters need to know of the closure."""
 
 from __future__ import annotations
 
@@ -59,7 +59,8 @@ def make_plan(replay: Replay, used: list[int] | None, old: Plan | None) -> tuple
             with full_precision([x.device.type]):
                 rows = x.detach().reshape(-1, x.shape[-1]).to(working_dtype(x))
                 sums[index] = sums.get(index, 0) + input_sums(rows, batch.real(x))
-            pooled.update([index] if x.shape[1:-1].numel() == 1 else [])
+            if x.shape[1:-1].numel() == 1:
+                pooled.add(index)
         return call(*args, **kwargs)
 
     def install(hooks: Hooks) -> None:

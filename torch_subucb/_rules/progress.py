@@ -18,7 +18,7 @@ class Span:
 
     @property
     def error(self) -> float:
-        """The standard error of its mean."""
+        """Return the standard error of its mean."""
         return math.sqrt(max(self.square.value - self.loss.value**2, 0) / self.loss.count)
 
 

@@ -1,4 +1,4 @@
-"""What a step did."""
+"""Report what a step did."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ DETOURS = {
 
 @dataclass(frozen=True)
 class StepReport:
-    """`optimizer.last_step`.
+    """`optimizer.last_step` says what the latest step did.
 
     Attributes:
         reason: "accepted", or why the weights were left alone.
@@ -88,7 +88,7 @@ class StepReport:
 
 
 def failure_of(loss: float, slopes: Tensor) -> Reason | None:
-    """Why no step can come of these measurements, if that is so."""
+    """Return why no step can come of these measurements, if that is so."""
     if not math.isfinite(loss):
         return "non-finite loss"
     if not slopes.isfinite().all():
@@ -98,7 +98,7 @@ def failure_of(loss: float, slopes: Tensor) -> Reason | None:
 
 @dataclass
 class Trial:
-    """A point that a line search evaluated."""
+    """This is a point that a line search evaluated."""
 
     step: Directions
     value: float  # of the objective, weight decay included

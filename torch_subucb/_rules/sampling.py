@@ -25,7 +25,7 @@ WINDOW_RANK = 16
 
 @dataclass
 class Sampler:
-    """The paper's bandit over some parameters, and the scales of its two kinds of direction."""
+    """It holds the paper's bandit over some parameters, and the scales of its directions."""
 
     window: Window = field(default_factory=Window)
     gaussian: Scale = field(default_factory=Scale)
@@ -34,7 +34,7 @@ class Sampler:
     waited: int = 0
 
     def exploits(self, settings: Settings) -> bool:
-        """Whether it is time to take the bandit's direction from the window."""
+        """Return whether it is time to take the bandit's direction from the window."""
         due = settings.ucb and bool(self.window.rounds) and self.waited + 1 >= self.patience
         self.waited = 0 if due else self.waited + 1
         return due
@@ -50,7 +50,7 @@ class Sampler:
 
 @dataclass
 class Sample:
-    """The slopes of one step. A component is None if it has no slope or no direction."""
+    """It holds the slopes of one step. A component is None if it has no slope or no direction."""
 
     slopes: Tensor
     dimension: int
@@ -59,7 +59,7 @@ class Sample:
     ucb: Component | None = None
 
     def report(self, loss: float, block: str, rule: str) -> StepReport:
-        """Of a step that has yet to succeed."""
+        """Return the report of a step that has yet to succeed."""
         usable = self.gaussian is not None or self.ucb is not None
         fallback: Reason = "line search failed" if usable else "zero gradient"
         reason = failure_of(loss, self.slopes) or fallback
@@ -106,7 +106,7 @@ def take_sample(
 def _fresh_directions(
     params: Params, plan: Plan, window: Window, settings: Settings, count: int, exploit: bool
 ) -> Directions:
-    """The random directions, and the bandit's among them if it explores.
+    """Return the random directions, and the bandit's among them if it explores.
 
     All `count` columns are drawn in any case, so that `ucb=False` sees the same ones.
     """

@@ -1,4 +1,4 @@
-"""The settings that hold for one step."""
+"""Hold the settings that hold for one step."""
 
 from __future__ import annotations
 

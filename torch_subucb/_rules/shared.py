@@ -1,4 +1,4 @@
-"""The step rule for minibatches whose examples must share their directions.
+"""Take a step on a minibatch whose examples must share their directions.
 
 It serves where the model's output cannot be read, and for the parameters outside linear layers.
 """
@@ -23,7 +23,7 @@ RARE = 1 / 32  # the share of the steps on all parameters, where cheaper blocks 
 
 @dataclass
 class Block:
-    """Parameters that take their steps together."""
+    """It holds parameters that take their steps together."""
 
     sampler: Sampler = field(default_factory=lambda: Sampler(patience=PATIENCE))
     credit: float = 0.0  # the steps it is owed
@@ -36,7 +36,7 @@ class SharedState:
 
 
 def shared_step(objective: Objective, state: SharedState, plan: Plan, settings: Settings) -> Found:
-    """A step on the block whose turn it is.
+    """Find a step on the block whose turn it is.
 
     A tangent costs only the layers after the first one it touches, so a language model's steps go
     mostly to its head and its late layers.

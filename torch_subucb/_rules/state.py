@@ -1,4 +1,4 @@
-"""What the rules carry from one step to the next."""
+"""Hold what the rules carry from one step to the next."""
 
 from __future__ import annotations
 

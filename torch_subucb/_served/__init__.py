@@ -1,1 +1,1 @@
-"""Models as they are served: a quantised linear layer, and adapters for any such layer."""
+"""Train models as they are served: quantise a linear layer, and adapt any such layer."""

@@ -1,4 +1,4 @@
-"""A language model's loss without its logits, which are its largest tensor by far."""
+"""Compute a language model's loss without its logits, which are its largest tensor by far."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ _LOSS_OPTIONS = ("num_items_in_batch", "shift_labels", "ignore_index", "output_r
 
 
 def _blocks(x: Tensor, weight: Tensor, bias: Any) -> Iterator[tuple[int, Tensor, Tensor]]:
-    """For each block of words: the first, their rows of the head, and their logits in 32 bits."""
+    """Yield each block's first word, its rows of the head, and its logits in 32 bits."""
     height = max(at_a_time(_BLOCK, x) // max(x.shape), _FEWEST)
     for start in range(0, len(weight), height):
         words = slice(start, start + height)
@@ -90,7 +90,7 @@ def head_and_loss(
 
 
 class _Reached(Exception):
-    """Ends the model's pass at its head."""
+    """It ends the model's pass at its head."""
 
 
 class BlockwiseLoss:

@@ -1,4 +1,4 @@
-"""Matrices that we round ourselves: for ONNX Runtime's CPU kernels, and in bitsandbytes' nf4."""
+"""Round matrices ourselves: for ONNX Runtime's CPU kernels, and in bitsandbytes' nf4."""
 
 from __future__ import annotations
 
@@ -129,7 +129,7 @@ class Int4(_OnKernel):
 
 
 class Int8(_OnKernel):
-    """With a scale for each output."""
+    """Each output has a scale of its own."""
 
     def __init__(self, weight: Tensor) -> None:
         scales = (weight.abs().amax(1).float() / _LARGEST_INT8).clamp_min(1e-30)
@@ -150,7 +150,7 @@ class Int8(_OnKernel):
 
 
 class Nf4(Matrix):
-    """For fused experts, which transformers leaves in float when it loads a model in nf4."""
+    """It serves fused experts, which transformers leaves in float when it loads a model in nf4."""
 
     def __init__(self, weight: Tensor) -> None:
         from bitsandbytes.functional import quantize_4bit

@@ -1,4 +1,4 @@
-"""LoRA by peft, on layers that peft does not know."""
+"""Add LoRA by peft, to layers that peft does not know."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _FROZEN_HEAD = (
 
 
 def _is_foreign(module: nn.Module) -> bool:
-    """Whether it is a linear layer whose weight is neither a float matrix nor bitsandbytes'."""
+    """Return whether it is linear, with a weight that is neither float nor bitsandbytes'."""
     if not all(
         isinstance(getattr(module, f"{side}_features", None), int) for side in ("in", "out")
     ):
@@ -34,7 +34,7 @@ def _is_foreign(module: nn.Module) -> bool:
 
 
 def _stand_in(layer: Any, like: torch.Tensor) -> nn.Linear:
-    """A linear layer of that shape, whose weight takes no memory."""
+    """Return a linear layer of that shape, whose weight takes no memory."""
     linear = nn.Linear(layer.in_features, layer.out_features, bias=False, device="meta")
     device = next((x.device for x in (*layer.parameters(), *layer.buffers())), like.device)
     zeros = like.new_zeros((), device=device).expand(linear.weight.shape)
@@ -43,7 +43,7 @@ def _stand_in(layer: Any, like: torch.Tensor) -> nn.Linear:
 
 
 def _decompress(model: Any) -> None:
-    """compressed-tensors would do it in the first pass, and hide all weights behind a cache."""
+    """Decompress now, or compressed-tensors would hide all weights behind a cache later."""
     if compressor := getattr(getattr(model, "hf_quantizer", None), "compressor", None):
         from compressed_tensors.offload import remove_dispatch
 
@@ -73,7 +73,7 @@ def _without_wrappers(model: nn.Module, config: Any) -> Any:
 
 
 def add_lora(model: nn.Module, config: Any, **options: Any) -> Any:
-    """`peft.get_peft_model`, for a model whose linear layers may be inference kernels of any kind.
+    """Call `peft.get_peft_model` on a model whose linear layers may be any inference kernels.
 
     Such a layer needs the attributes `in_features` and `out_features`. The result is a `PeftModel`,
     and `save_pretrained` writes an adapter that loads on the float model too.
@@ -103,10 +103,11 @@ def add_lora(model: nn.Module, config: Any, **options: Any) -> Any:
     if not saved:
         config = _without_wrappers(model, config)
     kept = getattr(settings, "modules_to_save", None) or []
-    heads = ["classifier", "score"] * str(settings.task_type).endswith("CLS")
-    for name in (n for n in foreign for part in (*kept, *heads) if f".{part}." in f".{n}."):
+    heads = ["classifier", "score"] if str(settings.task_type).endswith("CLS") else []
+    whole = [name for name in foreign for part in (*kept, *heads) if f".{part}." in f".{name}."]
+    if whole:
         raise ValueError(
-            f"`{name}` is to be trained whole, but it is quantised. Leave it in float."
+            f"`{whole[0]}` is to be trained whole, but it is quantised. Leave it in float."
         )
     untrained = [
         x

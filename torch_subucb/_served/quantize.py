@@ -18,18 +18,18 @@ KERNELS = {4: Int4, 8: Int8}
 
 
 def _is_conv1d(module: nn.Module) -> bool:
-    """GPT-2's linear layer, whose weight is transposed."""
+    """Return whether it is GPT-2's linear layer, whose weight is transposed."""
     return type(module).__name__ == "Conv1D"
 
 
 def experts_of(module: nn.Module) -> dict[str, Tensor]:
-    """The stacks of matrices in one of transformers' fused mixtures."""
+    """Return the stacks of matrices in one of transformers' fused mixtures."""
     params = module.named_parameters(recurse=False) if "Experts" in type(module).__name__ else ()
     return {name: x for name, x in params if x.ndim == 3 and not is_packed(x)}
 
 
 def block_layers(model: nn.Module) -> list[str]:
-    """The names of the float linear layers and fused experts in a model's numbered blocks."""
+    """Return the names of the float linear layers and fused experts in numbered blocks."""
     adapters = tuple(
         f"{name}.{part}."
         for name, module in model.named_modules()

@@ -1,4 +1,4 @@
-"""Where adapters should go, from a model's names and shapes alone."""
+"""Find where adapters should go, from a model's names and shapes alone."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _MAMBAS = ("mamba", "mamba2", "falcon_mamba", "falcon_h1", "nemotron_h")
 
 
 def linear_targets(model: nn.Module) -> list[str]:
-    """The `target_modules` of a `LoraConfig` for every linear layer of a model's numbered blocks.
+    """Return LoRA's `target_modules` for every linear layer of a model's numbered blocks.
 
     `SubspaceUCB` learns best on those. Unlike peft's "all-linear", it finds inference kernels, and
     leaves out heads, poolers and routers. The list is empty if there are no such layers.

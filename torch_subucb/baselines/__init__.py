@@ -1,4 +1,4 @@
-"""Published forward-only optimizers, with the same `step(closure)` as `SubspaceUCB`."""
+"""These published forward-only optimizers have the same `step(closure)` as `SubspaceUCB`."""
 
 from ._agzo import AGZO
 from ._forward_gradient import ForwardGradient

@@ -1,4 +1,4 @@
-"""AGZO: a one-sided difference along directions that lie in the span of each layer's inputs."""
+"""AGZO takes a one-sided difference along directions in the span of each layer's inputs."""
 
 from __future__ import annotations
 
@@ -73,7 +73,7 @@ class AGZO(ForwardOptimizer):
         return descend(context, loss, result, direction)
 
     def _loss_and_inputs(self, context: Context) -> tuple[Tensor, dict[int, Tensor], set[int]]:
-        """For each weight, its inputs' leading directions in each call and on each rank."""
+        """Return the loss, and the leading directions of each weight's inputs, by call."""
         places = {id(param): index for index, param in context.params.items()}
         found, transposed = list[tuple[int, Tensor]](), set[int]()
 
@@ -82,7 +82,8 @@ class AGZO(ForwardOptimizer):
             if args and (is_conv or isinstance(module, nn.Linear)) and id(module.weight) in places:
                 index = places[id(module.weight)]
                 found.append((index, self._leading(args[0], derive(context.seed, "inputs", index))))
-                transposed.update([index] * is_conv)
+                if is_conv:
+                    transposed.add(index)
 
         with register_module_forward_pre_hook(see):
             loss = plain_loss(context)
@@ -93,7 +94,10 @@ class AGZO(ForwardOptimizer):
         return loss, {index: cat(torch.cat(parts[index])).T for index in sorted(parts)}, transposed
 
     def _leading(self, x: Tensor, seed: int) -> Tensor:
-        """As columns, each as long as its singular value. MPS has no QR, so that is on the CPU."""
+        """Return them as columns, each as long as its singular value.
+
+        MPS has no QR, so that is on the CPU.
+        """
         options, rows = self.param_groups[0], x.reshape(-1, x.shape[-1]).to(working_dtype(x))
         y = rows.T @ normal((len(rows), options["rank"]), generator(seed, x.device), rows)
         for _ in range(options["iterations"]):

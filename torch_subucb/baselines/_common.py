@@ -1,4 +1,4 @@
-"""Perturbations and updates along dense directions that are kept as seeds."""
+"""Perturb and update the weights along dense directions that are kept as seeds."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def _move_along(
     weights: dict[int, float],
     rates: dict[int, tuple[float, float]],
 ) -> Move:
-    """To (1 - decay) θ + rate · Σ weight · direction(seed), for each parameter's (rate, decay)."""
+    """Move to (1 - decay) θ + rate · Σ weight · direction(seed), with each one's `rates`."""
 
     def moved(start: Tensor, draw: Callable[[int], Tensor], rate: float, decay: float) -> Tensor:
         terms = ((rate * weight, draw(seed)) for seed, weight in weights.items())
@@ -58,7 +58,7 @@ def _move_along(
 
 
 def perturbed_loss(context: Context, directions: SeededDirections, seed: int, eps: float) -> Tensor:
-    """The loss at θ + eps · direction(seed)."""
+    """Return the loss at θ + eps · direction(seed)."""
     rates = dict.fromkeys(context.params, (1.0, 0.0))
     return trial_loss(context.replay, _move_along(context, directions, {seed: eps}, rates))
 
@@ -66,7 +66,7 @@ def perturbed_loss(context: Context, directions: SeededDirections, seed: int, ep
 def two_point(
     context: Context, directions: SeededDirections, eps: float
 ) -> tuple[Tensor, StepReport]:
-    """The mean of the losses at ±eps along this step's direction, and a report with the slope."""
+    """Return the mean loss at ±eps along this step's direction, and a report with the slope."""
     ahead, behind = (perturbed_loss(context, directions, context.seed, t) for t in (eps, -eps))
     loss = (ahead + behind) / 2
     return loss, report(context, loss, [(ahead.item() - behind.item()) / (2 * eps)])

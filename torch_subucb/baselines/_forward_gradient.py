@@ -1,4 +1,4 @@
-"""Forward gradients: Baydin et al., "Gradients without Backpropagation"."""
+"""Forward gradients follow Baydin et al., "Gradients without Backpropagation"."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from ._seeded import SeededDirections
 
 @dataclass
 class _SeededTangents:
-    """One dense Gaussian direction, redrawn wherever a parameter is used."""
+    """This is one dense Gaussian direction, redrawn wherever a parameter is used."""
 
     directions: SeededDirections
     seed: int

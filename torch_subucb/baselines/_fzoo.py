@@ -1,4 +1,4 @@
-"""FZOO, the fast zeroth-order optimizer with a step normalised by the spread of its losses."""
+"""FZOO normalises a zeroth-order step by the spread of its losses."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""LOZO and SubZero: MeZO's two-point estimate, along directions of low rank."""
+"""LOZO and SubZero take MeZO's two-point estimate along directions of low rank."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""MeZO: Malladi et al., "Fine-Tuning Language Models with Just Forward Passes"."""
+"""MeZO follows Malladi et al., "Fine-Tuning Language Models with Just Forward Passes"."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Dense random directions kept as seeds, and redrawn a tensor at a time."""
+"""Keep dense random directions as seeds, and redraw them a tensor at a time."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ SMALL = 2**23  # bytes of parameters, up to which a copy of them costs nothing t
 
 @cache
 def _signs(device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Each byte's eight signs."""
+    """Return each byte's eight signs."""
     with without_transforms():
         bits = torch.arange(256, device=device)[:, None] >> torch.arange(8, device=device)
         return (bits & 1).to(dtype) * 2 - 1
@@ -54,7 +54,7 @@ class SeededDirections:
         return dict(zip(self.params, unflatten(joined, list(self.params.values())), strict=True))
 
     def draw(self, seed: int, index: int) -> Tensor:
-        """A new tensor: parameter `index`'s share of the direction `seed`."""
+        """Return a new tensor: parameter `index`'s share of the direction `seed`."""
         if self.joined is None:
             return draw(seed, index, self.params[index], rademacher=self._rademacher)
         if seed not in self._drawn:
@@ -65,7 +65,10 @@ class SeededDirections:
 def displaced(
     start: Tensor, terms: Iterable[tuple[float, Tensor]], *, decay: float = 0.0
 ) -> Tensor:
-    """(1 - decay) · start + Σ weight · noise, in working precision. It overwrites the noise."""
+    """Return (1 - decay) · start + Σ weight · noise, in working precision.
+
+    It overwrites the noise.
+    """
     result = start
     for weight, noise in terms:
         result = torch.add(result, noise, alpha=weight, out=noise)

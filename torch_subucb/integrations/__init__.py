@@ -1,1 +1,1 @@
-"""These optimizers inside other libraries' loops. Each module needs its library."""
+"""Run these optimizers inside other libraries' loops. Each module needs its library."""

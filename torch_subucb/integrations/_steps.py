@@ -1,4 +1,4 @@
-"""What the integrations share: micro-batches as one loss, and step statistics."""
+"""The integrations join micro-batches into one loss here, and read a step's statistics."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from .._rules.report import StepReport
 
 
 def joined_loss(parts: Iterable[tuple[Tensor, int]]) -> tuple[Tensor, int]:
-    """The mean over all targets, from each micro-batch's mean and count."""
+    """Return the mean over all targets, from each micro-batch's mean and count."""
     parts = [(settled(loss), count) for loss, count in parts]
     total = sum(count for _, count in parts)
     if len(parts) == 1 or total == 0:

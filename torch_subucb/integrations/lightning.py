@@ -1,4 +1,4 @@
-"""A Lightning module that trains through `SubspaceUCB`'s closure, in place of backprop."""
+"""A Lightning module trains here through `SubspaceUCB`'s closure, in place of backprop."""
 
 from __future__ import annotations
 
@@ -43,10 +43,10 @@ class ForwardModule(LightningModule, ABC):
 
     @abstractmethod
     def compute_loss(self, batch: Any) -> Tensor:
-        """The batch's mean loss. It is called several times a step."""
+        """Return the batch's mean loss. It is called several times a step."""
 
     def count_targets(self, batch: Any) -> int:
-        """What that loss is the mean of: the `labels` that are not -100, or else the examples."""
+        """Count what that loss is the mean of: `labels` that are not -100, or else examples."""
         return count_targets(batch)
 
     def on_fit_start(self) -> None:

@@ -1,4 +1,4 @@
-"""`transformers.Trainer`, with `SubspaceUCB` in place of backprop."""
+"""Run `transformers.Trainer`, with `SubspaceUCB` in place of backprop."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ class _Step:
 
 
 class ForwardTrainer(Trainer):
-    """A `Trainer` that steps with `SubspaceUCB`, and takes the same arguments.
+    """This `Trainer` steps with `SubspaceUCB`, and takes the same arguments.
 
     `optimizer_cls_and_kwargs` sets its options or chooses a baseline, as in
     `(MeZO, {"lr": 1e-4})`. `optimizers` takes one that is already built.
@@ -82,8 +82,9 @@ class ForwardTrainer(Trainer):
             "fp16=True, whose loss scaling needs gradients (use bf16=True)": self.args.fp16,
             "DataParallel (launch one process for each GPU)": self.args.n_gpu > 1,
         }
-        for name in filter(unsupported.get, unsupported):
-            raise NotImplementedError(f"ForwardTrainer does not support {name}.")
+        for name, is_used in unsupported.items():
+            if is_used:
+                raise NotImplementedError(f"ForwardTrainer does not support {name}.")
         kind, options = self.optimizer_cls_and_kwargs or (SubspaceUCB, {})
         if not issubclass(
             kind if self.optimizer is None else type(self.optimizer), ForwardOptimizer
@@ -264,7 +265,7 @@ class ForwardTrainer(Trainer):
 
 
 def forward_only(trainer: type[_T]) -> type[_T]:
-    """A subclass of any `Trainer` that steps as `ForwardTrainer` does.
+    """Return a subclass of any `Trainer` that steps as `ForwardTrainer` does.
 
     That is `class Mine(ForwardTrainer, trainer)`, whose bases may come in either order.
     """

@@ -1,4 +1,4 @@
-"""TRL's trainers, with `SubspaceUCB` in place of backprop. `forward_only` makes any other."""
+"""Run TRL's trainers, with `SubspaceUCB` in place of backprop. `forward_only` makes any other."""
 
 from __future__ import annotations
 
@@ -23,15 +23,15 @@ _TRUST_REGION = 0.8, 4.0  # a token may become five times as likely in a step, o
 
 
 class ForwardSFTTrainer(ForwardTrainer, SFTTrainer):
-    """`trl.SFTTrainer`, stepping as `ForwardTrainer` does."""
+    """`trl.SFTTrainer` steps here as `ForwardTrainer` does."""
 
 
 class ForwardDPOTrainer(ForwardTrainer, DPOTrainer):
-    """`trl.DPOTrainer`, stepping as `ForwardTrainer` does."""
+    """`trl.DPOTrainer` steps here as `ForwardTrainer` does."""
 
 
 class ForwardGRPOTrainer(ForwardTrainer, GRPOTrainer):
-    """`trl.GRPOTrainer`, stepping as `ForwardTrainer` does.
+    """`trl.GRPOTrainer` steps here as `ForwardTrainer` does.
 
     Rollouts are sampled and scored outside the closure, as often as TRL's own would be.
     """

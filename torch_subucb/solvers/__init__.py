@@ -1,4 +1,4 @@
-"""The paper's solvers, for NumPy functions.
+"""Minimise NumPy functions with the paper's solvers.
 
 `subspace_ucb`, `random_subspace`, `linear_ucb`, `practical_ucb` and `ss_pounders` are the methods
 of `minimize`, in the form that `scipy.optimize.minimize(..., method=...)` takes.

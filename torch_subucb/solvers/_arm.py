@@ -1,4 +1,4 @@
-"""The optimizer's bandit, spoken to in NumPy."""
+"""Use the optimizer's bandit from NumPy."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def choose(window: Window, explorer: Array, *, regulariser: float, bound: float)
 
 
 def least_covered_axis(dimension: int, *spans: Array) -> Array:
-    """A tie-break that needs no chance: the axis that the unit rows of `spans` touch least."""
+    """Break a tie without chance: return the axis that the unit rows of `spans` touch least."""
     cover = sum((np.square(rows).sum(0) for rows in spans), np.zeros(dimension))
     return np.eye(1, dimension, int(cover.argmin()))[0]
 
@@ -47,7 +47,7 @@ def window_rows(window: Window, dimension: int) -> Array:
 
 
 class EffectBandit:
-    """Remembers each new direction's effect on the outputs.
+    """It remembers each new direction's effect on the outputs.
 
     A slope goes stale as soon as a step uses it up. The change in the residuals does not, and
     gives the slope at any later point.
@@ -66,7 +66,7 @@ class EffectBandit:
         self._effects = [*self._effects, effects][-keep:]
 
     def choose(self, subspace: Subspace, explorer: Array | None, weights: Array) -> list[Array]:
-        """Candidates for the direction outside `subspace`, best first."""
+        """Return candidates for the direction outside `subspace`, best first."""
         d = self._dimension
         if explorer is None:
             explorer = least_covered_axis(d, subspace.basis, window_rows(self.window, d))

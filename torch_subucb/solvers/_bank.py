@@ -21,7 +21,10 @@ class BudgetSpent(Exception):
 
 @dataclass
 class Guarded:
-    """The user's function, in a form that can go to another process. It returns what it raises."""
+    """This is the user's function, in a form that can go to another process.
+
+    It returns what it raises.
+    """
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
@@ -34,7 +37,7 @@ class Guarded:
 
 
 class Bank:
-    """The points evaluated so far. A failed evaluation has an infinite value.
+    """It holds the points evaluated so far. A failed evaluation has an infinite value.
 
     `outputs` has a row for each point: its residuals, or its value if the function is scalar.
     Residuals pass through `soften` first, so that their squares sum to a robust loss.
@@ -63,12 +66,12 @@ class Bank:
 
     @property
     def is_coarse(self) -> bool:
-        """Whether the function seems to compute in float32: several outputs all fit in it."""
+        """Return whether several outputs all fit in float32, as if it computes in that."""
         return self._fits_32_bits and self.size > 1
 
     @property
     def residuals(self) -> Array:
-        """As the function gave them."""
+        """Return the residuals as the function gave them."""
         rows = self.outputs.copy()
         for index, row in self._raw.items():
             rows[index] = row
@@ -88,7 +91,7 @@ class Bank:
 
     @property
     def best(self) -> int:
-        """Of the points within the bounds. A history may hold others."""
+        """Return the best of the points within the bounds. A history may hold others."""
         return int(np.where(self.inside(self.points), self.values, np.inf).argmin())
 
     def inside(self, points: Array) -> Any:
@@ -99,11 +102,14 @@ class Bank:
         return next((i for i in bucket if np.array_equal(self._points[i], x)), None), bucket
 
     def evaluate(self, x: Array) -> int:
-        """The index of `x`, which is evaluated if it is new."""
+        """Return the index of `x`, which is evaluated if it is new."""
         return self.evaluate_all([x])[0]
 
     def evaluate_all(self, points: Sequence[Array]) -> list[int]:
-        """Their indices. The new ones go to the workers together, as far as the budget reaches."""
+        """Return their indices.
+
+        The new ones go to the workers together, as far as the budget reaches.
+        """
         new = list({(x + 0.0).tobytes(): x for x in points if self._find(x)[0] is None}.values())
         allowed = new if self.budget is None else new[: self.budget - self.spent]
         spread = self.map if len(allowed) > 1 else map
@@ -124,7 +130,10 @@ class Bank:
         return [index for x in points if (index := self._find(x)[0]) is not None]
 
     def _paid_for(self, points: list[Array], spread: Map) -> Iterator[Any]:
-        """Their outputs. An evaluation counts once it is begun, even if Ctrl-C cuts it off."""
+        """Return their outputs.
+
+        An evaluation counts once it is begun, even if Ctrl-C cuts it off.
+        """
         for together in [[x] for x in points] if spread is map else [points]:
             self.spent += len(together)
             yield from spread(self._function, together)
@@ -136,7 +145,7 @@ class Bank:
         return float(self._values[index])
 
     def _checked(self, output: Any) -> Array | None:
-        """The output as a row, or None if the evaluation failed."""
+        """Return the output as a row, or None if the evaluation failed."""
         if output is None:
             return None
         if np.iscomplexobj(output):
@@ -176,12 +185,12 @@ class Bank:
         return index
 
     def history(self) -> dict[str, Any]:
-        """Arrays that `numpy.savez` can store, and `load` takes back."""
+        """Return arrays that `numpy.savez` can store, and `load` takes back."""
         history = {"version": HISTORY_VERSION, "x": self.points.copy(), "fun": self.values.copy()}
         return history | {"residuals": self.residuals} if self.vector else history
 
     def load(self, history: Mapping[str, Any]) -> None:
-        """From `history()`, or from lists of the user's own evaluations."""
+        """Load a `history()`, or lists of the user's own evaluations."""
         name = "residuals" if self.vector else "fun"
         if not isinstance(history, Mapping) or "x" not in history or name not in history:
             raise ValueError(
@@ -201,8 +210,9 @@ class Bank:
                 f"history has points of shape {points.shape} and {len(outputs)} of {name}. "
                 f"Each needs a row for each evaluation, and the points {dimension} columns."
             )
-        for row in np.flatnonzero(~np.isfinite(points).all(1)):
-            raise ValueError(f"history's point {row} is not finite.")
+        is_finite = np.isfinite(points).all(1)
+        if not is_finite.all():
+            raise ValueError(f"history's point {is_finite.argmin()} is not finite.")
         for x, output in zip(points, outputs, strict=True):
             if self._find(x)[0] is None:
                 self._store(x, output if np.size(output) else None)

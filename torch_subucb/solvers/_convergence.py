@@ -1,4 +1,4 @@
-"""The check that comes before any claim of convergence: differences along every variable."""
+"""Check a claim of convergence, by differences along every variable."""
 
 from __future__ import annotations
 
@@ -30,20 +30,23 @@ class Verdict(NamedTuple):
 
 
 class Tolerances(NamedTuple):
-    """SciPy's, for least squares. Zero turns one off."""
+    """These are SciPy's tolerances for least squares. Zero turns one off."""
 
     ftol: float = 0.0
     xtol: float = 0.0
     gtol: float = 0.0
 
     def is_small(self, bank: Bank, old: int, new: int) -> bool:
-        """Whether the step between two points gains too little, or is too short."""
+        """Return whether the step between two points gains too little, or is too short."""
         x, value = bank.points[old], bank.values[old]
         short = np.linalg.norm(bank.points[new] - x) < self.xtol * (self.xtol + np.linalg.norm(x))
         return bool(short or value - bank.values[new] < self.ftol * value)
 
     def is_flat(self, gradient: Array, x: Array, space: Space) -> bool:
-        """Of the sum of squares, along the free variables. SciPy's cost is half of that sum."""
+        """Return whether the sum of squares is flat along the free variables.
+
+        SciPy's cost is half of it.
+        """
         blocked = np.where(
             gradient > 0, (x <= space.lower)[space.free], (x >= space.upper)[space.free]
         )
@@ -107,7 +110,7 @@ def _descend(
 
 
 def _is_rough(bank: Bank, space: Space, centre: int, gaps: Array) -> bool:
-    """Whether a tiny step changes the function about as much as a longer one, as noise does."""
+    """Return whether a tiny step changes the function as much as a longer one, as noise does."""
     x, outputs = bank.points[centre], bank.outputs[centre]
     way = np.where(space.upper - x < x - space.lower, -gaps, gaps) * (2 + np.cos(range(len(x)))) / 3
     found = bank.evaluate_all([(x + t * way).clip(space.lower, space.upper) for t in (1, FAR)])
@@ -120,7 +123,7 @@ def _is_rough(bank: Bank, space: Space, centre: int, gaps: Array) -> bool:
 def _derivatives(
     bank: Bank, space: Space, centre: int, gaps: Array, sizes: Array
 ) -> tuple[Array, Array, list[int]]:
-    """The outputs' first and second derivatives along each free variable, and the points tried.
+    """Return the outputs' first and second derivatives by free variable, and the points tried.
 
     Residuals need a difference on one side only. Where the function is flat the difference is
     widened, so that a plateau does not pass for a minimum.
@@ -171,7 +174,7 @@ def _towards_start(bank: Bank, space: Space, centre: int, axis: int) -> list[int
 
 
 def measured_sizes(bank: Bank, space: Space, centre: int, axes: Array) -> Array:
-    """The change in each of these variables, now zero, that would be as large as the residuals."""
+    """Return the change in each of these zero variables that is as large as the residuals."""
     x, chosen = bank.points[centre], np.isin(range(len(space.scale)), axes)
     alone = Space(np.where(chosen, space.lower, x), np.where(chosen, space.upper, x), space.scale)
     ones = np.ones_like(x)

@@ -1,4 +1,4 @@
-"""A run of SS-POUNDers: when to narrow its directions, rescale, restart or stop."""
+"""Steer a run of SS-POUNDers: narrow its directions, rescale, restart or stop."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class _Smooth:
         self.since, self.value = self.solver.bank.size, self.solver.value
 
     def steer(self, seed: int) -> str | None:
-        """A reason to stop, if there is one."""
+        """Return a reason to stop, if there is one."""
         solver, bank = self.solver, self.solver.bank
         if bank.vector and solver.value == 0:
             return "converged"
@@ -103,7 +103,7 @@ class _Smooth:
 
 
 class _Noisy:
-    """Begins again whenever the radius is too small to tell the function from its noise."""
+    """It begins again whenever the radius is too small to tell the function from its noise."""
 
     def __init__(self, solver: Solver) -> None:
         self.solver = solver
@@ -115,7 +115,7 @@ class _Noisy:
             self._restart(seed)
 
     def _restart(self, seed: int) -> None:
-        """From a new sample of the best point, whose own value was probably lucky."""
+        """Begin again from a new sample of the best point, whose own value was probably lucky."""
         solver, bank, level = self.solver, self.solver.bank, self.solver.options.noise
         shape = (NOISE_SAMPLES if level is None else 1, solver.d)
         steps = 100 * solver.least_radius * np.random.default_rng(seed).standard_normal(shape)

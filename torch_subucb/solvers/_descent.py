@@ -1,4 +1,4 @@
-"""The solvers that work from directional derivatives."""
+"""These solvers work from directional derivatives."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ Rule = Callable[[Objective, State, Settings], Found]
 
 @dataclass
 class SlopeOracle:
-    """The user's `jvp`, or else forward differences: one evaluation a slope."""
+    """It calls the user's `jvp`, or else takes forward differences at one evaluation a slope."""
 
     bank: Bank
     jvp: Callable[[Array, Array], float] | None
@@ -61,13 +61,13 @@ class SlopeOracle:
         return [self(x, row) for row in directions]
 
     def _gap(self, x: Array, direction: Array) -> float:
-        """The root of the function's precision."""
+        """Return the root of the function's precision."""
         share = 3.5e-4 if self.bank.is_coarse else 1.5e-8
         return float(share * max(float(np.linalg.norm(x)), 1.0) / np.linalg.norm(direction))
 
 
 def _checked(bank: Bank, x: Array) -> tuple[str | None, Array]:
-    """A reason to stop at `x`, or else a better point."""
+    """Return a reason to stop at `x`, or else a better point."""
     space = Space(bank.lower, bank.upper, np.maximum(np.abs(x), typical_sizes(bank.points[0])))
     verdict = look_around(bank, space, bank.evaluate(x))
     return verdict.reason, bank.points[verdict.centre].copy()
@@ -119,7 +119,7 @@ def line_search_descent(
     seed: int,
     tol: float,
 ) -> Iterations:
-    """Algorithms 1 and 3, and the optimizer's default, by the optimizer's own step rules."""
+    """Run Algorithms 1 and 3, and the optimizer's default, by the optimizer's own step rules."""
     state, idle = State(probation=0), 0
     for k in count():
         start = state.last_loss = oracle.bank.value(x)
@@ -158,7 +158,10 @@ def linear_ucb_descent(
     window: int,
     tol: float,
 ) -> Iterations:
-    """Algorithm 2. It has no line search: a step is shortened only if the function fails there."""
+    """Run Algorithm 2.
+
+    It has no line search: a step is shortened only if the function fails there.
+    """
     memory, flat = Window(), 0
     sizes = None if callable(step_size) else np.atleast_1d(step_size)
     for k in count():

@@ -1,4 +1,4 @@
-"""How well a solver's directions capture a known gradient."""
+"""Measure how well a solver's directions capture a known gradient."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ._bank import Array
 
 
 def alignment(directions: ArrayLike, gradient: ArrayLike) -> float:
-    """‖P∇f‖ / ‖∇f‖, where P projects onto the span of the rows of `directions`.
+    """Return ‖P∇f‖ / ‖∇f‖, where P projects onto the span of the rows of `directions`.
 
     >>> round(alignment([[1, 0]], [3, 4]), 6)
     0.6
@@ -27,7 +27,7 @@ def alignment(directions: ArrayLike, gradient: ArrayLike) -> float:
 
 
 class Diagnostics:
-    """A callback that records each iteration's alignment and regret, ‖∇f‖ - ‖P∇f‖."""
+    """This is a callback that records each iteration's alignment and regret, ‖∇f‖ - ‖P∇f‖."""
 
     def __init__(self, gradient: Callable[[Array], ArrayLike]) -> None:
         self._gradient = gradient
@@ -41,5 +41,5 @@ class Diagnostics:
 
     @property
     def dynamic_regret(self) -> Array:
-        """The running sum of the regret."""
+        """Return the running sum of the regret."""
         return np.cumsum(self.regret)

@@ -22,7 +22,7 @@ AT_ONCE = 4
 def directions_that_matter(
     bank: Bank, space: Space, centre: int, most: int, seed: int
 ) -> Array | None:
-    """Orthonormal steps that give every effect of the others. None if `most` probes find no end."""
+    """Return orthonormal steps with every effect of the others, or None after `most` probes."""
     x, d = bank.points[centre].copy(), len(space.free)
     gap = GAP * float(np.abs(x / space.scale).max() or 1.0)
     probes = np.linalg.qr(sketch_matrix("gaussian", min(most, d), d, seed).numpy().T)[0].T

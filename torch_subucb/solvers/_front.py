@@ -1,4 +1,4 @@
-"""`minimize` and `least_squares`: check the arguments, and wire a solver to the driver."""
+"""`minimize` and `least_squares` check their arguments, and wire a solver to the driver."""
 
 from __future__ import annotations
 
@@ -168,8 +168,9 @@ def _solve(
     known = [
         p.name for p in inspect.signature(start).parameters.values() if p.kind is p.KEYWORD_ONLY
     ]
-    for name in options.keys() - known:
-        raise TypeError(f"{method} has no option {name!r}. Its options are {', '.join(known)}.")
+    for name in options:
+        if name not in known:
+            raise TypeError(f"{method} has no option {name!r}. Its options are {', '.join(known)}.")
     start(x, oracle, **options)  # checks the options before any evaluation is paid for
     if history is not None:
         bank.load(history)

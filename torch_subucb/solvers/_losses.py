@@ -1,4 +1,4 @@
-"""SciPy's robust losses, as residuals whose squares sum to them."""
+"""Express SciPy's robust losses, as residuals whose squares sum to them."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ LOSSES: dict[str, Function] = {  # ρ(z), for z a squared residual
 
 
 def softening(loss: str | Function, scale: float) -> Function | None:
-    """r ↦ sign(r) C √ρ(r²/C²). It is as smooth as the loss, so the same models fit it.
+    """Return r ↦ sign(r) C √ρ(r²/C²). It is as smooth as the loss, so the same models fit it.
 
     A callable `loss` gives ρ and its two derivatives, as in SciPy.
     """

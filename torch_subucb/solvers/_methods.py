@@ -1,4 +1,4 @@
-"""Each method's options: their defaults and their checks."""
+"""Give each method's options their defaults and their checks."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""SS-POUNDers (Algorithm 5): a trust-region method on interpolation models in a subspace."""
+"""SS-POUNDers (Algorithm 5) is a trust-region method on interpolation models in a subspace."""
 
 from __future__ import annotations
 
@@ -80,15 +80,15 @@ class Solver:
 
     @property
     def weights(self) -> Array:
-        """The objective's derivative with respect to the outputs."""
+        """Return the objective's derivative with respect to the outputs."""
         return 2 * self.bank.outputs[self.centre] if self.bank.vector else np.ones(1)
 
     def offsets(self, indices: NDArray[np.intp] | int) -> Array:
-        """From the centre, in radii."""
+        """Return the points' offsets from the centre, in radii."""
         return self.space.steps_to(self.bank.points[indices], self.x) / self.radius
 
     def nearby_subspace(self, room: int) -> tuple[Subspace, list[int], list[int]]:
-        """Algorithm 4: the subspace, the points that span it, and the other points near by."""
+        """Run Algorithm 4: return the subspace, the points that span it, and others near by."""
         bank = self.bank
         recent = np.arange(max(bank.size - 8 * self.capacity - 50, self.since), bank.size)
         offsets = self.offsets(recent)
@@ -147,13 +147,16 @@ class Solver:
         return indices
 
     def _both_sides(self, step: Array) -> tuple[Array, Array]:
-        """The points a step ahead and behind. First comes the one that bounds cut back less."""
+        """Return the points a step ahead and behind.
+
+        First comes the one that bounds cut back less.
+        """
         ahead, behind = self.space.moved(self.x, step), self.space.moved(self.x, -step)
         cut = self.space.steps_to(ahead + behind - self.x, self.x) @ step < -0.1 * step @ step
         return (behind, ahead) if cut else (ahead, behind)
 
     def iterate(self, iteration: int) -> Array:
-        """One iteration. Returns the basis that it worked in."""
+        """Run one iteration, and return the basis that it worked in."""
         bank, options = self.bank, self.options
         random = size_at(options.directions, iteration) if "random" in options.variant else 0
         fresh = (random or 0) + ("ucb" in options.variant) + self.space.bounded
@@ -182,7 +185,7 @@ class Solver:
         return basis
 
     def _samples(self, basis: Array, indices: list[int]) -> tuple[Array, Array]:
-        """The coordinates of the spanning points and of others in the subspace, and the changes."""
+        """Return the coordinates of the points in the subspace, and the outputs' changes."""
         used, k = np.array(indices), len(basis)
         offsets = self.offsets(used)
         coordinates = offsets @ basis.T
@@ -192,7 +195,7 @@ class Solver:
         return coordinates[kept], self.bank.outputs[used[kept]] - self.bank.outputs[self.centre]
 
     def _model(self, basis: Array, points: Array, changes: Array) -> tuple[Array, Array, Array]:
-        """The outputs' Jacobian, and the objective's gradient and Hessian, in radii.
+        """Return the outputs' Jacobian, and the objective's gradient and Hessian, in radii.
 
         A scalar function's Hessian is the last one, changed as little as the points allow.
         """

@@ -1,4 +1,4 @@
-"""Quadratic interpolation with the Hessian of least Frobenius norm."""
+"""Interpolate by the quadratic whose Hessian has the least Frobenius norm."""
 
 from __future__ import annotations
 
@@ -14,19 +14,19 @@ POISEDNESS = 1e-3  # θ₂: how much a further point must add to be used
 
 @dataclass
 class Quadratics:
-    """One model for each output i: z ↦ jacobian[i]·z + ½ Σⱼ multipliers[j, i] (points[j]·z)²."""
+    """Output i has the model z ↦ jacobian[i]·z + ½ Σⱼ multipliers[j, i] (points[j]·z)²."""
 
     jacobian: Array
     points: Array
     multipliers: Array
 
     def hessian(self, weights: Array) -> Array:
-        """Σ weights[i] · (the Hessian of model i), without forming those."""
+        """Return Σ weights[i] · (the Hessian of model i), without forming those."""
         return (self.points.T * (self.multipliers @ weights)) @ self.points
 
 
 def interpolate(points: Array, changes: Array) -> Quadratics:
-    """Models that are zero at the origin and equal `changes` at `points`.
+    """Return models that are zero at the origin and equal `changes` at `points`.
 
     The first k of the points, in k dimensions, must form a lower triangular matrix, as a QR
     factorisation leaves them. Of the others, those that would be ill-poised are left out.

@@ -1,4 +1,4 @@
-"""The variables: their bounds, and the sizes that make them alike."""
+"""Describe the variables: their bounds, and the sizes that make them alike."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ class Space:
         return moves
 
     def moved(self, x: Array, step: Array) -> Array:
-        """The nearest point within the bounds."""
+        """Return the nearest point within the bounds."""
         point = x + self.displacement(step)
         if not self.bounded:
             return point
@@ -47,12 +47,12 @@ class Space:
         return np.where(point > self.upper - near, self.upper, point)
 
     def room(self, x: Array) -> tuple[Array, Array]:
-        """The least and the greatest step in each free variable."""
+        """Return the least and the greatest step in each free variable."""
         return self.steps_to(self.lower, x), self.steps_to(self.upper, x)
 
 
 def typical_sizes(x: Array) -> Array:
-    """Each variable's own magnitude, unless they could all be draws at one scale.
+    """Return each variable's own magnitude, unless they could all be draws at one scale.
 
     Scaling those by their chance sizes would only distort the problem. A zero has no size, and
     takes the others' geometric mean, or 1 if that is less.
@@ -78,7 +78,7 @@ def checked_scale(x_scale: Any, x: Array) -> Array:
 
 
 def checked_bounds(bounds: Any, size: int, *, pairs: bool) -> tuple[Array, Array]:
-    """From SciPy's forms: `Bounds`, and either a pair for each variable or (lower, upper)."""
+    """Read bounds in SciPy's forms: `Bounds`, a pair for each variable, or (lower, upper)."""
     form = "a (lower, upper) pair for each variable" if pairs else "(lower, upper)"
     sides: tuple[Any, ...]
     try:
@@ -94,7 +94,9 @@ def checked_bounds(bounds: Any, size: int, *, pairs: bool) -> tuple[Array, Array
         )
     except (TypeError, ValueError):
         raise ValueError(f"bounds must be a `Bounds` or {form}, for {size} variables.") from None
-    for index in np.flatnonzero(~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))):
+    has_room = (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
+    if not has_room.all():
+        index = has_room.argmin()
         raise ValueError(f"bounds leave no room for x[{index}]: {lower[index]} to {upper[index]}.")
     return lower, upper
 

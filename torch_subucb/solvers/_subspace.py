@@ -1,4 +1,4 @@
-"""Algorithms 4 and 6: the subspace that nearby points span, and new directions outside it."""
+"""Algorithms 4 and 6 find the subspace that nearby points span, and new directions outside it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from ._bank import Array
 
 
 class Subspace:
-    """An orthonormal basis that grows a row at a time: a QR factorisation by insertion."""
+    """This is an orthonormal basis that grows a row at a time: a QR factorisation by insertion."""
 
     def __init__(self, dimension: int, capacity: int) -> None:
         self._rows = np.empty((capacity, dimension))
@@ -19,7 +19,7 @@ class Subspace:
         return self._rows[: self.size]
 
     def outside(self, vector: Array) -> Array:
-        """The part of `vector` orthogonal to the subspace."""
+        """Return the part of `vector` orthogonal to the subspace."""
         basis = self.basis
         return vector - (basis @ vector) @ basis
 

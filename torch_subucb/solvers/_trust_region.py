@@ -1,4 +1,4 @@
-"""The trust-region subproblem, solved exactly on a ball and closely within bounds."""
+"""Solve the trust-region subproblem, exactly on a ball and closely within bounds."""
 
 from __future__ import annotations
 
@@ -11,14 +11,14 @@ BISECTIONS = 8
 
 
 def _diagonalised(gradient: Array, hessian: Array) -> tuple[Array, Array, Array]:
-    """The model at a unit scale: its gradient and curvatures along its axes, and those axes."""
+    """Return the model's gradient and curvatures along its axes at unit scale, and the axes."""
     scale = max(np.abs(gradient).max(), np.abs(hessian).max()) or 1.0
     values, vectors = np.linalg.eigh(hessian / scale)
     return vectors.T @ gradient / scale, values, vectors
 
 
 def _minimise_on_ball(g: Array, values: Array) -> Array:
-    """-(H + μI)⁻¹g for a diagonal H, at the least μ ≥ max(0, -λ₁) that fits in the unit ball."""
+    """Return -(H + μI)⁻¹g for a diagonal H, at the least μ ≥ max(0, -λ₁) in the unit ball."""
     floor = 1e-14  # curvature below it is rounding
     gaps = np.maximum(values - min(values[0], 0.0), floor)
     z = -g / gaps
@@ -40,7 +40,7 @@ def _minimise_on_ball(g: Array, values: Array) -> Array:
 def minimise_in_box(
     gradient: Array, hessian: Array, basis: Array | None, lower: Array, upper: Array
 ) -> Array:
-    """argmin g·z + ½ zᵀHz over ‖z‖ ≤ 1 and lower ≤ z @ basis ≤ upper, which z = 0 satisfies.
+    """Return argmin g·z + ½ zᵀHz over ‖z‖ ≤ 1 and lower ≤ z @ basis ≤ upper, which z = 0 satisfies.
 
     Where a bound matters, H + μI is made positive definite, and μ is bisected until the convex
     problem's solution fits in the ball.
@@ -66,7 +66,7 @@ def minimise_in_box(
 
 
 def _minimise_on_polyhedron(g: Array, curvatures: Array, normals: Array, limits: Array) -> Array:
-    """argmin g·z + ½ Σ curvatures z² with normals @ z ≥ limits.
+    """Return argmin g·z + ½ Σ curvatures z² with normals @ z ≥ limits.
 
     It is a least-distance problem, which Lawson and Hanson reduce to non-negative least squares.
     """

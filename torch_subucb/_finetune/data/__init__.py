@@ -1,1 +1,1 @@
-"""From files and hub data sets to rows."""
+"""Turn files and hub data sets into rows."""

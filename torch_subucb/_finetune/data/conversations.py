@@ -1,4 +1,4 @@
-"""From the turns of OpenAI, TRL, ShareGPT, axolotl and LLaMA-Factory to transformers' messages."""
+"""Read the turns of OpenAI, TRL, ShareGPT, axolotl and LLaMA-Factory as transformers' messages."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ _WEIGHTS = ("weight", "loss_weight", "train", "training")
 
 
 class Parts(str):
-    """A turn's parts, joined by line ends. Some templates read only the parts themselves."""
+    """This is a turn's parts, joined by line ends.
+
+    Some templates read only the parts themselves.
+    """
 
     parts: list[str]
 
@@ -36,7 +39,7 @@ class Parts(str):
 
 
 class Arguments(dict[str, Any]):
-    """A call's arguments that came as JSON, for a template that writes that text as it is."""
+    """It keeps the JSON that a call's arguments came as, for a template that writes that text."""
 
     text: str
 
@@ -59,7 +62,7 @@ class Conversation:
 
     @property
     def trained(self) -> list[int]:
-        """The places of the turns that have a weight, and say something."""
+        """Return the places of the turns that have a weight, and say something."""
         said = (
             x.weight and (x.message["content"] or "tool_calls" in x.message) for x in self.turns
         )
@@ -71,13 +74,13 @@ def is_turn(value: Any) -> bool:
 
 
 def turns_in(value: Any) -> list[Any] | None:
-    """The turns of a cell that holds one or several."""
+    """Return the turns of a cell that holds one or several."""
     value = structured(value)
     return [value] if is_turn(value) else value if isinstance(value, list) else None
 
 
 def holds_turns(value: Any) -> bool:
-    """Whether a cell that may be any text is turns. JSON with a key `from` need not be."""
+    """Return whether a cell that may be any text is turns. JSON with a key `from` need not be."""
     turns = turns_in(value)
     if not (turns and all(map(is_turn, turns))):
         return False
@@ -141,7 +144,7 @@ def _role(turn: Any) -> str:
 
 
 def _others(turn: Mapping[str, Any], *read: str) -> Message:
-    """The template may know them."""
+    """Return the turn's other fields, since the template may know them."""
     return {k: v for k, v in turn.items() if v is not None and k not in ("from", "value", *read)}
 
 
@@ -181,7 +184,7 @@ def _weight(value: Any, default: bool) -> float:
 
 
 def _untrained(details: Any) -> list[range]:
-    """axolotl's `train_detail`, whose offsets are inclusive."""
+    """Read axolotl's `train_detail`, whose offsets are inclusive."""
     try:
         parts = [part for part in details or () if not part["train"]]
         return [range(part["begin_offset"], part["end_offset"] + 1) for part in parts]

@@ -1,4 +1,4 @@
-"""A run's rows: found, recognised, split and cut to size."""
+"""Find a run's rows, recognise their layout, split them and cut them to size."""
 
 from __future__ import annotations
 
@@ -80,7 +80,10 @@ def sources_of(config: Config, reading: Reading) -> dict[str, Source]:
 
 
 def load_data(config: Config, *, chats: bool) -> Data:
-    """It fills in the settings that the layout decides. `chats` is whether the model does."""
+    """Read the rows, and fill in the settings that their layout decides.
+
+    `chats` describes the model.
+    """
     rename = config.data.rename
     reading = reading_for(config, settled=False)
     sources = sources_of(config, reading)
@@ -114,7 +117,7 @@ def load_data(config: Config, *, chats: bool) -> Data:
 
 
 def _few_shot(rows: Rows, config: Config, *, holding: bool) -> dict[str, Rows]:
-    """MeZO's protocol: k examples of each class, and k more to validate on, drawn by the seed."""
+    """Draw k examples of each class by the seed, and k more to validate on, as MeZO does."""
     count, classes = config.data.per_class or 0, dict[str, list[int]]()
     if config.task.kind not in ("classification", "choice") or config.data.train_size:
         raise UsageError("data.per_class is for classification, in place of data.train_size.")

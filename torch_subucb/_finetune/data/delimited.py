@@ -1,4 +1,4 @@
-"""CSV and TSV files. DuckDB finds the dialect, and `csv` reads the rows, since it counts lines."""
+"""Read CSV and TSV files. DuckDB finds the dialect, and `csv` reads rows, since it counts lines."""
 
 from __future__ import annotations
 

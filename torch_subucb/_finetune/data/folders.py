@@ -1,4 +1,4 @@
-"""Labels that are kept apart from their texts: as folders' names, or in a file of their own."""
+"""Read labels that lie apart from their texts: in folders' names, or in a file of their own."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def visible(folder: Path) -> list[Path]:
 
 
 def class_source(folder: Path, reading: Reading) -> Source | None:
-    """A folder for each class, and in it a text file for each example."""
+    """Read a folder for each class, and in it a text file for each example."""
     top = visible(folder)
     inside = [
         x for path in top if path.is_dir() and path.name != _UNLABELLED for x in visible(path)
@@ -49,17 +49,17 @@ def _is_document(path: Path) -> bool:
 
 def note_unused(folder: Path, paths: Iterable[Path]) -> None:
     if names := [str(path.relative_to(folder)) for path in paths]:
-        more = f" and {len(names) - 10} more" * (len(names) > 10)
+        more = f" and {len(names) - 10} more" if len(names) > 10 else ""
         note(f"These files in {folder} are not used: {', '.join(names[:10])}{more}.")
 
 
 def split_name(path: Path) -> str:
-    """`train` for `train_text.txt`, or for `texts.txt`."""
+    """Return `train` for `train_text.txt`, or for `texts.txt`."""
     return _TEXTS.sub("", path.stem).strip("_-. ").lower() or "train"
 
 
 def companions(texts: Path) -> list[Path]:
-    """The file with a label for each line of `texts`, and TweetEval's names for the labels."""
+    """Return the file with a label for each line of `texts`, and TweetEval's label names."""
     if texts.suffix.lower() != ".txt" or not _TEXTS.search(texts.stem):
         return []
     wanted = _TEXTS.sub("*", texts.name).lower()

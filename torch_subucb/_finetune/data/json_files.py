@@ -1,4 +1,4 @@
-"""JSON Lines, which is read a line at a time, and JSON, which is read whole."""
+"""Read JSON Lines a line at a time, and JSON whole."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ def _as_record(value: Any) -> dict[str, Any] | Broken:
 
 
 def _rows_in(whole: dict[str, Any], reading: Reading) -> Iterator[Any] | None:
-    """The rows of a file that is one object: any of pandas' forms, or a wrapped array."""
+    """Return the rows of a file that is one object: any of pandas' forms, or a wrapped array."""
     values, data = list(whole.values()), whole.get("data")
     if isinstance(whole.get("columns"), list) and isinstance(data, list):
         names = list(map(str, whole["columns"]))

@@ -1,4 +1,4 @@
-"""Class labels, however they are spelt."""
+"""Match class labels, however they are spelt."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ def label_text(value: Any, name: str) -> str:
 
 
 def label_set(value: Any, name: str) -> list[Any]:
-    """From a list, or from text such as `a,b` or `[0, 3]`. It may be empty."""
+    """Read labels from a list, or from text such as `a,b` or `[0, 3]`. There may be none."""
     if isinstance(found := structured(value), list):
         return found
     parts = _SEPARATOR.split(as_text(value, name, exact=False).strip("[]()"))
@@ -47,7 +47,7 @@ def label_set(value: Any, name: str) -> list[Any]:
 
 
 def find_labels(rows: Iterable[Row], field: Field, *, several: bool = False) -> list[str]:
-    """The classes in order, each in its commonest spelling."""
+    """Return the classes in order, each in its commonest spelling."""
     spellings, origins = Counter[str](), dict[str, str]()
     for row in progress(rows, "finding the labels", "rows"):
         with suppress(BadRow):  # it is reported when the row is encoded
@@ -85,7 +85,7 @@ def _other_kind(labels: Counter[str], classes: int) -> str:
         return "If they are scores, set task.kind=regression."
     if any(_SEPARATOR.search(label) or label.startswith("[") for label in labels):
         commas = all(re.fullmatch(r"-?\d+(,\d+)?", label) for label in labels)
-        scores = " If they are scores, set task.kind=regression." * commas
+        scores = " If they are scores, set task.kind=regression." if commas else ""
         return f"If they are sets of labels, set task.kind=multi-label.{scores}"
     return ""
 

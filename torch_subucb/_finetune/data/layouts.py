@@ -38,7 +38,7 @@ Settings = dict[str, Any]
 
 
 class _Layout:
-    """What the first rows show."""
+    """It holds what the first rows show."""
 
     def __init__(self, config: Config, rows: Sequence[Row], chats: bool) -> None:
         self.task, self.given, self.rows = config.task, config.given, rows
@@ -96,7 +96,7 @@ class _Layout:
         return found | {"task.kind": "chat" if self.chats else "completion"}
 
     def _words(self) -> str | None:
-        named = [column_key(self.task.tokens)] * ("task.tokens" in self.given)
+        named = [column_key(self.task.tokens)] if "task.tokens" in self.given else []
         return self.first(*named, "tokens", "words", among=self.listed)
 
     def _is_chat(self) -> bool:
@@ -202,10 +202,12 @@ class _Layout:
 
 
 def _templates(prompt: str, answer: str | None, *, space: bool = True) -> Settings:
-    found = {"task.prompt": prompt}
+    found, lead = {"task.prompt": prompt}, " " if space else ""
     if answer is not None:
-        found["task.completion"] = f"{' ' * space}{{{answer}}}"
-    return found | ({"task.rejected": f"{' ' * space}{{rejected}}"} if answer == "chosen" else {})
+        found["task.completion"] = f"{lead}{{{answer}}}"
+    if answer == "chosen":
+        found["task.rejected"] = f"{lead}{{rejected}}"
+    return found
 
 
 def recognise(config: Config, rows: Sequence[Row], *, chats: bool) -> Settings:

@@ -1,4 +1,4 @@
-"""Text files that are no tables: an example a line, fastText's labelled lines, and CoNLL."""
+"""Read text files that are no tables: an example a line, fastText's labelled lines, and CoNLL."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def line_records(path: Path, reading: Reading) -> Records:
 
 
 def labelled_format(path: Path, reading: Reading) -> Callable[[Path, Reading], Records] | None:
-    """The reader for a file whose first lines show it to be fastText's or CoNLL."""
+    """Return the reader for a file whose first lines show it to be fastText's or CoNLL."""
     lines = [line for _, line in islice(numbered_lines(path, reading), _SNIFFED)]
     filled = [line for line in lines if line.strip() and not _REMARK.match(line)]
     if 2 * sum(bool(_LABEL.search(line)) for line in filled) > len(filled):
@@ -51,7 +51,7 @@ def _fasttext_records(path: Path, reading: Reading) -> Records:
 
 
 def conll_records(path: Path, reading: Reading) -> Records:
-    """A word a line with its tag last, and an empty line after each sentence."""
+    """Read a word a line with its tag last, and an empty line after each sentence."""
     universal = kind_of(path) == ".conllu"
     for filled, lines in groupby(numbered_lines(path, reading), lambda x: bool(x[1].strip())):
         block = list(lines) if filled else []
@@ -65,7 +65,10 @@ def conll_records(path: Path, reading: Reading) -> Records:
 
 
 def _without_comments(block: list[tuple[int, str]]) -> list[tuple[int, str]]:
-    """They come before the sentence. A word may begin with # too, but has the columns of a word."""
+    """Drop the comments before a sentence.
+
+    A word may begin with # too, but has a word's columns.
+    """
 
     def is_comment(line: tuple[int, str]) -> bool:
         cells, last = line[1].split(), block[-1][1].split()

@@ -1,4 +1,4 @@
-"""Lists and numbers that a table holds as text."""
+"""Read lists and numbers that a table holds as text."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ def is_too_deep(value: Any) -> bool:
 
 
 def structured(value: Any) -> Any:
-    """The list or dict that a cell spells as JSON, Python or NumPy would. Or else the cell."""
+    """Return the list or dict that a cell spells in JSON, Python or NumPy, or else the cell."""
     if isinstance(value, str) and (text := value.strip())[:1] + text[-1:] in ("[]", "{}"):
         if _OPENINGS.search(text):
             return value
@@ -56,7 +56,7 @@ def _as_python(text: str) -> str:
 
 
 def number(text: str, decimal: str | None, where: str) -> float:
-    """With either decimal mark, and digits in groups. A ValueError if it is no number."""
+    """Read a number with either decimal mark and digits in groups, or raise a ValueError."""
     if decimal is None and "," not in text:
         with suppress(ValueError):
             return float(text)

@@ -1,4 +1,4 @@
-"""Layouts whose records nest their examples or their turns.
+"""Flatten layouts whose records nest their examples or their turns.
 
 Each becomes one record an example, with the columns that such data has on the hub.
 """
@@ -92,7 +92,9 @@ def _gemini_turns(content: Record) -> list[Record]:
             kind = "text" if "text" in keys else "image or file"
             kind = "reasoning" if keys.get("thought") else kind
             parts.append({"type": kind, "text": keys.get("text")})
-    return results + [{"role": content.get("role") or "user", "content": parts}] * bool(parts)
+    if parts:
+        results.append({"role": content.get("role") or "user", "content": parts})
+    return results
 
 
 def _gemini(record: dict[str, Any]) -> Record:
@@ -122,7 +124,7 @@ def _openai_preference(record: dict[str, Any]) -> Record:
 
 
 def _holds(value: Any, key: str) -> bool:
-    """Whether it is a list of objects that have this key."""
+    """Return whether it is a list of objects that have this key."""
     return isinstance(value, list) and any(isinstance(x, dict) and key in x for x in value[:1])
 
 

@@ -1,4 +1,4 @@
-"""The records of a user's file, or of a split that `datasets` has loaded."""
+"""Read the records of a user's file, or of a split that `datasets` has loaded."""
 
 from __future__ import annotations
 

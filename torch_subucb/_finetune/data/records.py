@@ -1,4 +1,4 @@
-"""What every reader gives: records, and the places that hold none."""
+"""Define what every reader gives: records, and the places that hold none."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from .text import tidied
 
 @dataclass
 class Broken:
-    """Stands for a record that could not be read."""
+    """It stands for a record that could not be read."""
 
     reason: str
     rows: int = 1  # that it may have swallowed
@@ -24,7 +24,7 @@ Records = Iterator[tuple[str, Mapping[str, Any] | Broken]]  # where each stands,
 
 @dataclass
 class Source:
-    """Records that can be read more than once, so that none has to be kept."""
+    """It holds records that can be read more than once, so that none has to be kept."""
 
     name: str
     records: Callable[[], Records]
@@ -33,7 +33,7 @@ class Source:
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read a file."""
+    """It says how to read a file."""
 
     wanted: Collection[str] = ()  # names that mark the header
     encoding: str | None = None
@@ -55,7 +55,7 @@ class Row:
 
 
 class ClassName(str):
-    """A label that its data set stores as a number."""
+    """This is a label that its data set stores as a number."""
 
     number: int
 

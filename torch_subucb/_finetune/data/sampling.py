@@ -33,7 +33,7 @@ def filled_records(source: Source) -> Iterator[tuple[str, Mapping[str, object] |
 
 
 def shuffled_rows(source: Source, rename: Mapping[str, str], limit: int | None) -> tuple[Rows, int]:
-    """The first `limit` rows of a shuffle that no run's seed changes, and how many there are."""
+    """Return the first `limit` rows of a fixed shuffle, and how many there are in all."""
     stream, rows = random.Random(0), Rows(source, rename)
 
     def records() -> Iterable[tuple[str, Mapping[str, object] | Broken]]:
@@ -83,7 +83,8 @@ class Skips:
                     raise UsageError(f"{row.origin}: {error} (data.strict is on.)") from None
                 self.unlabelled += isinstance(error, Unlabelled)
                 self.bad += not isinstance(error, Unlabelled)
-                self.reasons += [f"{row.origin}: {error}"] * (len(self.reasons) < _SHOWN)
+                if len(self.reasons) < _SHOWN:
+                    self.reasons.append(f"{row.origin}: {error}")
             else:
                 yield result
 

@@ -1,4 +1,4 @@
-"""Where the train, validation and test records are: in files, in a saved data set or on the hub."""
+"""Find the train, validation and test records: in files, in a saved data set or on the hub."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _SAVED = ("dataset_dict.json", "state.json")  # what `save_to_disk` leaves
 
 
 def find_sources(config: DataConfig, reading: Reading) -> dict[str, Source]:
-    """The splits that exist."""
+    """Return the splits that exist."""
     named = {split: name for split in NAMES if (name := getattr(config, split))}
     path, found = locate(config.name), {}
     saved = bool(config.name) and any((path / name).is_file() for name in _SAVED)
@@ -50,7 +50,7 @@ def _match(split: str, names: Iterable[str]) -> str | None:
 
 
 def _classes(folder: Path, reading: Reading) -> dict[str, Source]:
-    """A folder for each class, in a folder for each split if there is one for training."""
+    """Read a folder for each class, in a folder for each split if there is one for training."""
     inner = {path.name: path for path in visible(folder) if path.is_dir()}
     paths = {split: inner[name] for split in NAMES if (name := _match(split, inner))}
     paths = paths if "train" in paths else {"train": folder}

@@ -1,4 +1,4 @@
-"""Rows in a shuffled order, kept in a temporary file once they outgrow a little memory."""
+"""Keep rows in a shuffled order, in a temporary file once they outgrow a little memory."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ class Rows:
         return map(self._row, self.order)
 
     def unshuffled(self) -> Iterator[Row]:
-        """A large file is read faster so."""
+        """Yield the rows in the file's order, in which a large file is read faster."""
         wanted = bytearray(self.added)
         for number in self.order:
             wanted[number] = 1

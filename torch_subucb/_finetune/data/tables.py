@@ -1,4 +1,4 @@
-"""The header of a table, from a CSV file or a spreadsheet, and the records under it."""
+"""Find the header of a table, from a CSV file or a spreadsheet, and the records under it."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def find_header(rows: Sequence[Cells], reading: Reading) -> int:
 
 
 def _table_start(rows: Sequence[Cells]) -> int:
-    """The first line with no gap that is as wide as most, or the next if it stands alone."""
+    """Return the first line with no gap that is as wide as most, or the next if it stands alone."""
     width = max(multimode(filter(None, map(_width, rows))), default=0)
     full = [
         n for n, x in enumerate(rows) if _width(x) >= width and not any(map(is_blank, x[1:width]))
@@ -65,7 +65,10 @@ def _width(cells: Cells) -> int:
 def table_records(
     rows: Iterable[tuple[int, Cells | Broken]], header: Cells, reading: Reading, path: Path
 ) -> Records:
-    """The numbered `rows` under `header`. If the table has none, that is just its first row."""
+    """Yield the records of the numbered `rows`.
+
+    In a table with no header, `header` is its first row.
+    """
     last: list[tuple[str, Any]] = []  # totals, unless an example follows them
     for place, record in _named_rows(rows, header, reading, path):
         if isinstance(record, dict) and _is_total(record.values()):
@@ -80,7 +83,7 @@ def table_records(
 
 
 def _is_total(cells: Iterable[Any]) -> bool:
-    """One word such as `Total`, among figures and empty cells."""
+    """Return whether the cells are one word such as `Total`, among figures and empty ones."""
     found = 0
     for text in (str(cell) for cell in cells if cell is not None):
         if not _FIGURE.fullmatch(text):
@@ -99,8 +102,9 @@ def _named_rows(
     if reading.headless:
         names = reading.columns or [str(place) for place in range(len(header))]
     keys = list(map(column_key, names))
-    for name in {key for key in keys if keys.count(key) > 1}.intersection(reading.wanted):
-        raise UsageError(f"{path}: two columns are named `{name}`.")
+    for key in keys:
+        if key in reading.wanted and keys.count(key) > 1:
+            raise UsageError(f"{path}: two columns are named `{key}`.")
     for line, cells in rows:
         if isinstance(cells, Broken):
             yield f"line {line}", cells

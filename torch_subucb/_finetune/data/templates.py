@@ -1,4 +1,4 @@
-"""Fields and templates: from a row's cells to text."""
+"""Turn a row's cells into text, through fields and templates."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _NO_FIELD = re.compile(r"""["':,=;\\]""")  # JSON, code or TeX
 
 
 class Field:
-    """A column, and a path into it, as in `answers.text[0]`."""
+    """This is a column, and a path into it, as in `answers.text[0]`."""
 
     def __init__(self, name: str, columns: Collection[str]) -> None:
         self.name, self._columns = name, columns
@@ -39,7 +39,7 @@ class Field:
             raise UsageError(f"{origin}: there is no `{self.name}`. {hint}")
 
     def value(self, cells: Mapping[str, Any]) -> Any:
-        """None where the row has none."""
+        """Return the field's value, or None where the row has none."""
         value = cells.get(self.column)
         for step in self._steps:
             value = _inside(value, step)
@@ -73,7 +73,7 @@ def as_row(
 
 
 def as_text(value: Any, name: str, *, exact: bool) -> str:
-    """Unless it must be `exact`, it is tidied and trimmed."""
+    """Return a cell as text. Unless it must be `exact`, it is tidied and trimmed."""
     if not isinstance(value, str) and is_blank(value):
         return ""
     if not isinstance(value, str | int | float | Decimal | date | time):
@@ -120,7 +120,7 @@ class Template:
     def encode(
         self, cells: Mapping[str, Any], tokenize: Callable[[str], list[int]], max_tokens: int
     ) -> tuple[list[int], int]:
-        """At most `max_tokens`, and how many were dropped from the longest fields to fit."""
+        """Return `max_tokens` at most, and how many were cut from the longest fields to fit."""
         values = self.values(cells)
         whole = tokenize(self._filled(values, None))
         if len(whole) <= max_tokens:

@@ -26,7 +26,7 @@ _UNICODE = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 def locate(name: str) -> Path:
-    """A path, where `package:NAME/...` lies inside an installed package, which is not imported."""
+    """Return a path. `package:NAME/...` lies in an installed package, which is not imported."""
     if not name.startswith("package:"):
         return Path(name).expanduser()
     package, _, inside = name.removeprefix("package:").partition("/")
@@ -37,14 +37,14 @@ def locate(name: str) -> Path:
 
 
 def is_path(name: str) -> bool:
-    """Whether it can only mean a local path, since a hub's names are `name` or `owner/name`."""
+    """Return whether it must be a local path, since a hub's names are `name` or `owner/name`."""
     parts = name.split("/")
     marked = name.startswith((".", "/", "~", "package:")) or "\\" in name or not parts[-1]
     return marked or len(parts) > 2
 
 
 def no_such(path: Path) -> str:
-    """Says that `path` does not exist, and what is near it."""
+    """Say that `path` does not exist, and what is near it."""
     missing = next((part for part in [*path.parents[::-1], path] if not part.exists()), path)
     siblings = [x.name for x in missing.parent.iterdir()] if missing.parent.is_dir() else []
     near = difflib.get_close_matches(missing.name, siblings, n=1, cutoff=0.7)
@@ -62,7 +62,7 @@ def _member(archive: zipfile.ZipFile, path: Path) -> str:
 
 
 def kind_of(path: Path) -> str:
-    """The suffix, once any compression is taken off."""
+    """Return the suffix, once any compression is taken off."""
     if path.suffix.lower() == ".zip" and path.is_file():
         with _reading(path), zipfile.ZipFile(path) as archive:
             return Path(_member(archive, path)).suffix.lower()
@@ -130,7 +130,7 @@ def _near(error: UnicodeError) -> str:
 
 
 def lines_of(stream: IO[str], path: Path) -> Iterator[str]:
-    """With their ends, and without the marks that joining files leaves between them."""
+    """Yield the lines with their ends, without the marks that joining files leaves between them."""
     while line := stream.readline(LONGEST + 1):
         if len(line) > LONGEST:
             raise UsageError(f"{path} has a line over the limit of {LONGEST:,} characters.")
@@ -139,6 +139,6 @@ def lines_of(stream: IO[str], path: Path) -> Iterator[str]:
 
 
 def tidied(text: str) -> str:
-    """Without the differences that no one can see: composition, line ends, odd spaces and NULs."""
+    """Remove the differences that no one can see: composition, line ends, odd spaces and NULs."""
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     return unicodedata.normalize("NFC", text).replace("\xa0", " ").replace("\0", "")

@@ -1,4 +1,7 @@
-"""What the model writes for some validation rows. A low loss may hide that none of it is right."""
+"""Show what the model writes for some validation rows.
+
+A low loss may hide that none of it is right.
+"""
 
 from __future__ import annotations
 
@@ -57,7 +60,7 @@ def _final(answer: str) -> str:
 
 
 def _has_strayed(task: Generation, batch: Batch, shown: int, number: int, ids: list[int]) -> bool:
-    """Whether an answer that is not shown can no longer be right, so that it need not go on."""
+    """Return whether an answer that is not shown can no longer be right, and so may stop."""
     references = _references(task, batch[number])
     if number < shown or "</think>" in references[-1]:
         return False

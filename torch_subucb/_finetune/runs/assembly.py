@@ -40,7 +40,9 @@ def labels_of(config: Config, data: Data) -> list[str] | None:
     label = Field(task.label, data.columns)
     label.require(data.sample[0].origin)
     # A small file's held-out rows may be the only ones with a rare tag.
-    splits = ["train", *["validation"] * (task.kind == "tagging" and "validation" in data.rows)]
+    splits = ["train"]
+    if task.kind == "tagging" and "validation" in data.rows:
+        splits.append("validation")
     parts = (data.rows[split][: data.sizes[split]] for split in splits)
     rows = (row for part in parts for row in part.unshuffled())
     several = task.kind != "classification"

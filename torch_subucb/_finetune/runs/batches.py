@@ -1,4 +1,4 @@
-"""The order of the training examples, as a function of the seed and the step alone."""
+"""Order the training examples, as a function of the seed and the step alone."""
 
 from __future__ import annotations
 
@@ -28,12 +28,15 @@ class Batches:
 
     @property
     def per_epoch(self) -> int:
-        """An estimate, until all the shards have been seen."""
+        """Return the steps in an epoch.
+
+        That is an estimate, until all the shards have been seen.
+        """
         seen = len(self._examples.lengths)
         return sum(map(self._steps_in, range(seen))) * self._examples.shards // seen
 
     def __getitem__(self, step: int) -> list[list[Example]]:
-        """The step's micro-batches."""
+        """Return the step's micro-batches."""
         epoch, shard = 0, 0
         for number in count():
             if number == self._examples.shards:

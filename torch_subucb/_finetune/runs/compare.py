@@ -1,4 +1,4 @@
-"""`torch-subucb compare`: search each method's grid, and run its best point on every seed."""
+"""`torch-subucb compare` searches each method's grid, and runs its best point on every seed."""
 
 from __future__ import annotations
 
@@ -154,7 +154,7 @@ def _grids(label: str, options: dict[str, Any]) -> dict[str, list[Any]]:
 def _search_rates(
     fetch: Callable[..., Result], label: str, options: dict[str, Any], seeds: list[int]
 ) -> tuple[float, float | None, bool]:
-    """The best loss, its rate, and whether that is at an edge of the grid, which grows if so."""
+    """Return the best loss, its rate, and whether that is still at the growing grid's edge."""
     rates = options.get("lr")
     grid: list[Any] = rates if isinstance(rates, list) else [rates]
     if isinstance(rates, list):

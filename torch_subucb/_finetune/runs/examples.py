@@ -97,11 +97,15 @@ class Examples:
         return len(self._shards)
 
     def shard(self, number: int) -> list[Example]:
-        """They are first asked for in order. `lengths` then gains their numbers of examples."""
+        """Return a shard's examples.
+
+        Shards are first asked for in order, and `lengths` then grows.
+        """
         if self._latest[0] != number:
             new = number == len(self.lengths)
             self._latest = number, self._encode("train", self._shards[number], count=new)
-            self.lengths += [len(self._latest[1])] * new
+            if new:
+                self.lengths.append(len(self._latest[1]))
         return self._latest[1]
 
     def report_later_shards(self) -> None:
@@ -110,7 +114,7 @@ class Examples:
             skips.report("train")
 
     def counts(self) -> dict[str, dict[str, int]]:
-        """Of the rows that have been encoded."""
+        """Return what was skipped and dropped, among the rows that have been encoded."""
         skipped = {split: skips.count for split, skips in self._skips.items()}
         return {"skipped_rows": skipped, **{name: dict(x) for name, x in self._counts.items()}}
 
@@ -126,9 +130,10 @@ class Examples:
         others = (rows for split, rows in self._data.rows.items() if split != "train")
         late = [row for rows in self._data.rows.values() for row in rows.novel]
         unused = unused_fields(task, [late, self._shards[0], *others])
-        lines = [
-            f"Chose task.kind={task.config.kind}{settings}.",
-            *[f"Not used: {', '.join(unused)}."] * bool(unused),
+        lines = [f"Chose task.kind={task.config.kind}{settings}."]
+        if unused:
+            lines.append(f"Not used: {', '.join(unused)}.")
+        lines += [
             f"The first example, with what is trained on in {MARKS}:",
             *(f"  | {line}" for line in text.split("\n")),
             f"{trainable:,} trainable parameters. Examples: {sizes}.",

@@ -1,4 +1,4 @@
-"""`torch-subucb finetune`: a run, its checkpoints and its output folder."""
+"""`torch-subucb finetune` makes a run, its checkpoints and its output folder."""
 
 from __future__ import annotations
 
@@ -119,7 +119,7 @@ def _train(run: Run, folder: Path, save: Callable[[], None]) -> int | None:
 
 
 def _state_of(folder: Path, config: Config, *, resume: bool) -> dict[str, Any] | None:
-    """The checkpoint to go on from. Only a later step of its own run may replace a model."""
+    """Return the checkpoint to go on from. Only a later step of its own run may replace a model."""
     names = {x.name for x in folder.glob("*") if not x.name.startswith(PARTIAL)}
     if (names := names - {"compare", LOCK}) and not resume:
         raise UsageError(f"{folder} is not empty. Add --resume, or set output=ANOTHER_FOLDER.")

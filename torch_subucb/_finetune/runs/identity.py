@@ -1,4 +1,4 @@
-"""All that decides a run's steps. A run resumes only if that is unchanged."""
+"""Record all that decides a run's steps. A run resumes only if that is unchanged."""
 
 from __future__ import annotations
 

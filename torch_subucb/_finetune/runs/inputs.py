@@ -1,4 +1,4 @@
-"""A digest of all that a comparison's run depends on, so that no stale result is reused."""
+"""Digest all that a comparison's run depends on, so that no stale result is reused."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _BESIDE_WEIGHTS = ("tokeni*", "*tokens*", "vocab*", "*.jinja", "merges.txt", "*.
 
 
 class Inputs:
-    """Remembers the digests of data and weights, which many runs share."""
+    """It remembers the digests of data and weights, which many runs share."""
 
     def __init__(self) -> None:
         self._models: dict[str, list[str]] = {}

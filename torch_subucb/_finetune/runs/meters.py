@@ -1,4 +1,4 @@
-"""What training costs: time, forward passes, examples and peak memory."""
+"""Measure what training costs: time, forward passes, examples and peak memory."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ from ..tasks.base import Batch
 
 @dataclass
 class Spent:
-    """What training has cost, without its evaluations and checkpoints."""
+    """It holds what training has cost, without its evaluations and checkpoints."""
 
     steps: int = 0
     seconds: float = 0.0
@@ -38,7 +38,7 @@ class Spent:
 
 
 class Meter:
-    """Adds each step to `spent`. Passes are counted at the blocks' linear layers, by their size.
+    """It adds each step to `spent`. Passes are counted at the blocks' linear layers, by their size.
 
     A layer counts once when it runs, and once more for each tangent that it gives. In reverse mode
     it counts once for its input's gradient, and once for its whole weight's.

@@ -1,4 +1,4 @@
-"""The optimizers that a config can name."""
+"""Make the optimizers that a config can name."""
 
 from __future__ import annotations
 
@@ -35,7 +35,10 @@ _NOT_OPTIONS = ("params", "process_group")
 
 
 def method_of(options: dict[str, Any]) -> tuple[str, Any]:
-    """Its name and its class. `FILE.py:CLASS` and `MODULE:CLASS` run the user's code."""
+    """Return the method's name and class.
+
+    `FILE.py:CLASS` and `MODULE:CLASS` run the user's code.
+    """
     if ":" in (name := str(options.get("name", DEFAULT))):
         kind = load_named(name, "optimizer.name")
         if not (isinstance(kind, type) and issubclass(kind, torch.optim.Optimizer)):
@@ -47,7 +50,7 @@ def method_of(options: dict[str, Any]) -> tuple[str, Any]:
 
 
 def check_method(options: dict[str, Any]) -> str:
-    """The method's name, once its options are known to exist."""
+    """Return the method's name, once its options are known to exist."""
     name, kind = method_of(options)
     taken = inspect.signature(kind).parameters
     known = [key for key in taken if key not in _NOT_OPTIONS]
@@ -59,7 +62,10 @@ def check_method(options: dict[str, Any]) -> str:
 
 
 def step_through_closure(optimizer: Any, loss_of: Callable[[], Any]) -> float:
-    """Of a user's optimizer, and its first loss. Where gradients are on, the closure gives them."""
+    """Step a user's optimizer, and return its first loss.
+
+    With autograd on, the closure runs backward.
+    """
     losses = []
 
     def closure() -> Any:
@@ -76,7 +82,7 @@ def step_through_closure(optimizer: Any, loss_of: Callable[[], Any]) -> float:
 
 
 def is_black_box(config: Config) -> bool:
-    """Whether an objective other than the loss is differenced, and not learnt from samples."""
+    """Return whether an objective other than the loss is differenced, and not sampled."""
     name, oracle = str(config.optimizer.get("name", DEFAULT)), config.optimizer.get("oracle")
     differences = name.lower() not in (DEFAULT, "forward-gradient", *BACKPROP)
     return differences or oracle == "finite-difference"

@@ -1,4 +1,4 @@
-"""Loss plots."""
+"""Plot losses."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ def plot_run(path: Path, losses: list[float], curve: list[dict[str, float]]) -> 
 
 
 def _curves(runs: list[dict[str, Any]], axis: str) -> tuple[Any, Any]:
-    """The validation loss of several runs against `axis`, at the first run's points."""
+    """Return the validation loss of several runs against `axis`, at the first run's points."""
     curves = [[(p[axis], p["loss"]) for p in run["validation"]] for run in runs]
     x = np.array([point[0] for point in curves[0]])
     return x, np.array([np.interp(x, *np.array(curve, float).T) for curve in curves])

@@ -1,4 +1,4 @@
-"""`torch-subucb predict`: use a run, whether it has finished or was stopped."""
+"""`torch-subucb predict` uses a run, whether it has finished or was stopped."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def predict(
     untrained: bool,
     trusts: bool,
 ) -> Iterator[dict[str, Any]]:
-    """Each input's columns, with what the model makes of them."""
+    """Yield each input's columns, with what the model makes of them."""
     config, results = read_run(folder, trusts=trusts)
     if bool(texts) == bool(file):
         raise UsageError("Give either texts or --file.")

@@ -1,4 +1,4 @@
-"""A comparison's table, JSON and plots."""
+"""Write a comparison's table, JSON and plots."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def _place(run: dict[str, Any]) -> str:
 
 
 def speedup(runs: Runs, reference: Runs) -> float | None:
-    """How many times sooner `runs` reach the final validation loss of `reference`, if they do."""
+    """Return how many times sooner `runs` reach the last loss of `reference`, if they do."""
     if any(run["diverged"] for run in runs + reference):
         return None
     times, losses = mean_curve(reference, "forwards")

@@ -1,4 +1,4 @@
-"""The runs of a comparison. Each takes a process of its own, and leaves its result on the disk."""
+"""Give each run of a comparison a process of its own, and keep its result on the disk."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""One training run in memory: its set-up, steps and evaluations."""
+"""Set up one training run in memory, and take its steps and evaluations."""
 
 from __future__ import annotations
 
@@ -130,11 +130,11 @@ class Run:
 
     @property
     def changed_base(self) -> bool:
-        """Whether the chat template or the generation settings may not be the base model's."""
+        """Return whether the template or the generation settings may differ from the base's."""
         return _settings_of(self.model, self.task.tokenizer) != self._base_settings
 
     def structure(self) -> str | None:
-        """What the latest step found, in one line, if it read the model's output."""
+        """Return what the latest step found, in one line, if it read the model's output."""
         if isinstance(self.optimizer, SubspaceUCB) and not self._black_box:
             with suppress(ValueError):  # no step has had a finite loss
                 return self.optimizer.describe().summary
@@ -142,7 +142,10 @@ class Run:
 
     @property
     def progress(self) -> float:
-        """The share of the budget spent, by whichever limit is nearest. With none it is 0."""
+        """Return the share of the budget spent, by whichever limit is nearest.
+
+        With none it is 0.
+        """
         train, spent = self.config.train, self.spent
         limits = (
             (spent.steps, train.steps),
@@ -154,7 +157,7 @@ class Run:
 
     @property
     def has_converged(self) -> bool:
-        """Whether it has no budget, and its latest validations are no better than earlier ones."""
+        """Return whether it has no budget, and its latest validations have not improved."""
         scores = list(map(self._score, self.curve))
         if self.config.train.has_budget or len(scores) <= PATIENCE:
             return False
@@ -290,7 +293,7 @@ class Run:
         return {name: p for name, p in self.model.named_parameters() if p.requires_grad}
 
     def record(self) -> dict[str, Any]:
-        """The history that results and checkpoints both hold."""
+        """Return the history that results and checkpoints both hold."""
         return {
             "spent": asdict(self.spent),
             "rejected_steps": self.rejected,

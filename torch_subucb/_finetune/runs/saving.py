@@ -88,7 +88,10 @@ def _save_base(run: Run, folder: Path) -> None:
 
 
 def fits_gguf(run: Run) -> bool:
-    """Whether the run's adapter can be written for llama.cpp. It says what will be missing."""
+    """Return whether the run's adapter can be written for llama.cpp.
+
+    It says what will be missing.
+    """
     if run.config.model.quantize != "gguf":
         return False
     from ..._gguf.export import unwritable
@@ -129,7 +132,7 @@ def serving_command(run: Run, folder: Path) -> str:
 
 
 def export(folder: Path, target: Path | None, *, trusts: bool) -> Path:
-    """`torch-subucb export`: one model, with the adapter merged in."""
+    """Write one model, with the run's adapter merged in."""
     config, results = read_run(folder, trusts=trusts)
     is_packed = config.model.quantize == "gguf"
     target = target or folder / ("merged.gguf" if is_packed else "merged")

@@ -1,4 +1,4 @@
-"""A run's folder: its lock, its JSON files and its checkpoints."""
+"""Keep a run's folder: its lock, its JSON files and its checkpoints."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def write_text(path: Path, text: str) -> None:
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    """Strict JSON, in which a number that is not finite is null."""
+    """Write strict JSON, in which a number that is not finite is null."""
     write_text(path, json.dumps(finite({"version": FORMAT_VERSION, **content}), indent=1) + "\n")
 
 
@@ -72,7 +72,7 @@ def _checkpoints(folder: Path) -> list[Path]:
 
 
 def is_finished(folder: Path) -> bool:
-    """Whether the run's outputs are there, and no checkpoint is later than they are."""
+    """Return whether the run's outputs are there, and no checkpoint is later than they are."""
     if not ((folder / "model").is_dir() and (folder / "metrics.json").is_file()):
         return False
     steps = read_json(folder / "metrics.json")["spent"]["steps"]
@@ -90,7 +90,7 @@ def save_checkpoint(folder: Path, step: int, content: dict[str, Any]) -> None:
 
 
 def load_checkpoint(folder: Path) -> dict[str, Any] | None:
-    """The newest checkpoint, if any. No pickled code is run."""
+    """Return the newest checkpoint, if any. No pickled code is run."""
     found = _checkpoints(folder)
     if not found:
         return None

@@ -1,4 +1,4 @@
-"""A run's curves in TensorBoard, through Accelerate's tracker."""
+"""Log a run's curves in TensorBoard, through Accelerate's tracker."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _OF_A_STEP = ("step_size", "backtracks", "calls", "bound", "bonus")
 
 @contextmanager
 def tracking(run: Run, folder: Path) -> Iterator[Callable[[], None]]:
-    """Gives what to call after each step."""
+    """Give the function to call after each step."""
     if not run.config.train.tensorboard:
         yield lambda: None
         return

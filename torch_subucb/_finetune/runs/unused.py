@@ -1,4 +1,4 @@
-"""Which columns, fields and kinds of turn a task leaves out: changing them changes no example."""
+"""Find the columns, fields and kinds of turn that a task leaves out, by changing each in turn."""
 
 from __future__ import annotations
 
@@ -55,7 +55,8 @@ def unused_fields(task: Task, sources: Iterable[Iterable[Row]]) -> list[str]:
         for name, place in dict([*_leaves(row.cells, "", ())][::-1]).items():
             if name and (name in tries or len(tries) < _MOST_FIELDS):
                 tried = tries.setdefault(name, [])
-                tried += [(row, place)] * (len(tried) < _TRIES)
+                if len(tried) < _TRIES:
+                    tried.append((row, place))
 
     def is_used(name: str) -> bool:
         pairs = ((_encoded(task, row.cells), row, place) for row, place in tries[name])

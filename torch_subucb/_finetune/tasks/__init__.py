@@ -1,1 +1,1 @@
-"""From rows to tokens, losses and predictions."""
+"""Turn rows into tokens, losses and predictions."""

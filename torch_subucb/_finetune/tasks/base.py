@@ -1,4 +1,4 @@
-"""What the tasks share: examples, templates and padding."""
+"""Define what the tasks share: examples, templates and padding."""
 
 from __future__ import annotations
 
@@ -89,21 +89,21 @@ class Task(ABC):
 
     @abstractmethod
     def measure(self, batches: Sequence[Batch]) -> dict[str, float]:
-        """The mean loss, and the task's own metrics."""
+        """Return the mean loss, and the task's own metrics."""
 
     @abstractmethod
     def predict(self, rows: Sequence[Row], max_new_tokens: int) -> list[dict[str, Any]]: ...
 
     @abstractmethod
     def show(self, example: Example) -> str:
-        """As the model sees it, with what it is trained on between `MARKS`."""
+        """Return the example as the model sees it, with what is trained on between `MARKS`."""
 
     def count(self, batch: Batch) -> int:
-        """What the loss is the mean of."""
+        """Return the number of things that the loss is the mean of."""
         return len(batch)
 
     def loss(self, batches: Sequence[Batch]) -> Tensor:
-        """The mean over several micro-batches."""
+        """Return the mean over several micro-batches."""
         total = torch.stack([self.total_loss(batch) for batch in batches]).sum()
         return total / sum(map(self.count, batches))
 
@@ -144,13 +144,13 @@ class Task(ABC):
 
     @cached_property
     def around(self) -> tuple[list[int], list[int]]:
-        """The special tokens that go before a text, and after it."""
+        """Return the special tokens that go before a text, and after it."""
         probe = self.tokenizer("a", return_special_tokens_mask=True)
         text_places = [n for n, added in enumerate(probe.special_tokens_mask) if not added] or [0]
         return probe.input_ids[: text_places[0]], probe.input_ids[text_places[-1] + 1 :]
 
     def whole_tokens(self, text: str) -> list[int]:
-        """With the special tokens around it. A start token that it holds is not doubled."""
+        """Return a text's tokens with the special ones around it. A start token is not doubled."""
         start, end = self.around
         if len(text) > PIECE:
             ids = start + self.lm.answer_tokens(text) + end

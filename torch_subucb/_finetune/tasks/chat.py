@@ -1,4 +1,4 @@
-"""Conversations, through the model's own chat template, with a loss on the assistant's turns."""
+"""Train on the assistant's turns of conversations, through the model's own chat template."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class Chat(Generation):
             self._turns.require(rows[0].origin)
 
     def _part(self, cells: Mapping[str, Any], template: Template, role: str) -> list[Any]:
-        """The turns of the one column that `template` names, or else its text as a turn."""
+        """Return the turns of the one column that `template` names, or else its text as a turn."""
         values = [field.value(cells) for field in template.fields.values()]
         if len(values) == 1 and (isinstance(values[0], list) or formats.holds_turns(values[0])):
             return turns_in(values[0]) or []
@@ -171,7 +171,7 @@ class Chat(Generation):
         return self.end + self._stops
 
     def asked(self, row: Row) -> Conversation:
-        """Without its last answer."""
+        """Return the conversation without its last answer."""
         conversation = self._conversation(row)
         if conversation.messages[-1]["role"] == "assistant":
             conversation.turns.pop()

@@ -1,4 +1,4 @@
-"""What a model's chat template shows it before a turn, and what the model must then write."""
+"""Find what a model's chat template shows it before a turn, and what the model must then write."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _NO_REASONING = (
 
 
 def shared_start(a: Iterable[Any], b: Iterable[Any]) -> int:
-    """How many items they begin with alike."""
+    """Return how many items they begin with alike."""
     return sum(takewhile(bool, (x == y for x, y in zip(a, b, strict=False))))
 
 
@@ -45,7 +45,7 @@ class ChatFormat:
             self.stops += self._mark.findall(self._through_stop(called, CALLING))[-1:]
 
     def _ending(self) -> str:
-        """From an answer's text through its stop token, which may be what opens the next turn."""
+        """Return what follows an answer through its stop token, which may open the next turn."""
         if STAND_IN not in self.render([*self._asked[:-1], ASKED | {"content": "?"}, SAID], {}):
             raise BadRow("the model's chat template leaves out what the assistant says.")
         try:
@@ -82,7 +82,7 @@ class ChatFormat:
         return self.render(messages, options or {}, prompt=prompt).rpartition(STAND_IN)[2]
 
     def answers(self, conversation: Conversation) -> Iterator[tuple[Turn, str, str]]:
-        """Each turn that is trained on, the prompt that it is served, and what it writes.
+        """Yield each turn that is trained on, the prompt that it is served, and what it writes.
 
         To keep the work linear, a turn is rendered in a window that begins at the answer before.
         That gives its prompt too, unless the template rewrites the past as the talk goes on.

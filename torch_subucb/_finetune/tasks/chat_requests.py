@@ -44,14 +44,14 @@ _UNDEFINE = "".join(
 
 
 def keeps_reasoning_on_request(source: str) -> bool:
-    """Whether a template can be told to keep the reasoning of earlier answers."""
+    """Return whether a template can be told to keep the reasoning of earlier answers."""
     flags = "preserve_thinking", "clear_thinking", "truncate_history_thinking", "drop_thinking"
     return any(flag in source for flag in (*flags, "preserve_reasoning"))
 
 
 @dataclass(frozen=True)
 class Server:
-    """What serves the model: llama-server for a GGUF file, and otherwise transformers."""
+    """It says what serves the model: llama-server for a GGUF file, and otherwise transformers."""
 
     is_llama_cpp: bool
     today: date
@@ -70,7 +70,7 @@ class Server:
 
 
 class ChatTemplate:
-    """One template, and what a few probes show of it."""
+    """This is one template, and what a few probes show of it."""
 
     def __init__(self, tokenizer: Any, source: str, server: Server) -> None:
         self._tokenizer, self.source, self._arguments = tokenizer, source, server.arguments(source)
@@ -91,7 +91,7 @@ class ChatTemplate:
             raise BadRow(f"the model's chat template refuses it: {cause:.300}") from None
 
     def _shows(self, messages: list[Message], times: int = 1) -> bool:
-        """Whether it writes the turns' texts, and not Python's form of the lists around them."""
+        """Return whether it writes the turns' texts, and not Python's form of their lists."""
         try:
             text = self._run(messages, {"add_generation_prompt": True})
         except BadRow:
@@ -107,7 +107,7 @@ class ChatTemplate:
 
     @cached_property
     def _takes_objects(self) -> bool:
-        """Whether a call's arguments are to be given as a dict, and not as JSON."""
+        """Return whether a call's arguments are to be given as a dict, and not as JSON."""
         messages = [self._with_content(x) for x in (*self.lead, ASKED, CALLING, RESULT)]
         try:
             text = self._run(messages, {"tools": [_tool(TOOL)]})

@@ -64,7 +64,7 @@ _ADDED = (
 def require_template(tokenizer: Any, *, starts: bool) -> None:
     """If the tokenizer `starts` each text with a token, so does the plain template."""
     if not tokenizer.chat_template:
-        tokenizer.chat_template = "{{ bos_token }}" * starts + _PLAIN
+        tokenizer.chat_template = "{{ bos_token }}" + _PLAIN if starts else _PLAIN
         note("The model has no chat template, so it gets a plain one, which is saved with it.")
 
 

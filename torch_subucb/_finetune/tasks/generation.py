@@ -1,4 +1,4 @@
-"""Next-token loss on a whole text, or on a completion after its prompt."""
+"""Train on the next-token loss on a whole text, or on a completion after its prompt."""
 
 from __future__ import annotations
 
@@ -55,7 +55,7 @@ class Generation(Task):
         return sum(len(example.targets) - example.targets.count(IGNORED) for example in batch)
 
     def _parts(self, batch: Batch) -> tuple[Tokens, Tokens, Tensor]:
-        """The prompts, the answers and their targets."""
+        """Return the prompts, the answers and their targets."""
         targets = self.padded([example.targets for example in batch], IGNORED, left=self.lm.left)
         cuts = [(example.ids, len(example.ids) - len(example.targets)) for example in batch]
         return [ids[:n] for ids, n in cuts], [ids[n:] for ids, n in cuts], targets
@@ -67,7 +67,7 @@ class Generation(Task):
         return losses
 
     def token_losses(self, batch: Batch) -> Tensor:
-        """A row for each example."""
+        """Return a row for each example."""
         return self._weighted(batch, self.lm.losses(*self._parts(batch))[0])
 
     def total_loss(self, batch: Batch) -> Tensor:

@@ -1,4 +1,4 @@
-"""Tasks for a new head: classes, scores, sets of labels, and options paired with their prompt."""
+"""Train a new head on classes, scores, sets of labels, or options paired with their prompt."""
 
 from __future__ import annotations
 

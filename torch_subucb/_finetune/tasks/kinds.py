@@ -1,4 +1,4 @@
-"""Which task a config means on a model, and what head the model needs for it."""
+"""Decide which task a config means on a model, and what head the model needs for it."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def kind_of(config: Config, columns: Collection[str], model: Any) -> type[Task]:
     if task.kind in _HEADED:
         return _HEADED[task.kind]
     if encoder:
-        spans = " Marking an answer's span is not supported." * bool(task.answers)
+        spans = " Marking an answer's span is not supported." if task.answers else ""
         raise UsageError(
             f"{name} is an encoder, and cannot write text.{spans} Use a causal or an "
             "encoder-decoder model, such as google/flan-t5-small."

@@ -1,4 +1,4 @@
-"""Tasks whose answer is one of several classes or options."""
+"""Define the tasks whose answer is one of several classes or options."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _NO_OPTION = -1e4  # the score that pads a row with fewer options
 
 
 class Labelled(Task):
-    """A task with a column of labels."""
+    """This is a task with a column of labels."""
 
     def check(self, rows: Sequence[Row]) -> None:
         super().check(rows)
@@ -102,7 +102,7 @@ class Labelled(Task):
 
     @abstractmethod
     def scores(self, batch: Batch) -> Tensor:
-        """A row for each example."""
+        """Return a row for each example."""
 
     # What follows is for one class an example.
 
@@ -122,7 +122,7 @@ class Labelled(Task):
         return {"accuracy": right / len(best), "f1": macro_f1(best, self.targets(examples)[:, 0])}
 
     def as_choices(self, scores: Tensor) -> Tensor:
-        """Logits, with a row for each choice that is made."""
+        """Return logits, with a row for each choice that is made."""
         return scores
 
     def choose(self, scores: Tensor, row: int, choice: int) -> None:
@@ -156,7 +156,7 @@ class Continuations(Labelled):
 
 
 def by_example(scores: Tensor, batch: Batch) -> Tensor:
-    """From a score for each option of each example, to a row for each example."""
+    """Turn a score for each option of each example into a row for each example."""
     rows = scores.split([len(example.options) for example in batch])
     width = max(map(len, rows))
     return torch.stack([F.pad(row, (0, width - len(row)), value=_NO_OPTION) for row in rows])

@@ -1,4 +1,4 @@
-"""How a decoder, or an encoder-decoder, reads a prompt and scores or writes an answer."""
+"""Define how a decoder, or an encoder-decoder, reads a prompt and scores or writes an answer."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ class Decoder:
         self._accepted = [name for name in optional if takes(self.model, name)]
 
     def prompt_tokens(self, text: str) -> list[int]:
-        """Never nothing, and never ending in end-of-text."""
+        """Return a prompt's tokens. There is one at least, and the last is not end-of-text."""
         ids = self.task.whole_tokens(text)
         if ids[-1:] == [self.tokenizer.eos_token_id]:
             ids.pop()
@@ -44,7 +44,7 @@ class Decoder:
         return self.tokenizer.encode(text, add_special_tokens=False, verbose=False)
 
     def logits(self, prompts: Tokens, answers: Tokens) -> Tensor:
-        """Those that predict each token of the answers."""
+        """Return the logits that predict each token of the answers."""
         inputs, select = self._reading(prompts, answers)
         return select(self.model(**inputs).logits)
 
@@ -54,7 +54,7 @@ class Decoder:
         return BlockwiseLoss(self.model)
 
     def losses(self, prompts: Tokens, answers: Tokens, targets: Tensor) -> tuple[Tensor, Tensor]:
-        """Of each of the answers' padded `targets`. Under `no_grad`, also the likeliest tokens."""
+        """Return each padded target's loss, and under `no_grad` the likeliest tokens."""
         inputs, select = self._reading(prompts, answers)
         return self._loss.by_token(inputs, targets, select)[:2]
 
@@ -78,7 +78,7 @@ class Decoder:
         return inputs, lambda x: x[:, -span:][rows, places.clamp_min(0)]
 
     def taken(self, prompts: Tokens) -> int:
-        """How many tokens come before the answers in what `generate` returns."""
+        """Return how many tokens come before the answers in what `generate` returns."""
         return max(map(len, prompts))
 
     def prepare_to_write(self, stops: list[int]) -> None:
@@ -93,7 +93,7 @@ class Decoder:
             settings.min_length = 0
 
     def writing(self, prompts: Tokens, most: int) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The inputs of `generate`, and its options."""
+        """Return the inputs of `generate`, and its options."""
         longest = max(min(most, self.task.max_length - self.taken(prompts)), 1)
         options: dict[str, Any] = {"max_new_tokens": longest, "pad_token_id": self.task.pad_id}
         return self.task.inputs(prompts, left=self.left), options

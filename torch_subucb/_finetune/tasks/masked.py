@@ -1,4 +1,4 @@
-"""Label words at a masked language model's mask, as in MeZO's experiments on RoBERTa."""
+"""Score label words at a masked language model's mask, as in MeZO's experiments on RoBERTa."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Scores for labels and for generated answers."""
+"""Compute scores for labels and for generated answers."""
 
 from __future__ import annotations
 
@@ -16,14 +16,17 @@ METRICS |= dict.fromkeys(("f1", "pearson", "reward"), ".3f")
 
 
 def macro_f1(predicted: Tensor, targets: Tensor) -> float:
-    """The mean F1 of the classes that are predicted or present."""
+    """Return the mean F1 of the classes that are predicted or present."""
     classes = torch.cat([predicted, targets]).unique()[:, None]
     chosen, present = predicted == classes, targets == classes
     return (2 * (chosen & present).sum(1) / (chosen.sum(1) + present.sum(1))).mean().item()
 
 
 def entities(tags: Sequence[str]) -> list[tuple[str, int, int]]:
-    """Each one's kind, first word and last word. A tag with no prefix is an entity of one word."""
+    """Return each entity's kind, first word and last word.
+
+    A tag with no prefix is one on its own.
+    """
     found, is_open = list[tuple[str, int, int]](), False
     for place, tag in enumerate(tags):
         marked = re.fullmatch(r"([BIMESLU])(?:[-_](.+))?", tag)
@@ -37,7 +40,7 @@ def entities(tags: Sequence[str]) -> list[tuple[str, int, int]]:
 
 
 def entity_f1(predicted: Sequence[Sequence[str]], truth: Sequence[Sequence[str]]) -> float:
-    """Over all the sentences' entities, each of which must match in kind and extent."""
+    """Return F1 over all the sentences' entities, each of which must match in kind and extent."""
     found, wanted = (
         {(number, *entity) for number, tags in enumerate(side) for entity in entities(tags)}
         for side in (predicted, truth)
@@ -46,13 +49,13 @@ def entity_f1(predicted: Sequence[Sequence[str]], truth: Sequence[Sequence[str]]
 
 
 def _words(answer: str) -> list[str]:
-    """As SQuAD compares them: without case, punctuation or articles."""
+    """Return the words as SQuAD compares them: without case, punctuation or articles."""
     bare = answer.lower().translate(str.maketrans("", "", string.punctuation))
     return re.sub(r"\b(a|an|the)\b", " ", bare).split()
 
 
 def answer_scores(answer: str, accepted: Sequence[str]) -> tuple[float, float]:
-    """Exact match and F1 over words, each against the best of the `accepted` answers."""
+    """Return exact match and F1 over words, each against the best of the `accepted` answers."""
     words, exact, best = _words(answer), 0.0, 0.0
     for truth in map(_words, accepted):
         shared = (Counter(words) & Counter(truth)).total()

@@ -1,4 +1,7 @@
-"""Preference pairs, by DPO (Rafailov et al. 2023). The reference is the model as the run began."""
+"""Train on preference pairs, by DPO (Rafailov et al. 2023).
+
+The reference is the model as the run began.
+"""
 
 from __future__ import annotations
 
@@ -66,7 +69,7 @@ class Preference(Task):
         return [writer.encode(row) for writer in self._writers]
 
     def _margins(self, batch: Batch) -> Tensor:
-        """The log-probability of each chosen answer, less that of the rejected one."""
+        """Return the log-probability of each chosen answer, less that of the rejected one."""
         losses = self._writers[0].token_losses([x for example in batch for x in example.parts])
         signs = torch.block_diag(*(torch.tensor(example.accepted) for example in batch))
         return (signs.to(losses.device) * losses.sum(1)).sum(1)

@@ -1,4 +1,4 @@
-"""Prompts alone, whose answers a function of the user's scores."""
+"""Train on prompts alone, whose answers a function of the user's scores."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What the tasks' rewards share: a function of the user's, and micro-batches."""
+"""Define what the tasks' rewards share: a function of the user's, and micro-batches."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from ..named import load_named
 
 
 def call_function(name: str, rows: Sequence[Row | None], **given: list[Any]) -> Any:
-    """As TRL calls a reward function: by keyword, with a list for each column."""
+    """Call a reward function as TRL does: by keyword, with a list for each column."""
     function, cells = load_named(name, "task.objective"), [row.cells for row in rows if row]
     columns = {key: [example.get(key) for example in cells] for row in cells for key in row}
     prompts = columns.get("prompt", columns.get("text", [None] * len(cells)))

@@ -1,4 +1,4 @@
-"""A tag for each word, learnt at its first token. A long sentence is split between words."""
+"""Learn a tag for each word, at its first token. A long sentence is split between words."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ class Tagging(Labelled):
         self.label.require(rows[0].origin)
 
     def _text(self, row: Row) -> tuple[str, list[Span]]:
-        """And where its words are."""
+        """Return the sentence's text, and where its words are."""
         words = structured(self._words.value(row.cells))
         if not isinstance(words, list):
             text = as_text(words or row.cells.get("text"), self._words.name, exact=True)
@@ -84,7 +84,7 @@ class Tagging(Labelled):
         return sum(len(example.accepted) for example in batch)
 
     def scores(self, batch: Batch) -> Tensor:
-        """A row for each word."""
+        """Return a row for each word."""
         logits = self.model(**self.inputs([example.ids for example in batch], left=False)).logits
         width = logits.shape[1]
         places = [n * width + place for n, x in enumerate(batch) for place in x.accepted]

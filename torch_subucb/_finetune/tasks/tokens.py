@@ -10,13 +10,16 @@ Encode = Callable[[str], list[int]]
 
 
 def continued(encode: Encode, before: str, text: str) -> list[int]:
-    """The tokens of `text` after `before`. Some tokenizers put a space before a text on its own."""
+    """Return the tokens of `text` after `before`.
+
+    Some tokenizers put a space before a text on its own.
+    """
     head, both = encode(before[-_CONTEXT:]), encode(before[-_CONTEXT:] + text)
     return both[len(head) :] if both[: len(head)] == head else encode(text)
 
 
 def in_pieces(encode: Encode, text: str) -> list[int]:
-    """They are cut between words, and a token that repeats is held once."""
+    """Tokenise a text in pieces that are cut between words. A token that repeats is held once."""
     ids, start, seen = list[int](), 0, dict[int, int]()
     while start < len(text):
         end = start + PIECE

@@ -1,4 +1,4 @@
-"""Which task writes answers for a config, on its own or inside another."""
+"""Decide which task writes answers for a config, on its own or inside another."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ def writer_kind(config: TaskConfig, *, encoder_decoder: bool) -> type[Generation
 
 
 def writer_for(task: Task, answer: str) -> Generation:
-    """On the same model and data, with `answer` as its template."""
+    """Return the task that writes on the same model and data, with `answer` as its template."""
     kind = writer_kind(task.config, encoder_decoder=task.model.config.is_encoder_decoder)
     config = replace(task.settings, task=replace(task.config, completion=answer))
-    columns = [*task.columns, *["prompt"] * (task.config.kind == "preference")]
+    columns = [*task.columns, "prompt"] if task.config.kind == "preference" else task.columns
     return kind(config, task.model, task.tokenizer, columns, None)

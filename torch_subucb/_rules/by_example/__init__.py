@@ -1,1 +1,1 @@
-"""The default step, which estimates a gradient for every example or token. Start at `step.py`."""
+"""The default step estimates a gradient for every example or token. Start at `step.py`."""

@@ -1,4 +1,4 @@
-"""When and where a step explores, and what the bandits make of it.
+"""Decide when and where a step explores, and what the bandits make of it.
 
 One direction teaches every sublayer of a residual stream. It pushes the earliest, and the stream's
 tangent after each later one is a push on that one's write.

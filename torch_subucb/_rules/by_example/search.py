@@ -1,4 +1,4 @@
-"""The rate of a step, and the line search that guards it."""
+"""Set the rate of a step, and guard it by a line search."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What the by-example rule remembers, apart from each parameter's own state."""
+"""Hold what the by-example rule remembers, apart from each parameter's own state."""
 
 from __future__ import annotations
 
