@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_subucb._finetune.runs.meters import peak_memory
-from torch_subucb._tensors import make_room
+from torch_subucb._heap import make_room
 
 from .methods import OURS
 
@@ -77,7 +77,7 @@ def our_tricks(method: str, model: Any) -> Iterator[None]:
     """Give any other method our trimmed heap before the logits."""
 
     def trim(layer: Any, inputs: tuple[Tensor]) -> None:
-        make_room(128 * inputs[0].nbytes, CPU)
+        make_room(CPU, 128 * inputs[0].nbytes)
 
     head = model.get_output_embeddings()
     with (

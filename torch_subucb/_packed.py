@@ -14,8 +14,9 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.func import debug_unwrap
 
 from ._affine import AffineMap
+from ._heap import make_room
 from ._private import tree_map_only, without_subclasses, wrapper_tensor
-from ._tensors import at_a_time, make_room
+from ._tensors import at_a_time
 
 _ROWS = 512  # that are unpacked at a time; a product with fewer is slower
 _tensor: Any = Tensor  # its properties have no types
@@ -93,8 +94,7 @@ class Packed(Tensor):
     def apply_to(self, x: Tensor) -> Tensor:
         """Return `F.linear(x, self)`, with no graph."""
         (matrix,), rows = self.matrices, x.detach().reshape(-1, x.shape[-1])
-        # A product with many inputs takes long enough to hide the cost of that.
-        make_room(len(rows) * self.numel() * x.element_size() // min(x.shape[-1], 512), x.device)
+        make_room(x.device)
         result = matrix.transposed(rows) if self.flipped else matrix.product(rows)
         return result.view(*x.shape[:-1], result.shape[1]).detach()
 

@@ -1,9 +1,7 @@
-"""Answer small questions about tensors, and about the memory that they take."""
+"""Answer small questions about tensors."""
 
 from __future__ import annotations
 
-import ctypes
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -15,8 +13,6 @@ from torch import Tensor, nn
 from ._private import without_transforms
 
 SCALARS = {int, float, bool, str, slice, type(None), torch.dtype, torch.device, torch.Size}
-_LARGE = 2**26  # bytes
-_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
 
 
 def tensors_in(values: Iterable[Any]) -> list[Tensor]:
@@ -59,15 +55,6 @@ def live_rows(matrix: Tensor) -> Tensor | slice:
 def at_a_time(size: int, like: Tensor) -> int:
     """Return how much to work on at once. `size` suits a CPU's cache, and a GPU takes more."""
     return size if like.is_cpu else 16 * size
-
-
-def make_room(size: int, device: torch.device) -> None:
-    """Hand the CPU's freed memory back to the system, if a tensor of many bytes is to be made.
-
-    glibc seldom reuses the room of a freed tensor, and maps a large one afresh, on top of it.
-    """
-    if _trim is not None and device.type == "cpu" and size >= _LARGE:
-        _trim(0)
 
 
 def is_autocast(device_type: str) -> bool:

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor, nn
 
 from .._directions.streams import working_dtype
-from .._tensors import at_a_time, full_precision, make_room
+from .._heap import make_room
+from .._tensors import at_a_time, full_precision
 from .closures import SETTLE
 from .hooks import Hooks, Site, Stop
 from .loss import LossGradients
@@ -95,6 +96,7 @@ class Observation:
 
     def _note_block(self, block: nn.Module, call: Any, /, *args: Any, **kwargs: Any) -> Any:
         self._course.add(block)
+        make_room(self.replay.device)
         return call(*args, **kwargs)
 
     def _note_norm(self, norm: nn.LayerNorm, x: Tensor) -> Tensor:
@@ -136,7 +138,7 @@ class Observation:
                 write.reading = reading
         if not torch.is_grad_enabled():  # the closure wants a constant, such as a reference's
             return h
-        make_room(h.nbytes * 128, h.device)  # for the logits
+        make_room(h.device, h.nbytes * 128)  # for the logits
         self.readings[site, number] = reading
         self._loss.add(reading, leaf := h.detach().requires_grad_())
         self._latest = h, leaf.clone()

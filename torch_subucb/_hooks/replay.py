@@ -15,6 +15,7 @@ from torch.nn.modules import module as modules
 from torch.overrides import TorchFunctionMode
 
 from .._directions.batch import Params
+from .._heap import make_room
 from .._private import tree_map_only
 from .._ranks import Ranks
 from .._tensors import is_autocast, tensors_in
@@ -36,6 +37,7 @@ class Replay:
     def __init__(self, closure: Closure, params: Params, model: Model, ranks: Ranks) -> None:
         self._closure, self.params, self.model, self.ranks = closure, params, model, ranks
         self.device_types = {param.device.type for param in params.values()}
+        self.device = next(iter(params.values())).device
         kinds = filter(is_autocast, self.device_types)
         self._autocast = {kind: torch.get_autocast_dtype(kind) for kind in kinds}
         self.calls = 0
@@ -168,6 +170,7 @@ class _Look(TorchFunctionMode):
     def __init__(self, replay: Replay, hooks: Hooks, prepare: Callable[[], None]) -> None:
         super().__init__()
         self._model, self._prepare, self._thread = replay.model, prepare, threading.get_ident()
+        self._device = replay.device
         self._indices = {id(param): index for index, param in replay.params.items()}
         self._running: list[nn.Module] = []
         self._is_indexing = False
@@ -193,6 +196,7 @@ class _Look(TorchFunctionMode):
         running.append(module)
         if module in model.blocks:
             model.ran[module] = None
+            make_room(self._device)
         is_kernel = module in model.linear and model.linear[module].is_kernel
         return tree_map_only(Tensor, Tensor.detach, args) if is_kernel else None
 

@@ -19,6 +19,7 @@ from torch.utils.checkpoint import CheckpointFunction
 
 from .._affine import AffineMap
 from .._forward_mode.user_rules import USER_RULES
+from .._heap import make_room
 from .._tensors import tensors_in
 from .hooks import Hooks, first_tensor
 from .replay import Replay
@@ -65,6 +66,7 @@ class Trace(TorchFunctionMode):
         self.course: set[Any] = set()
         self.has_reentrant = False
         self._model, self._running = replay.model, list[Call]()
+        self._device = replay.device
         self._anchor = torch.zeros((), device="cpu", requires_grad=True)
         self.loss = replay.trace(self._install)
         sources = (call.source for call in self.calls if call.module in self._model.linear)
@@ -94,6 +96,7 @@ class Trace(TorchFunctionMode):
 
     def _past_hooks(self, forward: Any, /, *args: Any, **kwargs: Any) -> Any:
         """The stream goes on through a block's hooks. FSDP's pass it through a function."""
+        make_room(self._device)
         x, call = first_tensor(args), self._running[-1]
         node = x.grad_fn if x is not None and x.shape == call.source_shape else None
         if node is not None and call.source not in (None, node):

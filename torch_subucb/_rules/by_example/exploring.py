@@ -19,6 +19,7 @@ from ..._bandit.response import Response, Samples, stored_dtype
 from ..._constants import STEP
 from ..._directions.streams import derive, generator, normal
 from ..._forward_mode.pushes import follow
+from ..._heap import make_room
 from ..._hooks.observation import Observation
 from ..._hooks.recorder import Write
 from ..._hooks.residual_path import carry_forward
@@ -138,6 +139,7 @@ class Explorer:
 
     def _learn(self) -> None:
         while self._lessons:
+            make_room(self._seen.replay.device)
             sublayer, found = self._lessons.pop(0)
             known = self._response(sublayer)
             known = replace(known, directions=known.directions + 1)
