@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 import torch
 import transformers
@@ -11,6 +12,7 @@ from tests.gguf_files.common import needs_llama_cpp, run, write
 from torch_subucb import load_gguf
 from torch_subucb._finetune import formats
 from torch_subucb._finetune.config import ModelConfig
+from torch_subucb._gguf.architectures import ARCHITECTURES
 
 
 @pytest.fixture
@@ -133,3 +135,20 @@ def test_a_bad_file_gets_a_message(finetune, tmp_path):
     assert "architecture 'novel'" in finetune(status=2)
     (tmp_path / "base.gguf").write_bytes(b"GGUF")
     assert "truncated" in finetune(status=2)
+
+
+def test_another_architecture_is_unpacked_only_on_request_and_whole(
+    finetune, tmp_path, monkeypatch
+):
+    keys = {".vocab_size": len(load_gguf(tmp_path / "base.gguf")[1])}
+    monkeypatch.delitem(ARCHITECTURES, "llama")
+    write(tmp_path / "base.gguf", keys=keys)
+    assert "cannot stay packed" in finetune(status=2)
+    assert "transformers unpacks" in finetune("model.quantize=none", out="whole")
+    faults = {
+        "layers.1.mlp.up_proj": {"blk.1.ffn_up.weight": None},
+        "blk.0.attn_q_norm": {"blk.0.attn_q_norm.weight": np.ones(16)},
+    }
+    for name, tensors in faults.items():
+        write(tmp_path / "base.gguf", keys=keys, tensors=tensors)
+        assert name in finetune("model.quantize=none", status=2)

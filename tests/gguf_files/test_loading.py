@@ -183,6 +183,14 @@ def test_what_cannot_be_written_is_refused(tmp_path):
         save_gguf(with_lora(load_gguf(base)[0], modules_to_save=["model.norm"]), Path("unused"))
 
 
+def test_merging_into_a_base_that_has_changed_is_refused(tmp_path):
+    model = with_lora(load_gguf(write(tmp_path / "base.gguf"))[0])
+    write(tmp_path / "other.gguf", kind="Q8_0").replace(tmp_path / "base.gguf")
+    with pytest.raises(ValueError, match="changed"):
+        save_gguf(model, tmp_path / "merged.gguf", merge=True)
+    assert not (tmp_path / "merged.gguf").exists()
+
+
 def test_moving_a_model_moves_its_packed_bytes(tmp_path, monkeypatch):
     model, moved = load_gguf(write(tmp_path / "base.gguf", kind="Q8_0"))[0], []
     monkeypatch.setattr(Blocks, "to", lambda x, _: moved.append(copy.copy(x)) or moved[-1])

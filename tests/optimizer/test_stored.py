@@ -1,5 +1,6 @@
 """State that a release wrote must open in every later one. Never rewrite the stored files."""
 
+import copy
 from pathlib import Path
 
 import peft
@@ -102,6 +103,20 @@ def test_the_other_rules_states_of_version_4_train_on(rule):
     for step in range(6, 12):
         optimizer.step(regression(model, step * (rule == "shared")))
         assert optimizer.last_step.accepted
+
+
+def test_a_state_whose_model_had_empty_parameters_resumes():
+    """cb3b956's `quantize` gave some layers one, and a state names parameters by their number."""
+    model = mlp()
+    old = SubspaceUCB([torch.nn.Parameter(torch.empty(0)), *model.parameters()])
+    for step in range(3):
+        old.step(regression(model, step))
+    twin = copy.deepcopy(model)
+    new = SubspaceUCB(twin.parameters())
+    new.load_state_dict(old.state_dict())
+    old.step(regression(model, 3))
+    new.step(regression(twin, 3))
+    assert all(map(torch.equal, model.parameters(), twin.parameters()))
 
 
 def test_a_newer_version_is_refused():
