@@ -13,9 +13,7 @@ from .duals import plus
 
 
 class Tangents:
-    """It says how the parameters move along one direction of a `vmap`.
-
-    None means that they do not.
+    """It says how the parameters move along one direction of a `vmap`, or None if they do not.
 
     `direction` is its number among those of `batches`. Only those in `running` are in the pass.
     """
