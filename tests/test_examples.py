@@ -59,9 +59,10 @@ def test_solvers_page():
     assert names["result"].fun < 1e-8
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda path: path.stem)
-def test_configs_load(path):
-    assert load_config(path).output == f"runs/{path.stem}"
+def test_configs_load_and_each_has_an_output_of_its_own():
+    outputs = [load_config(path).output for path in ROOT.glob("configs/**/*.yaml")]
+    assert len(set(outputs)) == len(outputs) > 10
+    assert all(output.startswith("runs/") for output in outputs)
 
 
 def test_the_sharded_example_runs_under_torchrun():

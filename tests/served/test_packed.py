@@ -121,10 +121,10 @@ def test_a_survey_does_not_examine_each_packed_layer(name, monkeypatch):
     assert in_the_prefix == [3, 3, 3]  # the survey's two passes, and the observing one
 
 
-def test_experts_keep_their_places_among_the_parameters_and_in_the_state():
+def test_packed_experts_keep_their_places_in_the_state():
     model = other("qwen3_moe", **OTHERS["qwen3_moe"])
-    state, linear = model.state_dict(), 2 * 4  # layers, whose weights are no parameters
-    assert len(list(quantize(model).parameters())) == len(state) - linear
+    state, packed = model.state_dict(), 2 * (4 + 2)  # weights, which are no parameters
+    assert len(list(quantize(model).parameters())) == len(state) - packed
     assert model.state_dict().keys() == state.keys()
     expected = loss_of(model)
     model.load_state_dict(state)

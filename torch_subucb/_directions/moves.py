@@ -88,7 +88,7 @@ def move_along(step: Directions, params: Params, rounder: Rounder) -> Move:
         return result
 
     dense = {index: piece for index, piece in step.pieces.items() if isinstance(piece, Dense)}
-    small = {index: params[index] for index in dense}
+    small = {index: params[index] for index in dense if index not in large}
     changes = [dense[index].values.view(param.shape) for index, param in small.items()]
     sums = foreach("add", list(small.values()), changes)
     return Move(
