@@ -15,7 +15,7 @@ from typing import Any
 import torch
 
 from .common import best_options, print_table, remembered
-from .methods import OURS
+from .methods import ALL, OURS
 from .runs import Point, Run
 from .tasks import Classes
 
@@ -36,12 +36,12 @@ class FewShot(Classes):
 TASK = FewShot("MiniLM", "TREC", "default")
 
 
-def ours(split: int) -> Point:
+def ours(split: int, method: str = OURS) -> Point:
     def train() -> Point:
-        run = Run(TASK, OURS, {}, split)
+        run = Run(TASK, method, {}, split)
         return run.until("steps", STEPS) | {"moved": run.step.__self__.describe().trained}
 
-    return remembered("few-shot", (OURS, split), train)
+    return remembered("few-shot", (method, split), train)
 
 
 def adamw(split: int, options: dict[str, float]) -> Point:
@@ -54,7 +54,8 @@ def adamw(split: int, options: dict[str, float]) -> Point:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     rate = best_options({"lr": 3e-3}, lambda options: -adamw(0, options)["accuracy"])
-    methods = {OURS: ours, f"AdamW, lr {rate['lr']:g}": partial(adamw, options=rate)}
+    methods = {name: partial(ours, method=name) for name in (OURS, ALL)}
+    methods[f"AdamW, lr {rate['lr']:g}"] = partial(adamw, options=rate)
     found = {name: [run(split)["accuracy"] for split in SPLITS] for name, run in methods.items()}
     rows = [[name, *(f"{x:.1%}" for x in (*right, fmean(right)))] for name, right in found.items()]
     print_table(["method", *(f"split {split}" for split in SPLITS), "mean"], rows)

@@ -11,7 +11,7 @@ data:
 task:
   prompt: "{text} It was<mask>."
   label_words: {0: terrible, 1: bad, 2: okay, 3: good, 4: great}
-train: {steps: 100, batch_size: 16, evaluations: 10, best_by: accuracy}
+train: {epochs: 20, batch_size: 16, evaluations: 10, best_by: accuracy}
 compare:
   seeds: [13, 21, 42, 87, 100]
   search_seeds: 1
@@ -19,4 +19,4 @@ compare:
     subspace-ucb:
     head: {name: subspace-ucb, reverse: head}
     all: {name: subspace-ucb, reverse: all}
-    adamw: {lr: [1e-4, 3e-4, 1e-3], train.schedule: linear}
+    adamw: {lr: [3e-4, 1e-3, 3e-3], train.schedule: linear}

@@ -1,5 +1,7 @@
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -37,6 +39,14 @@ def test_compare(config, command, monkeypatch):
     monkeypatch.setattr(results, "ProcessPoolExecutor", None)  # a second call must train nothing
     assert command("compare", config, METHODS) == printed
     assert command("compare", config, METHODS, "--only", "mezo") == printed
+
+
+def test_libraries_log_nothing_in_a_comparison(config):
+    command = [sys.executable, "-m", "torch_subucb", "compare", config, "train.steps=1"]
+    done = subprocess.run([*command, "compare.methods={mezo: }"], capture_output=True, text=True)
+    assert "| mezo |" in done.stdout
+    assert "torchao" not in done.stderr
+    assert "_pytree" not in done.stderr
 
 
 def test_speedup():

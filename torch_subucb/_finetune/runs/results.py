@@ -73,7 +73,7 @@ def _in_process(title: str, work: Callable[..., Result], *args: Any) -> Result:
     has_server = "forkserver" in multiprocessing.get_all_start_methods()
     can_fork = has_server and not torch.accelerator.is_available()  # imports start CUDA
     context: Any = multiprocessing.get_context("forkserver" if can_fork else "spawn")
-    context.set_forkserver_preload([__name__])
+    context.set_forkserver_preload([f"{__package__}.preload", __name__])
     try:
         with ProcessPoolExecutor(1, context) as pool:
             return pool.submit(work, *args).result()
