@@ -1,6 +1,7 @@
 """`finetune` and `predict`, from a config to a model that stock libraries load."""
 
 import json
+import os
 
 import datasets
 import peft
@@ -143,3 +144,11 @@ def test_bad_settings(config, command, override, message):
 def test_predict_answers_for_an_empty_text(config, command):
     command("finetune", config, "train.steps=1")
     assert json.loads(command("predict", config.parent / "out", ""))["probability"] >= 0.5
+
+
+def test_the_command_line_limits_kernel_caches_unless_the_user_has(config, command, monkeypatch):
+    monkeypatch.delenv("ONEDNN_PRIMITIVE_CACHE_CAPACITY", raising=False)
+    monkeypatch.setenv("LRU_CACHE_CAPACITY", "500")
+    command("finetune", config, "train.steps=1")
+    assert os.environ["ONEDNN_PRIMITIVE_CACHE_CAPACITY"] == "64"
+    assert os.environ["LRU_CACHE_CAPACITY"] == "500"

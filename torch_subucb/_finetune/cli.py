@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -119,7 +120,17 @@ def _config(args: argparse.Namespace) -> Config:
     return load_config(args.config and Path(args.config), args.words)
 
 
+def _limit_kernel_caches() -> None:
+    """Keep oneDNN's two caches small. They hold a CPU's bfloat16 kernels, one for each shape.
+
+    Batches differ in length, so the default of 1,024 entries would fill with about 600 MiB.
+    """
+    for name in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+        os.environ.setdefault(name, "64")
+
+
 def _dispatch(args: argparse.Namespace) -> int:
+    _limit_kernel_caches()
     # Heavy imports come late, so that --help and a bad config answer at once.
     require("finetune", "transformers", "peft", "datasets", "ruamel", "pydantic", "duckdb")
     if command := {"predict": _predict, "check": _check, "export": _export}.get(args.command):
