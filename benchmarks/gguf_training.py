@@ -26,6 +26,7 @@ import transformers as hf
 from torch_subucb import BlockwiseLoss, add_lora, linear_targets, load_gguf
 from torch_subucb._finetune import cli
 from torch_subucb._finetune.config import load_config
+from torch_subucb._finetune.environment import set_cpu_defaults
 from torch_subucb._finetune.runs import meters
 from torch_subucb._finetune.runs.run import Run
 
@@ -119,6 +120,7 @@ if __name__ == "__main__":
     parser.add_argument("file", nargs="?", help="SmolLM2-135M-Instruct, for the recipe")
     parser.add_argument("--dtype", choices=["float32", "bfloat16"], default="float32")
     args = parser.parse_args()
+    set_cpu_defaults()  # as the command line does; the measured processes inherit them
     if args.part == "speed":
         speed(args.dtype)
     elif args.part == "recipe":

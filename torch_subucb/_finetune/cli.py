@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import json
-import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ from typing import TYPE_CHECKING
 from .. import __version__
 from .._extras import require
 from .._gguf import GgufError
+from .environment import set_cpu_defaults
 from .errors import UsageError, escaped
 from .quiet import notes_on_stderr, quiet_libraries
 
@@ -120,17 +120,8 @@ def _config(args: argparse.Namespace) -> Config:
     return load_config(args.config and Path(args.config), args.words)
 
 
-def _limit_kernel_caches() -> None:
-    """Keep oneDNN's two caches small. They hold a CPU's bfloat16 kernels, one for each shape.
-
-    Batches differ in length, so the default of 1,024 entries would fill with about 600 MiB.
-    """
-    for name in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
-        os.environ.setdefault(name, "64")
-
-
 def _dispatch(args: argparse.Namespace) -> int:
-    _limit_kernel_caches()
+    set_cpu_defaults()
     # Heavy imports come late, so that --help and a bad config answer at once.
     require("finetune", "transformers", "peft", "datasets", "ruamel", "pydantic", "duckdb")
     if command := {"predict": _predict, "check": _check, "export": _export}.get(args.command):
