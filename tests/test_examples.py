@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.helpers import language_model, token_batch
+from torch_subucb import quantize
 from torch_subucb._finetune.config import load_config
 
 ROOT = Path(__file__).parents[1]
@@ -46,7 +47,7 @@ def code_in(page):
 
 
 def test_readme():
-    model = language_model("llama")
+    model = quantize(language_model("llama"), bits=4)
     names = {"model": model, "loader": [token_batch("llama", n) for n in range(3)]}
     exec(code_in("README.md"), names)
     found = names["optimizer"].describe()
