@@ -1,8 +1,10 @@
 import json
+import math
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -47,6 +49,13 @@ def test_libraries_log_nothing_in_a_comparison(config):
     assert "| mezo |" in done.stdout
     assert "torchao" not in done.stderr
     assert "_pytree" not in done.stderr
+
+
+@pytest.mark.parametrize(("training", "blown_up"), [(0.01, False), (5.0, True), (math.nan, True)])
+def test_a_run_that_overfits_has_not_diverged(training, blown_up):
+    curve = [{"step": 0, "loss": 1.0}, {"step": 20, "loss": 4.0}]
+    run = SimpleNamespace(curve=curve, best={"point": curve[0]}, losses=[1.0] + [training] * 19)
+    assert results._has_blown_up(run) is blown_up
 
 
 def test_speedup():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import multiprocessing
+import statistics
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -24,6 +25,7 @@ from .run import Run
 from .storage import read_json, write_json
 
 BLOW_UP = 3  # times the starting validation loss, beyond which a run has diverged
+_RECENT = 10  # steps whose training loss tells overfitting from that
 _WRITTEN = 100  # test rows at most, whose answers are generated
 Result = dict[str, Any]
 
@@ -99,9 +101,7 @@ def _train(config: Config, test_below: float) -> Result:
     quiet_libraries()
     settings, run, has_blown_up = changed_settings(config), Run(config), False
     for _ in run.steps():
-        # A run that keeps its best weights may overfit as far as it likes.
-        has_gained = run.best is not None and run.best["point"]["step"] > 0
-        has_blown_up = not has_gained and run.curve[-1]["loss"] > BLOW_UP * run.curve[0]["loss"] > 0
+        has_blown_up = _has_blown_up(run)
         if has_blown_up:
             break
     diverged, kept = has_blown_up or run.diverged, run.use_best()
@@ -118,6 +118,15 @@ def _train(config: Config, test_below: float) -> Result:
         "test": test,
         **record,
     }
+
+
+def _has_blown_up(run: Run) -> bool:
+    """A run that has kept better weights still counts, and so does one that merely overfits."""
+    if run.best is not None and run.best["point"]["step"] > 0:
+        return False
+    start = run.curve[0]["loss"]
+    overfits = statistics.fmean(run.losses[-_RECENT:]) < start
+    return run.curve[-1]["loss"] > BLOW_UP * start > 0 and not overfits
 
 
 def _test(run: Run) -> dict[str, float] | None:
